@@ -1,0 +1,13 @@
+"""The `plant-emulator` program."""
+
+from plant_emulator.commands.serve import serve
+from plant_emulator.commands.simulate import simulate
+from supervisor.cli.common import launch, program
+
+app = program("A stand-in for the plant and its control system, for rehearsals.")
+app.command()(serve)
+app.command()(simulate)
+
+
+def main() -> None:
+    launch(app)

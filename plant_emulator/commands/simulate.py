@@ -1,0 +1,99 @@
+"""`simulate`: strategies side by side, in virtual time."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, get_args
+
+import typer
+from rich.progress import Progress, TaskID
+
+from supervisor.cli.common import AsJson, Config, Overrides, ScenarioName, Until, console, emit, figure, show, table
+from supervisor.errors import InputError, NoResult, suggestion
+
+if TYPE_CHECKING:
+    from plant_emulator.dcs import Dcs
+    from plant_emulator.simulation import Result
+    from supervisor.settings.setup import Setup
+
+MOST_CYCLES = 10_000_000
+
+
+def simulate(
+    config: Config,
+    scenario: ScenarioName = None,
+    strategy: Annotated[
+        str | None, typer.Option(help="Comma-separated; by default none and the configured one.")
+    ] = None,
+    until: Until = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
+    from plant_emulator import truth
+    from plant_emulator.simulation import leave_alone, supervise
+    from supervisor.settings.load import load
+    from supervisor.settings.service import StrategyName
+
+    setup = load(config, overrides or ())
+    setup.require_cycle()
+    known = ["none", *get_args(StrategyName)]
+    names = list(
+        dict.fromkeys(name.strip() for name in (strategy or f"none,{setup.settings.supervisor.strategy}").split(","))
+    )
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(*(f"--strategy: there is no strategy {name!r}{suggestion(name, known)}" for name in unknown))
+    title, script = setup.scenario(scenario)
+    until = until or script.duration
+    if until / setup.period > MOST_CYCLES:
+        raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
+    start = truth.start(setup, script)
+    results = {}
+    errors = console(stderr=True)
+    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
+        for name in names:
+            task = progress.add_task(name, total=until)
+
+            def watch(dcs: "Dcs", _: object, task: TaskID = task) -> None:
+                progress.update(task, completed=dcs.plant.time)
+
+            try:
+                if name == "none":
+                    results[name] = leave_alone(setup, script, start, until, watch)
+                else:
+                    results[name] = supervise(setup, script, start, until, name, watch)
+            except NoResult as error:
+                raise NoResult(f"under the strategy {name}, {error}") from None
+    if as_json:
+        outcomes = {name: asdict(result) for name, result in results.items()}
+        emit({"scenario": title, "until": until, "unit": setup.model.objective_unit, "results": outcomes})
+    else:
+        _show(setup, f"{setup.model.name}, scenario {title}, {until:g} s", results)
+
+
+def _show(setup: "Setup", heading: str, results: dict[str, "Result"]) -> None:
+    model, runs = setup.model, list(results.values())
+    word, unit = "cost" if model.sense > 0 else "profit", model.objective_unit
+    rows = [
+        [f"Mean {word}", unit, *(run.mean_objective for run in runs)],
+        [f"Final {word}", unit, *(run.final_objective for run in runs)],
+    ]
+    if "none" in results and len(runs) > 1:
+        gains = (model.sense * (results["none"].mean_objective - run.mean_objective) for run in runs)
+        rows.insert(1, ["Mean gain over none", unit, *(gain + 0.0 for gain in gains)])
+    rows += [
+        [f"Final {name}", model.variables[name].unit, *(run.final_values[name] for run in runs)]
+        for name in setup.valves
+    ]
+    for limit in setup.operated.limits:
+        excess = [run.violation.get(limit.name, 0.0) for run in runs]
+        if max(excess) > 1e-7 * abs(limit.value):
+            rows.append([f"Worst excess over {limit.name}", model.variables[limit.variable].unit, *excess])
+    rows += [
+        [key.capitalize(), "", *(getattr(run, key) for run in runs)]
+        for key in ("cycles", "writes", "holds", "reoptimisations")
+    ]
+    holds = [
+        f"{name} held {figure(count)} times: {reason}"
+        for name, run in results.items()
+        for reason, count in run.hold_reasons.items()
+    ]
+    show(heading, table(["", "Unit", *results], rows), *(["\n".join(holds)] if holds else []))

@@ -1,0 +1,185 @@
+"""The control system: its tags, its operator, and the watchdog that a site must add."""
+
+import math
+from typing import Any
+
+from plant_emulator.plant import Plant
+from plant_emulator.truth import Start
+from supervisor.cycle.encoding import nearest
+from supervisor.estimation.signals import Reading
+from supervisor.settings.emulator import Fault, FaultKind, Scenario
+from supervisor.settings.setup import Setup
+from supervisor.settings.tags import Measurement, Tag
+
+WATCHDOG_CYCLES = 10  # the default patience, in periods
+
+
+class Dcs:
+    """Values cross its boundary raw, in their tag's own type.
+
+    It takes any write that a real system would, safe or not, so that a test can judge the writer.
+    """
+
+    def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
+        self.setup, self._faults = setup, scenario.faults
+        self.plant = Plant(setup, scenario, start)
+        self.tags = {tag.key: tag for tag in setup.settings.tags()}
+        self._rules: dict[str, Measurement] = {**setup.settings.measurements, **setup.settings.signals}
+        self.setpoints: dict[str, float] = {}  # raw
+        self._stored: dict[str, Any] = {"enable": True, "heartbeat": 0, "status": 0, "reason": "", "pulse": 0}
+        self._beat_at = 0.0
+        self._done: set[int] = set()
+        self._stale: dict[str, Reading] | None = None
+        self.in_service = True
+        for name, value in start.setpoints.items():
+            self._set(name, setup.settings.setpoints[name].to_raw(value))
+        self._scan(0.0)
+
+    def kind(self, tag: Tag) -> str:
+        """The tag's OPC UA type."""
+        emulator = self.setup.settings.emulator
+        if tag.role in ("remote", "manual") and (
+            when := getattr(self.setup.settings.setpoints[tag.name], f"{tag.role}_when")
+        ):
+            return "String" if isinstance(when[0], str) else "Int32"
+        if tag.role in ("enable", "remote", "manual", "windup_low", "windup_high"):
+            return "Boolean"
+        named = {"heartbeat": emulator.heartbeat_type, "status": "Int16", "reason": "String", "pulse": "Int16"}
+        return named.get(tag.role, emulator.analogue_type)
+
+    def fault(self, kind: FaultKind, name: str | None = None) -> Fault | None:
+        time = self.plant.time
+        return next(
+            (one for one in reversed(self._faults) if (one.fault, one.name) == (kind, name) and one.lasts(time)), None
+        )
+
+    def run_to(self, time: float) -> None:
+        self._stored["pulse"] = (self._stored["pulse"] + 1) % 2**15
+        while True:
+            self._scan(min(time, self.plant.schedule.next_break(self.plant.time)))
+            if self.plant.time >= time:
+                return
+
+    def read(self, key: str) -> Reading:
+        if self._stale and key in self._stale:
+            return self._stale[key]
+        tag = self.tags[key]
+        kind = self.kind(tag)
+        if tag.role == "measurement":
+            instrument = self.plant.instruments[tag.name]
+            raw = self._rules[tag.name].to_raw(instrument.value)
+            quality, status = instrument.quality, instrument.status
+            if not math.isfinite(raw) and kind not in ("Float", "Double"):
+                raw, quality, status = 0.0, "bad", "BadOutOfRange"
+            return Reading(
+                nearest(raw, kind) if math.isfinite(raw) else raw,
+                quality,
+                status,
+                kind,
+                self.plant.time - instrument.updated,
+            )
+        if tag.role == "enable" and self.fault("bad-enable"):
+            return Reading(self._enabled(), "bad", "BadCommunicationError", kind)
+        return Reading(self._value(tag, kind), type=kind, age=0.0)
+
+    def write(self, key: str, value: Any) -> str:
+        """Returns the status code's name."""
+        tag = self.tags[key]
+        if tag.role != "setpoint":
+            if tag.role == "heartbeat" and value != self._stored[key]:
+                self._beat_at = self.plant.time
+            self._stored[key] = value
+            self._watch()
+            return "Good"
+        if self.fault("refuse", tag.name):
+            return "BadNotWritable"
+        if not math.isfinite(value):
+            return "BadOutOfRange"
+        if clamp := self.fault("clamp", tag.name):
+            value = min(value, self._raw(tag.name, clamp))
+        if not self.fault("ignore", tag.name):
+            self._set(tag.name, value)
+        return "Good"
+
+    def _enabled(self) -> bool:
+        return bool(self._stored["enable"]) and not self.fault("switch-off")
+
+    def _raw(self, name: str, fault: Fault) -> float:
+        return nearest(
+            self.setup.settings.setpoints[name].to_raw(fault.value or 0.0), self.setup.settings.emulator.analogue_type
+        )
+
+    def _value(self, tag: Tag, kind: str) -> Any:
+        if tag.role == "enable":
+            return self._enabled()
+        if not tag.name or tag.role == "advice":
+            return self._stored.get(tag.key, nearest(0.0, kind))
+        if tag.role == "setpoint":
+            return self.setpoints[tag.name]
+        settings = self.setup.settings.setpoints[tag.name]
+        if tag.role in ("remote", "manual"):
+            mode = (
+                "manual" if self.fault("manual", tag.name) else "local" if self.fault("local", tag.name) else "remote"
+            )
+            if kind == "Boolean":
+                return mode == tag.role
+            # One mode tag may serve as both; its value then says which mode it is.
+            when = getattr(settings, f"{mode}_when", None)
+            shared = mode == tag.role or settings.remote == settings.manual
+            return when[0] if when and shared else "" if kind == "String" else -1
+        # A negative scale turns the raw value's direction round.
+        high = (tag.role in ("high_limit", "windup_high")) == (settings.scale > 0)
+        if tag.role in ("low_limit", "high_limit"):
+            if fault := self.fault("high-limit" if high else "low-limit", tag.name):
+                return self._raw(tag.name, fault)
+            own = self.setup.operated.variables[tag.name]
+            return nearest(settings.to_raw(own.max if high else own.min), kind)
+        return self._wound_up(tag.name, high)
+
+    def _wound_up(self, name: str, high: bool) -> bool:
+        """Whether the valve is at the end to which moving the set-point that way would push it."""
+        loop = self.plant.loops.get(name)
+        if loop is None:
+            return False
+        travel = self.plant.process.model.variables[loop.valve]
+        end = travel.max if high == (loop.tuning.gain > 0) else travel.min
+        return math.isclose(self.plant.process.value(loop.valve), end, rel_tol=1e-7, abs_tol=1e-7 * abs(travel.value))
+
+    def _set(self, name: str, raw: float) -> None:
+        self.setpoints[name] = raw = nearest(raw, self.setup.settings.emulator.analogue_type)
+        value = self.setup.settings.setpoints[name].from_raw(raw)
+        if name in self.plant.loops:
+            self.plant.loops[name].setpoint = value
+        else:
+            self.plant.set_input(name, value)
+
+    def _scan(self, time: float) -> None:
+        self.plant.run_to(time)
+        for slot, fault in enumerate(self._faults):
+            if fault.fault == "operator-setpoint" and fault.name and time >= fault.at and slot not in self._done:
+                self._done.add(slot)
+                self._set(fault.name, self._raw(fault.name, fault))
+        for name, loop in self.plant.loops.items():
+            if loop.auto:
+                loop.output = self.plant.process.value(loop.valve)
+            loop.auto = not self.fault("manual", name)
+        self._watch()
+        if not self.fault("stale-data"):
+            self._stale = None
+        elif self._stale is None:
+            self._stale = {
+                key: self.read(key) for key, tag in self.tags.items() if tag.role in ("measurement", "pulse")
+            }
+
+    def _watch(self) -> None:
+        """The supervisor is in service while it is enabled and its heartbeat moves; otherwise the local loops act."""
+        settings = self.setup.settings
+        patience = settings.emulator.watchdog or WATCHDOG_CYCLES * self.setup.period
+        self.in_service = self._enabled() and self.plant.time - self._beat_at <= patience
+        for loop in self.plant.fallbacks:
+            if loop.auto:  # the set-point tag tracks, so that handing back is bumpless
+                self._set(loop.valve, settings.setpoints[loop.valve].to_raw(self.plant.process.value(loop.valve)))
+            elif not self.in_service:
+                fixed = settings.emulator.fallback[loop.variable].setpoint
+                loop.setpoint = self.plant.process.sensed(loop.variable) + loop.offset if fixed is None else fixed
+            loop.auto = not self.in_service

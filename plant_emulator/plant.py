@@ -1,0 +1,84 @@
+"""The process, its instruments and a scenario, moving through time together."""
+
+import numpy as np
+
+from plant_emulator.process import Controller, Process
+from plant_emulator.scenario import Schedule
+from plant_emulator.sensors import Instrument
+from plant_emulator.truth import Start
+from plant_emulator.tuning import tunings
+from supervisor.errors import NoResult
+from supervisor.settings.emulator import SENSOR_FAULTS, Scenario, Sensor
+from supervisor.settings.setup import Setup
+
+
+class Plant:
+    def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
+        settings, model = setup.settings, start.model
+        self.time = 0.0
+        self.loops = {
+            name: Controller(name, setup.valves[name], tuning, start.setpoints[name])
+            for name, tuning in tunings(setup, start).items()
+        }
+        self.fallbacks = [
+            Controller(name, fallback.manipulates, fallback, 0.0, auto=False)
+            for name, fallback in settings.emulator.fallback.items()
+        ]
+        self.process = Process(start, [*self.loops.values(), *self.fallbacks])
+        self._signals = {name: signal.value for name, signal in settings.signals.items()}
+        self.schedule = Schedule(scenario, model.named(start.point) | self._signals, setup.period)
+        sensors = settings.emulator.sensors | scenario.sensors
+        self.instruments = {
+            name: Instrument(
+                sensors.get(name, Sensor()),
+                [fault for fault in scenario.faults if fault.name == name and fault.fault in SENSOR_FAULTS],
+                [scenario.seed, 1, slot],
+                setup.period,
+            )
+            for slot, name in enumerate([*settings.measurements, *settings.signals])
+        }
+        self._limits = [limit for limit in setup.operated.limits if limit.variable in model.variables]
+        self._limited = model.positions(limit.variable for limit in self._limits)
+        self._signs, self._bounds = (
+            np.array([getattr(limit, key) for limit in self._limits]) for key in ("sign", "value")
+        )
+        self._worst = np.zeros(len(self._limits))
+
+    @property
+    def mean_objective(self) -> float:
+        return self.process.earned / self.time if self.time else self.process.objective
+
+    @property
+    def violation(self) -> dict[str, float]:
+        """Each limit's worst excess so far, sampled at least once a cycle."""
+        return {limit.name: float(worst) for limit, worst in zip(self._limits, self._worst, strict=True)}
+
+    def set_input(self, name: str, value: float) -> None:
+        """An input that is its own set-point. A local loop may be driving it instead."""
+        self.process.point[self.process.model.index[name]] = value
+        for fallback in self.fallbacks:
+            if fallback.valve == name:
+                fallback.output = value
+
+    def run_to(self, time: float) -> None:
+        """Advance to `time`, which must not lie beyond the schedule's next break."""
+        try:
+            if time > self.time:
+                self.process.advance(time - self.time, self._of_the_model(self.schedule.values(time, since=self.time)))
+                self.time = time
+            self.process.point = self.process.model.point(
+                self._of_the_model(self.schedule.values(time)), self.process.point
+            )
+            for controller in self.process.controllers:
+                if instrument := self.instruments.get(controller.variable):
+                    controller.offset = instrument.error(time)
+            self.process.settle()
+        except NoResult as error:
+            raise NoResult(f"at {self.time:g} s, {error}") from None
+        np.fmax(self._worst, self._signs * (self.process.values[self._limited] - self._bounds), out=self._worst)
+        signals = self._signals | self.schedule.values(time)
+        for name, instrument in self.instruments.items():
+            instrument.sense(signals[name] if name in self._signals else self.process.sensed(name), time)
+
+    def _of_the_model(self, values: dict[str, float]) -> dict[str, float]:
+        return {name: value for name, value in values.items() if name not in self._signals}

@@ -1,0 +1,99 @@
+"""The daemon's own cycle against the emulated control system, in virtual time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from plant_emulator.dcs import Dcs
+from plant_emulator.truth import Start
+from supervisor.cycle.state import Decision, Scan, State
+from supervisor.cycle.step import Cycle
+from supervisor.cycle.virtual import VirtualWorker
+from supervisor.settings.emulator import Scenario
+from supervisor.settings.setup import Setup
+from supervisor.settings.tags import tag_key
+from supervisor.strategies.advisor import Advisor
+
+Watcher = Callable[[Dcs, Decision | None], None]
+
+
+@dataclass
+class Result:
+    """The true plant's figures."""
+
+    mean_objective: float = math.nan
+    final_objective: float = math.nan
+    final_values: dict[str, float] = field(default_factory=dict)
+    violation: dict[str, float] = field(default_factory=dict)
+    cycles: int = 0
+    writes: int = 0
+    holds: int = 0
+    reoptimisations: int = 0
+    hold_reasons: dict[str, int] = field(default_factory=dict)  # the first few, with their counts
+
+    def close(self, dcs: Dcs) -> "Result":
+        process = dcs.plant.process
+        self.mean_objective, self.final_objective = dcs.plant.mean_objective, process.objective
+        self.final_values, self.violation = process.model.named(process.values), dcs.plant.violation
+        return self
+
+    def count(self, decision: Decision) -> None:
+        self.cycles += 1
+        self.writes += len(decision.writes)
+        self.reoptimisations += decision.request is not None
+        if decision.mode in ("holding", "shed"):
+            self.holds += 1
+            if decision.reason in self.hold_reasons or len(self.hold_reasons) < 5:
+                self.hold_reasons[decision.reason] = self.hold_reasons.get(decision.reason, 0) + 1
+
+
+def leave_alone(setup: Setup, scenario: Scenario, start: Start, until: float, watch: Watcher | None = None) -> Result:
+    """No supervisor: the set-points stay where they started, and any local loops take over."""
+    dcs = Dcs(_as_if_enabled(setup, setup.settings.supervisor.strategy), scenario, start)
+    dcs.write("enable", False)
+    for time in _times(setup.period, until):
+        dcs.run_to(time)
+        if watch:
+            watch(dcs, None)
+    dcs.run_to(until)
+    return Result().close(dcs)
+
+
+def supervise(
+    setup: Setup, scenario: Scenario, start: Start, until: float, strategy: str, watch: Watcher | None = None
+) -> Result:
+    """Closed loop from time zero, whatever the configuration's mode. `watch` is called after each cycle."""
+    setup = _as_if_enabled(setup, strategy)
+    dcs, cycle, result = Dcs(setup, scenario, start), Cycle(setup), Result()
+    worker = VirtualWorker(Advisor(setup), setup.settings.emulator.solve_delay)
+    listened = setup.settings.handshake.listen_cycles
+    state = State(seed=scenario.seed, session=0, quiet=listened, beat=0.0, ours=True, pulse=(None, 0.0))
+    session = 0
+    for time in _times(setup.period, until):
+        dcs.run_to(time)
+        if dcs.fault("silent-link") or dcs.fault("restart"):
+            scan, session = Scan(fault="the link to the DCS is down"), session + 1
+        else:
+            scan = Scan({key: dcs.read(key) for key in dcs.tags}, session=session)
+        state, decision = worker.step(cycle, state, scan, time)
+        values: dict[str, Any] = {tag_key("setpoint", write.name): write.raw for write in decision.writes}
+        state = cycle.sent(
+            state, decision, {key: dcs.write(key, value) for key, value in (values | decision.messages).items()}
+        )
+        result.count(decision)
+        if watch:
+            watch(dcs, decision)
+    dcs.run_to(until)
+    return result.close(dcs)
+
+
+def _times(period: float, until: float) -> list[float]:
+    return [count * period for count in range(math.ceil(until / period - 1e-9))]
+
+
+def _as_if_enabled(setup: Setup, strategy: str) -> Setup:
+    settings = setup.settings
+    supervisor = settings.supervisor.model_copy(update={"mode": "closed-loop", "strategy": strategy})
+    handshake = settings.handshake.model_copy(update={"enable": "s=enable", "heartbeat": "s=heartbeat"})
+    return replace(setup, settings=settings.model_copy(update={"supervisor": supervisor, "handshake": handshake}))

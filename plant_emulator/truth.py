@@ -1,0 +1,62 @@
+"""The true plant's model, and where a scenario starts it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from supervisor.errors import InputError, NoResult, listing
+from supervisor.model.compiled import Array, CompiledModel
+from supervisor.numerics.operation import Operation
+from supervisor.settings.emulator import Scenario
+from supervisor.settings.setup import Setup
+
+
+@dataclass(frozen=True)
+class Start:
+    model: CompiledModel  # with its own limits, which are where its valves saturate
+    point: Array
+    setpoints: dict[str, float]
+
+
+def true_model(setup: Setup) -> CompiledModel:
+    settings = setup.settings
+    plant = settings.emulator.true_plant(settings.plant)
+    model = plant.load(setup.path.parent, "emulator")
+    if problems := [*_missing(setup, model), *settings.emulator.mismatches(model, settings)]:
+        raise InputError(*problems)
+    values = {name: value for name, value in plant.values.items() if name in model.variables}
+    return plant.model_copy(update={"values": values, "limits": {}}).apply(model)
+
+
+def _missing(setup: Setup, model: CompiledModel) -> Iterator[str]:
+    for name in dict.fromkeys([*setup.settings.measurements, *setup.valves]):
+        if reason := model.misnamed(name):
+            yield f"emulator.model: the true plant must have every tag's variable, but {reason}"
+    for valve in setup.valves.values():
+        if reason := model.misnamed(valve, "input"):
+            yield f"emulator.model: the true plant must have the set-points' inputs, but {reason}"
+
+
+def start(setup: Setup, scenario: Scenario) -> Start:
+    """Set-points not given start at the model's optimum; states not given, at their steady state."""
+    model = true_model(setup)
+    complete = bool(scenario.initial) and set(scenario.initial) == set(model.names("state"))
+    setpoints = dict(scenario.start)
+    if missing := [name for name in setup.valves if name not in setpoints]:
+        optimum = Operation(setup).optimum
+        if not optimum.solved and not complete:
+            raise NoResult(
+                f"the scenario has no start for {listing(missing)}, and the model no optimum: {optimum.message}"
+            )
+        values = setup.model.named(optimum.values)
+        setpoints |= {name: values[name] if optimum.solved else setup.model.variables[name].value for name in missing}
+    setpoints = {name: setpoints[name] for name in setup.valves}
+    direct = {name: value for name, value in setpoints.items() if setup.valves[name] == name}
+    steady = None
+    if not complete or len(direct) < len(setpoints):
+        steady = Operation(replace(setup, model=model)).settle(setpoints, {})
+    if steady is None and not complete:
+        shown = listing(f"{name} = {value:g}" for name, value in setpoints.items())
+        raise NoResult(
+            f"the true plant has no steady state at {shown}; give the scenario another start, or initial states"
+        )
+    return Start(model, model.point(direct | scenario.initial, steady.values if steady else None), setpoints)

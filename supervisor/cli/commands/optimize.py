@@ -1,0 +1,71 @@
+"""`optimize`: the steady optimum."""
+
+from math import isfinite
+
+import typer
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, emit, figure, show, table
+
+
+@app.command()
+def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Find the steady optimum, its active limits and their shadow prices.
+
+    --at sets a disturbance or parameter, and pins any other variable.
+    """
+    from supervisor.numerics.operation import Operation, find_optimum
+    from supervisor.settings.load import load
+
+    setup = load(config, overrides or ())
+    model = setup.operated
+    given = assignments(at, model)
+    operation = Operation(setup)
+    if setup.settings.setpoints:
+        operation.require_determined()
+    optimum = find_optimum(setup, given) if given else operation.optimum
+    values = model.named(optimum.values) if optimum.solved else {}
+    if as_json:
+        emit(
+            {
+                "status": optimum.status,
+                "message": optimum.message,
+                "objective": optimum.objective,
+                "unit": model.objective_unit,
+                "values": values,
+                "active": optimum.active,
+                "conflict": optimum.conflict,
+            }
+        )
+    elif optimum.solved:
+        order = model.names("input") + model.names("disturbance") + model.names("state", "algebraic", "output")
+        rows = [
+            (
+                one.name,
+                one.kind,
+                values[one.name],
+                one.unit,
+                *(end if isfinite(end) else "" for end in (one.min, one.max)),
+            )
+            for one in map(model.variables.__getitem__, order)
+        ]
+        prices = [
+            (
+                one.name,
+                one.value,
+                optimum.active[one.name],
+                f"{model.objective_unit} per {model.variables[one.variable].unit or 'unit'}",
+            )
+            for one in model.limits
+            if one.name in optimum.active
+        ]
+        show(
+            f"{model.name}: the {'least cost' if model.sense > 0 else 'greatest profit'} is "
+            f"{figure(optimum.objective)} {model.objective_unit}".rstrip(),
+            table(("Variable", "Kind", "Value", "Unit", "Min", "Max"), rows),
+            table(("Active limit", "At", "Shadow price", "Unit"), prices) if prices else "No limit is active.",
+        )
+    else:
+        show(f"{model.name}: {optimum.message}")
+    if not optimum.solved:
+        raise typer.Exit(1)

@@ -1,0 +1,128 @@
+"""What the commands of both programs share: their options, their output and their exit status."""
+
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from supervisor.errors import InputError, SupervisorError
+from supervisor.model.compiled import CompiledModel, Kind
+
+Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled example.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Replace a setting. Repeatable.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+At = Annotated[list[str] | None, typer.Option("--at", metavar="NAME=V", help="Give a variable a value. Repeatable.")]
+
+
+def positive(value: float | None) -> float | None:
+    """A callback for options that must be finite and above zero."""
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter("must be a number above zero")
+    return value
+
+
+ScenarioName = Annotated[str | None, typer.Option("--scenario", help="By default, the configuration's first.")]
+Until = Annotated[float | None, typer.Option(help="Stop at this plant time, in seconds.", callback=positive)]
+Speed = Annotated[float, typer.Option(help="Plant seconds per wall second.", callback=positive)]
+
+
+def program(summary: str) -> typer.Typer:
+    return typer.Typer(
+        help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+
+
+def launch(app: typer.Typer) -> None:
+    """Run a program, turning our faults into messages and an exit status."""
+    try:
+        app()
+    except SupervisorError as error:
+        for problem in error.problems:
+            print(f"error: {problem}", file=sys.stderr)
+        if "--json" in sys.argv:
+            emit({"status": "error", "problems": list(error.problems)})
+        sys.exit(error.exit_status)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+
+
+def assignments(
+    texts: Iterable[str] | None, model: CompiledModel, *kinds: Kind, option: str = "--at"
+) -> dict[str, float]:
+    """NAME=V options as numbers, with the names checked against the model."""
+    found, problems = {}, []
+    for text in texts or ():
+        name, _, number = (part.strip() for part in text.partition("="))
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            problems.append(f"{option} {text!r}: write it as NAME=NUMBER")
+        elif reason := model.misnamed(name, *kinds):
+            problems.append(f"{option}: {reason}")
+        elif name in found:
+            problems.append(f"{option}: {name} is given twice")
+        found[name] = value
+    if problems:
+        raise InputError(*problems)
+    return found
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON: arrays become lists, and a figure that does not exist becomes null."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def emit(result: dict[str, Any]) -> None:
+    print(json.dumps(plain(result), allow_nan=False), flush=True)
+
+
+def console(stderr: bool = False) -> Console:
+    """Markup is off, so that a unit like [kg/s] stays text. Output to a pipe is never wrapped."""
+    terminal = (sys.stderr if stderr else sys.stdout).isatty()
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if terminal else 1000)
+
+
+def figure(value: Any) -> str:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "-"
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    """Columns of numbers are set to the right."""
+    cells = [list(row) for row in rows]
+    made = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for column, heading in enumerate(headings):
+        numeric = any(isinstance(row[column], int | float) for row in cells)
+        made.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+    for row in cells:
+        made.add_row(*map(figure, row))
+    return made
+
+
+def show(*parts: str | Table) -> None:
+    """Print sentences and tables on standard output, with a blank line between them."""
+    out = console()
+    for position, part in enumerate(parts):
+        if position:
+            out.print()
+        out.print(part)

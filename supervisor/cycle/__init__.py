@@ -1,0 +1,1 @@
+"""Readings in, decision out: the mode table and the guard. No socket, clock or database."""

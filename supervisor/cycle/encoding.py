@@ -1,0 +1,39 @@
+"""Which numbers a tag of each OPC UA type can hold."""
+
+import math
+
+import numpy as np
+
+INTEGERS = {
+    "SByte": (-(2**7), 2**7 - 1), "Byte": (0, 2**8 - 1), "Int16": (-(2**15), 2**15 - 1), "UInt16": (0, 2**16 - 1),
+    "Int32": (-(2**31), 2**31 - 1), "UInt32": (0, 2**32 - 1), "Int64": (-(2**63), 2**63 - 1), "UInt64": (0, 2**64 - 1),
+}  # fmt: skip
+NUMERIC = (*INTEGERS, "Float", "Double")
+LARGEST_FLOAT = float(np.finfo(np.float32).max)
+
+
+def nearest(raw: float, kind: str) -> float:
+    """The nearest finite value that a tag of this type holds; an `int` for the integer types."""
+    if kind in INTEGERS:
+        low, high = INTEGERS[kind]
+        return min(max(round(min(max(raw, low), high)), low), high)
+    if kind == "Float":
+        return float(np.float32(min(max(raw, -LARGEST_FLOAT), LARGEST_FLOAT)))
+    return float(raw)
+
+
+def neighbour(raw: float, towards: float, kind: str) -> float:
+    """The next value of the type in the direction of `towards`."""
+    if kind in INTEGERS:
+        return raw + (towards > raw) - (towards < raw)
+    if kind == "Float":
+        return float(np.nextafter(np.float32(raw), np.float32(towards)))
+    return math.nextafter(raw, towards)
+
+
+def next_beat(last: float, kind: str, seed: int) -> tuple[int, int]:
+    """(the heartbeat after `last`, the next seed). The step is random so that two writers cannot agree for long."""
+    # A Float counts exactly only up to 2^24, and a DCS may well copy a wider tag into one.
+    size = min(INTEGERS.get(kind, (0, 2**24))[1], 2**24 - 1) + 1
+    seed = (seed * 6364136223846793005 + 1442695040888963407) % 2**64  # Knuth's generator
+    return (int(last) + 1 + (seed >> 33) % min(size // 2, 1000)) % size, seed

@@ -1,0 +1,41 @@
+"""The mode table: the first row that applies decides."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from supervisor.cycle.state import Mode
+
+
+@dataclass(frozen=True)
+class Facts:
+    advisory: bool
+    shed: bool  # an earlier hold ran out, and enable has not been off since
+    met: bool  # a connection has been made since start-up
+    linked: bool
+    listening: bool
+    enable: bool | None  # None if it cannot be trusted
+    troubled: bool  # promise 4
+    overdue: bool  # the trouble has outlasted shed_after
+
+
+@dataclass(frozen=True)
+class Row:
+    mode: Mode
+    applies: Callable[[Facts], bool]
+    beats: bool
+    code: int  # on the status tag
+
+
+TABLE = (
+    Row("advising", lambda f: f.advisory, beats=False, code=1),
+    Row("shed", lambda f: f.shed, beats=False, code=6),
+    Row("standby", lambda f: not f.met or (f.linked and f.listening), beats=False, code=2),
+    Row("off", lambda f: f.enable is False, beats=True, code=3),
+    Row("active", lambda f: f.linked and f.enable is True and not f.troubled, beats=True, code=4),
+    Row("shed", lambda f: f.overdue, beats=False, code=6),
+    Row("holding", lambda f: True, beats=True, code=5),
+)
+
+
+def choose(facts: Facts) -> Row:
+    return next(row for row in TABLE if row.applies(facts))

@@ -1,0 +1,129 @@
+"""The first half of a cycle: what the readings say, before any strategy is asked."""
+
+from dataclasses import dataclass, replace
+
+from supervisor.cycle.encoding import NUMERIC
+from supervisor.cycle.loops import Unreadable, flag, read_loop
+from supervisor.cycle.readback import settle
+from supervisor.cycle.state import Readings, Scan, Settled, State
+from supervisor.estimation.signals import check, number
+from supervisor.estimation.situation import Loop
+from supervisor.events import Event, Note
+from supervisor.settings.setup import Setup
+from supervisor.settings.tags import Measurement, tag_key
+
+INPUT_BAD = Event("input_bad", "warning", ("name", "critical"), lasting=True)
+SETPOINT_RESTRICTED = Event("setpoint_restricted", "info", ("name",), lasting=True)
+
+
+@dataclass(frozen=True)
+class Trouble:
+    """A reason to hold. `cause` is one of: link, handshake, input, solver, guard, write, journal."""
+
+    cause: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Observation:
+    state: State
+    time: float
+    scan: Scan
+    enable: bool | None
+    measured: dict[str, float]
+    loops: dict[str, Loop]
+    troubles: tuple[Trouble, ...]
+    settled: tuple[Settled, ...] = ()
+    notes: tuple[Note, ...] = ()
+
+
+class Observer:
+    def __init__(self, setup: Setup, handshake: bool) -> None:
+        self._setup, self._handshake = setup, handshake
+        measurements: dict[str, Measurement] = {**setup.settings.measurements, **setup.settings.signals}
+        self._measurements = [(name, tag_key("measurement", name), rules) for name, rules in measurements.items()]
+
+    def __call__(self, state: State, scan: Scan, time: float) -> Observation:
+        if scan.fault is not None:
+            return Observation(state, time, scan, None, {}, {}, (Trouble("link", scan.fault),))
+        troubles: list[Trouble] = []
+        notes: list[Note] = []
+        if scan.session != state.session:
+            state = replace(state, session=scan.session, quiet=0, beat=None, ours=False, beat_fault=None)
+        enable: bool | None = True
+        if self._handshake:
+            state, enable = self._shake_hands(state, scan.readings, troubles)
+        state = self._feel_pulse(state, scan.readings, time, troubles)
+        state, settled = settle(self._setup, state, scan.readings)
+        state, measured = self._measure(state, scan.readings, time, troubles, notes)
+        loops = {}
+        for name in self._setup.settings.setpoints:
+            clamp = state.clamps.get(name)
+            try:
+                loop = read_loop(
+                    self._setup,
+                    name,
+                    scan.readings,
+                    state.cycle,
+                    clamp if clamp and clamp.until > state.cycle else None,
+                )
+            except Unreadable as error:
+                troubles.append(Trouble("input", str(error)))
+                continue
+            loops[name] = loop
+            if loop.restriction:
+                notes.append(SETPOINT_RESTRICTED(f"{name} is not free to move: {loop.restriction}", name=name))
+            valve = self._setup.valves[name]
+            if loop.mode == "manual" and valve != name and valve not in measured:
+                troubles.append(
+                    Trouble("input", f"the loop of {name} is in manual, and its valve {valve} has no good reading")
+                )
+        return Observation(state, time, scan, enable, measured, loops, tuple(troubles), settled, tuple(notes))
+
+    def _shake_hands(self, state: State, readings: Readings, troubles: list[Trouble]) -> tuple[State, bool | None]:
+        beat = number(readings.get("heartbeat"))
+        if not isinstance(beat, str) and readings["heartbeat"].type not in NUMERIC:
+            beat = f"has the type {readings['heartbeat'].type}, which cannot count"
+        if isinstance(beat, str):
+            troubles.append(Trouble("handshake", f"the heartbeat tag {beat}"))
+        elif state.beat is not None and beat != state.beat:
+            state = replace(state, beat=beat, ours=False, quiet=0, rival=True)
+        else:
+            state = replace(state, beat=beat, quiet=state.quiet + 1)
+        enable = flag(readings, "enable")
+        if isinstance(enable, str):
+            troubles.append(Trouble("handshake", f"the enable tag {enable}"))
+            return state, None
+        return replace(state, enabled=enable, shed=state.shed and enable), enable
+
+    def _feel_pulse(self, state: State, readings: Readings, time: float, troubles: list[Trouble]) -> State:
+        handshake = self._setup.settings.handshake
+        if handshake.pulse is None or "pulse" not in readings:
+            return state
+        pulse = number(readings["pulse"])
+        if isinstance(pulse, str):
+            troubles.append(Trouble("handshake", f"the DCS pulse {pulse}"))
+            return state
+        if state.pulse is None:
+            state = replace(state, pulse=(pulse, -1e300))  # nothing is proved until it has changed once
+        elif state.pulse[0] != pulse:
+            state = replace(state, pulse=(pulse, time))
+        if state.pulse and time - state.pulse[1] > (handshake.pulse_timeout or 5 * self._setup.period):
+            troubles.append(Trouble("handshake", "the DCS pulse is not changing, so the data may be stale"))
+        return state
+
+    def _measure(
+        self, state: State, readings: Readings, time: float, troubles: list[Trouble], notes: list[Note]
+    ) -> tuple[State, dict[str, float]]:
+        measured, tracks = {}, {}
+        for name, key, rules in self._measurements:
+            value, track = check(readings.get(key), rules, state.tracks.get(name), time)
+            if track is not None:
+                tracks[name] = track
+            if isinstance(value, str):
+                notes.append(INPUT_BAD(f"{name} {value}", name=name, critical=rules.critical))
+                if rules.critical:
+                    troubles.append(Trouble("input", f"{name} {value}"))
+            else:
+                measured[name] = value
+        return replace(state, tracks=tracks), measured

@@ -1,0 +1,236 @@
+"""One cycle: observe, ask the strategy, look again, commit. The daemon, `simulate` and `replay` share it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from supervisor.cycle.encoding import NUMERIC, nearest, next_beat
+from supervisor.cycle.guard import Refused, admit
+from supervisor.cycle.loops import flag
+from supervisor.cycle.modes import Facts, Row, choose
+from supervisor.cycle.observe import Observation, Observer, Trouble
+from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
+from supervisor.errors import listing
+from supervisor.estimation.signals import number
+from supervisor.estimation.situation import Finished, Memory, Situation
+from supervisor.events import Event
+from supervisor.settings.setup import Setup
+from supervisor.settings.tags import tag_key
+from supervisor.strategies.advisor import Answer
+from supervisor.strategies.interface import Proposal
+
+MOVE_DROPPED = Event("move_dropped", "info", ("changed",))
+REREAD_ROLES = (
+    "enable",
+    "heartbeat",
+    "setpoint",
+    "remote",
+    "manual",
+    "low_limit",
+    "high_limit",
+    "windup_low",
+    "windup_high",
+)
+REASON_LENGTH = 80  # characters; a PLC's string tag is short
+
+
+class Cycle:
+    """Pure functions of a `State`. With `handshake=False` they run as if enabled and alone."""
+
+    def __init__(self, setup: Setup, handshake: bool = True) -> None:
+        setup.require_cycle()
+        self._setup = setup
+        self._advisory = setup.settings.supervisor.mode == "advisory"
+        self._handshake = handshake and not self._advisory
+        self._tags = {tag.key: tag for tag in setup.settings.tags()}
+        self.observe = Observer(setup, self._handshake)
+        self.reread = [key for key, tag in self._tags.items() if tag.role in REREAD_ROLES]
+
+    def step(
+        self, state: State, scan: Scan, time: float, propose: Callable[[Situation, Memory], Answer]
+    ) -> tuple[State, Decision]:
+        """A whole cycle in which no time passes. The daemon makes the same three calls, and waits between them."""
+        seen = self.observe(state, scan, time)
+        situation = self.situation(seen)
+        answer = None if situation is None else propose(situation, seen.state.memory)
+        return self.commit(seen, answer, scan, time)
+
+    def situation(self, seen: Observation) -> Situation | None:
+        """What to ask the strategy, or None if the readings cannot carry a decision."""
+        if any(trouble.cause in ("link", "input") for trouble in seen.troubles):
+            return None
+        state = seen.state
+        in_control = self._row(state, seen, self._standing(seen), seen.time).mode == "active" and self._claimed(state)
+        return Situation(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
+
+    def commit(
+        self, seen: Observation, answer: Answer | None, again: Scan, time: float, journal_fault: str | None = None
+    ) -> tuple[State, Decision]:
+        """Decide. `again` is a second read of `reread`, and `time` is when it was made."""
+        state, troubles, notes = seen.state, self._standing(seen), list(seen.notes)
+        proposal = answer.proposal if answer else None
+        if answer is not None and answer.memory is not None:
+            state = replace(state, memory=answer.memory, finished=None)
+        if seen.scan.fault is None and (again.fault is not None or again.session != seen.scan.session):
+            troubles.insert(0, Trouble("link", again.fault or "the connection was replaced during the cycle"))
+        if journal_fault:
+            troubles.append(Trouble("journal", journal_fault))
+        writes = self._admit(seen, proposal, troubles)
+        linked = not any(trouble.cause == "link" for trouble in troubles)
+        changed = [key for key in self.reread if linked and not self._same(seen.scan, again, key)]
+        if (
+            self._handshake
+            and "heartbeat" in changed
+            and not isinstance(beat := number(again.readings.get("heartbeat")), str)
+        ):
+            state = replace(state, beat=beat, ours=False, quiet=0, rival=True)
+        if self._handshake and "enable" in changed and flag(again.readings, "enable") is False:
+            seen, state = replace(seen, enable=False), replace(state, enabled=False, shed=False)
+
+        row = self._row(state, seen, troubles, time)
+        reason = self._reason(row, state, troubles, proposal)
+        if row.mode != "active":
+            writes = ()
+        elif not self._claimed(state):
+            writes, reason = (), "taking over the heartbeat; moves start once it reads back as ours"
+        elif writes and changed:
+            settings = [self._tags[key].setting for key in changed]
+            writes, reason = (), f"the move was dropped: {listing(settings)} changed while it was worked out"
+            notes.append(MOVE_DROPPED(reason, changed=settings))
+        elif not writes:
+            state = replace(state, write_fault=None)
+
+        messages = self._messages(row, state, seen, reason, None if troubles else proposal) if linked else {}
+        if row.beats and linked and self._handshake and state.beat is not None:
+            messages["heartbeat"], seed = next_beat(state.beat, seen.scan.readings["heartbeat"].type, state.seed)
+            state = replace(state, seed=seed)
+        request = proposal.request if proposal and not state.busy else None
+        decision = Decision(
+            cycle=state.cycle,
+            time=seen.time,
+            mode=row.mode,
+            reason=reason,
+            cause=troubles[0].cause if troubles and row.mode in ("holding", "shed", "advising") else "",
+            measured=seen.measured,
+            loops=seen.loops,
+            proposal=proposal,
+            writes=writes,
+            messages=messages,
+            settled=seen.settled,
+            request=request,
+            notes=(*notes, *(proposal.notes if proposal else ())),
+        )
+        state = replace(
+            state,
+            cycle=state.cycle + 1,
+            mode=row.mode,
+            shed=state.shed or row.mode == "shed",
+            rival=state.rival and self._listening(state),
+            held_since=self._held_since(row, state, seen.time),
+            busy=state.busy or request is not None,
+        )
+        return state, decision
+
+    def sent(self, state: State, decision: Decision, statuses: Mapping[str, str]) -> State:
+        """Take note of the server's answer to each write, by tag key. One that is absent is unknown."""
+        sent = (Sent(write, statuses.get(tag_key("setpoint", write.name), UNKNOWN)) for write in decision.writes)
+        state = replace(state, unsettled=(*state.unsettled, *sent))
+        if "heartbeat" not in decision.messages:
+            return state
+        status = statuses.get("heartbeat", UNKNOWN)
+        if status.startswith("Good"):
+            return replace(state, beat=float(decision.messages["heartbeat"]), ours=True, beat_fault=None)
+        if status == UNKNOWN:
+            return replace(state, beat=None, ours=False, quiet=0)
+        return replace(state, beat_fault=f"the DCS refused the heartbeat with {status}")
+
+    @staticmethod
+    def deliver(state: State, finished: Finished) -> State:
+        """Slow work has ended; the strategy hears of it in the next cycle that asks it."""
+        return replace(state, busy=False, finished=finished)
+
+    def _standing(self, seen: Observation) -> list[Trouble]:
+        """The troubles that are known before the strategy answers."""
+        state, troubles = seen.state, list(seen.troubles)
+        if state.beat_fault:
+            troubles.append(Trouble("handshake", state.beat_fault))
+        if state.write_fault and state.cycle < state.retry_at:
+            troubles.append(Trouble("write", state.write_fault))
+        return troubles
+
+    def _admit(self, seen: Observation, proposal: Proposal | None, troubles: list[Trouble]) -> tuple[Write, ...]:
+        if proposal is None or proposal.hold:
+            if proposal is not None or not troubles:
+                troubles.append(Trouble("solver", proposal.reason if proposal else "the solver gave no answer"))
+            return ()
+        try:
+            return admit(self._setup, proposal.moves, seen.loops, seen.scan.readings, seen.state.cycle)
+        except Refused as refusal:
+            troubles.append(Trouble("guard", str(refusal)))
+            return ()
+
+    def _listening(self, state: State) -> bool:
+        return self._handshake and state.quiet <= self._setup.settings.handshake.listen_cycles
+
+    def _claimed(self, state: State) -> bool:
+        """Two instances that start together both pass the listening; only one finds its own beat afterwards."""
+        return state.ours or not self._handshake
+
+    def _row(self, state: State, seen: Observation, troubles: list[Trouble], time: float) -> Row:
+        linked = not any(trouble.cause == "link" for trouble in troubles)
+        held = 0.0 if state.held_since is None else time - state.held_since
+        return choose(
+            Facts(
+                advisory=self._advisory,
+                shed=state.shed,
+                met=state.session is not None,
+                linked=linked,
+                listening=self._listening(state),
+                enable=seen.enable if linked else None,
+                troubled=bool(troubles),
+                overdue=held > self._setup.settings.supervisor.shed_after and state.enabled is not False,
+            )
+        )
+
+    def _held_since(self, row: Row, state: State, time: float) -> float | None:
+        # A retry of a refused write, or listening after a reconnect, does not end a hold.
+        if row.mode == "holding" and state.enabled is not False:
+            return time if state.held_since is None else state.held_since
+        if (row.mode == "active" and state.write_fault) or (row.mode == "standby" and not state.rival):
+            return state.held_since
+        return None
+
+    def _reason(self, row: Row, state: State, troubles: list[Trouble], proposal: Proposal | None) -> str:
+        trouble = listing((trouble.text for trouble in troubles), most=4)
+        if row.mode == "shed":
+            cause = "" if state.shed else f" ({trouble})"
+            return f"shed after a long hold{cause}; switch enable off, then on"
+        if row.mode == "standby":
+            if state.rival:
+                return "another writer is moving the heartbeat"
+            blind = [one.text for one in troubles if one.cause in ("link", "handshake")]
+            return blind[0] if blind else "listening for another writer"
+        if row.mode == "off":
+            return "the operator's enable is off"
+        return trouble or (proposal.reason if proposal else "")
+
+    def _messages(
+        self, row: Row, state: State, seen: Observation, reason: str, proposal: Proposal | None
+    ) -> dict[str, float | str]:
+        """The operator's screen, where it differs from what is there. Standby leaves it to the other writer."""
+        if row.mode == "standby" or state.rival:
+            return {}
+        readings = seen.scan.readings
+        wanted: dict[str, float | str] = {
+            "status": row.code,
+            "reason": reason.encode()[:REASON_LENGTH].decode(errors="ignore"),
+        }
+        for name, value in (proposal.target if proposal else {}).items():
+            key = tag_key("advice", name)
+            if key in readings and readings[key].type in NUMERIC and abs(value) < 1e300:
+                wanted[key] = nearest(self._setup.settings.setpoints[name].to_raw(value), readings[key].type)
+        return {key: value for key, value in wanted.items() if key in readings and readings[key].value != value}
+
+    @staticmethod
+    def _same(first: Scan, second: Scan, key: str) -> bool:
+        one, other = first.readings.get(key), second.readings.get(key)
+        return one is other or (one is not None and other is not None and one[:2] == other[:2])

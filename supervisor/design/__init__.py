@@ -1,0 +1,1 @@
+"""Off-line studies: what to control, and how near the limits to run."""

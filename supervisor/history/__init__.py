@@ -1,0 +1,1 @@
+"""What happened: the journal, historian files, replay, benefit."""

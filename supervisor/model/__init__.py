@@ -1,0 +1,1 @@
+"""The Model builder, its checks and its compiled form."""

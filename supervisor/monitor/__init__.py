@@ -1,0 +1,1 @@
+"""What people and monitors see: logs, metrics, the status page, reports."""

@@ -1,0 +1,1 @@
+"""The adapter to the control system; the only package here that imports asyncua."""

@@ -1,0 +1,124 @@
+"""X.509 files: making ours, and reading anyone's."""
+
+import os
+import socket
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+
+from supervisor.errors import InputError
+from supervisor.settings.text import unicode_encoding
+
+WARNING_DAYS = 30
+
+
+def _content(path: Path) -> bytes:
+    """A file's bytes; PEM text that an editor has saved in some other encoding is turned back to ASCII."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    text = data.decode(unicode_encoding(data), errors="ignore")
+    return text.encode() if "-----BEGIN" in text else data
+
+
+def read(path: Path) -> x509.Certificate:
+    data = _content(path)
+    try:
+        return x509.load_pem_x509_certificate(data) if b"-----BEGIN" in data else first_of_chain(data)
+    except ValueError:
+        raise InputError(f"{path} is not a certificate in DER or PEM form") from None
+
+
+def first_of_chain(data: bytes) -> x509.Certificate:
+    """A server may send its issuers after its own certificate."""
+    length = 4 + int.from_bytes(data[2:4]) if data[1:2] == b"\x82" else len(data)
+    return x509.load_der_x509_certificate(data[:length])
+
+
+def read_key(path: Path, certificate: x509.Certificate) -> rsa.RSAPrivateKey:
+    data = _content(path)
+    try:
+        key = (serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key)(
+            data, None
+        )
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise InputError(f"{path} is not an unencrypted private key in DER or PEM form") from None
+    if not isinstance(key, rsa.RSAPrivateKey) or key.public_key() != certificate.public_key():
+        raise InputError(f"{path} is not the RSA key of the certificate that goes with it")
+    return key
+
+
+def der(certificate: x509.Certificate) -> bytes:
+    return certificate.public_bytes(serialization.Encoding.DER)
+
+
+def save(certificate: x509.Certificate, path: Path) -> None:
+    encoding = serialization.Encoding.PEM if path.suffix.lower() == ".pem" else serialization.Encoding.DER
+    _write(path, certificate.public_bytes(encoding), 0o644)
+
+
+def _write(path: Path, data: bytes, mode: int) -> None:
+    """Only ever creates: a certificate or key that a site has trusted is never replaced."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(data)
+    except OSError as error:
+        raise InputError(f"cannot create {path}: {error.strerror}") from None
+
+
+def create(path: Path, key_path: Path, uri: str, name: str, days: int) -> x509.Certificate:
+    """A self-signed application certificate, and its key, readable by its owner alone."""
+    key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
+    subject = x509.Name(
+        [x509.NameAttribute(NameOID.COMMON_NAME, name), x509.NameAttribute(NameOID.ORGANIZATION_NAME, "rto-supervisor")]
+    )
+    now = datetime.now(UTC)
+    usage = x509.KeyUsage(
+        digital_signature=True, content_commitment=True, key_encipherment=True, data_encipherment=True,
+        key_agreement=False, key_cert_sign=True, crl_sign=False, encipher_only=False, decipher_only=False,
+    )  # fmt: skip
+    names = [x509.UniformResourceIdentifier(uri), x509.DNSName(socket.gethostname())]
+    certificate = (
+        x509.CertificateBuilder(subject, subject, key.public_key(), x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=1))  # the server's clock may be behind ours
+        .not_valid_after(now + timedelta(days=days))
+        .add_extension(x509.SubjectAlternativeName(names), critical=False)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(
+            x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]), critical=False
+        )
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
+        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    secret = key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    _write(key_path, secret, 0o600)
+    save(certificate, path)
+    return certificate
+
+
+def application_uri(certificate: x509.Certificate) -> str | None:
+    try:
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    except (x509.ExtensionNotFound, ValueError):
+        return None
+    return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), None)
+
+
+def thumbprint(certificate: x509.Certificate) -> str:
+    """SHA-1, because that is what the servers' own tools display."""
+    return certificate.fingerprint(hashes.SHA1()).hex().upper()
+
+
+def days_left(certificate: x509.Certificate) -> float:
+    return (certificate.not_valid_after_utc - datetime.now(UTC)) / timedelta(days=1)

@@ -1,0 +1,177 @@
+"""Who we are, and whom we believe."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from asyncua import Client, ua
+from asyncua.crypto import security_policies
+from cryptography import x509
+from cryptography.exceptions import InvalidSignature
+
+from supervisor.errors import InputError, LinkError
+from supervisor.opcua import certificates
+from supervisor.settings.service import OpcuaSettings
+from supervisor.settings.text import read_text
+
+DEFAULT_URI = "urn:rto-supervisor:client"
+
+
+def password(settings: OpcuaSettings) -> str | None:
+    path = settings.password_file
+    if settings.password_credential is not None:
+        folder = os.environ.get("CREDENTIALS_DIRECTORY")
+        if not folder:
+            raise InputError(
+                "opcua.password_credential: there are credentials only under systemd; elsewhere, "
+                "set CREDENTIALS_DIRECTORY to the folder that holds the file"
+            )
+        path = Path(folder) / settings.password_credential
+    if path is None:
+        return None
+    secret = read_text(path, comments=False).strip("\n")
+    if not secret or "\n" in secret:
+        raise InputError(f"{path} must hold the password alone, on one line")
+    return secret
+
+
+class Security:
+    """The files that `[opcua]` names, read and checked once. Raises `InputError` with every fault."""
+
+    def __init__(self, settings: OpcuaSettings) -> None:
+        self.settings = settings
+        self.known: dict[str, x509.Certificate] = {}  # by the setting that names it
+        self._keys: dict[str, object] = {}
+        self._password: str | None = None
+        problems = list(self._gaps())
+        try:
+            self._password = password(settings)
+        except InputError as error:
+            problems += error.problems
+        pairs = (("certificate", "private_key"), ("user_certificate", "user_private_key"), ("server_certificate", ""))
+        for name, key in pairs if settings.security != "none" else ():
+            try:
+                if path := getattr(settings, name):
+                    self.known[name] = certificates.read(path)
+                    if key and getattr(settings, key):
+                        self._keys[name] = certificates.read_key(getattr(settings, key), self.known[name])
+            except InputError as error:
+                hint = "" if path.exists() or name == "user_certificate" else "; `rto-supervisor certificate` makes it"
+                problems.append(f"opcua.{name}: {error}{hint}")
+        own = self.known.get("certificate")
+        self._uri = (certificates.application_uri(own) if own else None) or settings.application_uri or DEFAULT_URI
+        if settings.application_uri not in (None, self._uri):
+            problems.append(
+                f"opcua.application_uri: our certificate was made for {self._uri!r}, and the two must agree"
+            )
+        if problems:
+            raise InputError(*problems)
+
+    def _gaps(self) -> Iterator[str]:
+        settings = self.settings
+        if settings.url is None:
+            yield "opcua.url: missing; give the server's address, like 'opc.tcp://host:4840'"
+        if settings.security == "none":
+            return
+        advice = 'then run `rto-supervisor certificate`; or say security = "none" for a plain channel'
+        for key in ("certificate", "private_key"):
+            if getattr(settings, key) is None:
+                yield f"opcua.{key}: missing; name a file for it, {advice}"
+        if settings.server_certificate is None and settings.trust_folder is None:
+            yield f"opcua.server_certificate: missing; name a file for it (or a trust_folder), {advice}"
+        if settings.trust_folder is not None and not settings.trust_folder.is_dir():
+            yield f"opcua.trust_folder: {settings.trust_folder} is not a folder"
+
+    def expiring(self) -> dict[str, str]:
+        """In words, each certificate that has expired or soon will, by its setting."""
+        left = {name: certificates.days_left(one) for name, one in self.known.items()}
+        return {
+            name: f"opcua.{name} {'expires in' if days > 0 else 'expired'} {abs(days):.0f} days{'' if days > 0 else ' ago'}"
+            for name, days in left.items()
+            if days < certificates.WARNING_DAYS
+        }
+
+    async def client(self) -> Client:
+        """A fresh client, ready to connect to a server whose certificate we trust."""
+        settings = self.settings
+        client = plain_client(settings)
+        client.application_uri = self._uri
+        if settings.security == "none":
+            return client
+        offered = await offered_certificate(settings)
+        self._require_trusted(offered)
+        own, key = self.known["certificate"], self._keys["certificate"]
+        client.security_policy = _policy(settings)(offered, own, key, ua.MessageSecurityMode.SignAndEncrypt)
+        client.uaclient.set_security(client.security_policy)
+        if self._password is not None:
+            client.set_user(settings.username)
+            client.set_password(self._password)
+        client.user_certificate = self.known.get("user_certificate")
+        client.user_private_key = self._keys.get("user_certificate")
+        return client
+
+    def _require_trusted(self, offered: x509.Certificate) -> None:
+        # Discovery is not authenticated. It is the channel, encrypted to this certificate, that proves the server.
+        folder = self.settings.trust_folder
+        if not (in_folder(offered, folder) if folder else offered == self.known["server_certificate"]):
+            raise LinkError(
+                f"the server's certificate (thumbprint {certificates.thumbprint(offered)}) is not "
+                f"{'trusted by opcua.trust_folder' if folder else 'the one in opcua.server_certificate'}; if the site "
+                "has renewed it, confirm the thumbprint with them and trust it with `rto-supervisor certificate`"
+            )
+        self.known["server_certificate"] = offered
+
+
+def in_folder(offered: x509.Certificate, folder: Path) -> bool:
+    """Whether the folder holds this certificate, or an authority that issued it and has not revoked it."""
+    trusted, revoked = [], False
+    for path in sorted(path for path in folder.iterdir() if path.is_file()):
+        if path.suffix.lower() == ".crl":
+            data = path.read_bytes()
+            crl = (x509.load_pem_x509_crl if b"-----BEGIN" in data else x509.load_der_x509_crl)(data)
+            revoked |= (
+                crl.issuer == offered.issuer
+                and crl.get_revoked_certificate_by_serial_number(offered.serial_number) is not None
+            )
+        elif path.suffix.lower() in (".der", ".pem", ".crt", ".cer"):
+            trusted.append(certificates.read(path))
+    return not revoked and any(one == offered or _issued(offered, one) for one in trusted)
+
+
+def _issued(offered: x509.Certificate, authority: x509.Certificate) -> bool:
+    try:
+        offered.verify_directly_issued_by(authority)
+        is_authority = authority.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+    except (ValueError, TypeError, InvalidSignature, x509.ExtensionNotFound):
+        return False
+    return is_authority and min(certificates.days_left(offered), certificates.days_left(authority)) > 0
+
+
+def plain_client(settings: OpcuaSettings) -> Client:
+    # The library's health probe uses its interval as a time-out too, so it must outlast ours.
+    client = Client(settings.url, timeout=settings.timeout, watchdog_intervall=max(settings.timeout, 1.0))
+    client.name = client.description = "rto-supervisor"
+    client.session_timeout = int(settings.session_timeout * 1000)
+    client.secure_channel_timeout = int(settings.channel_lifetime * 1000)
+    client.max_messagesize, client.max_chunkcount = settings.max_messagesize, settings.max_chunkcount
+    return client
+
+
+def _policy(settings: OpcuaSettings) -> type:
+    return getattr(security_policies, f"SecurityPolicy{settings.security}")  # type: ignore[no-any-return]
+
+
+async def offered_certificate(settings: OpcuaSettings) -> x509.Certificate:
+    """What the server claims to be, on the endpoint with our policy."""
+    endpoints = await plain_client(settings).connect_and_get_server_endpoints()
+    encrypted = [one for one in endpoints if one.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt]
+    policies = {one.SecurityPolicyUri.rpartition("#")[2].replace("_", ""): one for one in encrypted}
+    if settings.security not in policies:
+        raise LinkError(
+            f"the server offers no signed and encrypted endpoint with {settings.security}; "
+            f"it offers {', '.join(policies) or 'none at all'}. Enable it there, or change opcua.security"
+        )
+    try:
+        return certificates.first_of_chain(policies[settings.security].ServerCertificate or b"")
+    except ValueError as error:
+        raise LinkError(f"the server's certificate is malformed ({error}); have the site issue a new one") from None

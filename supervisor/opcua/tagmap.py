@@ -1,0 +1,108 @@
+"""The configuration's tags on one session: looked up, examined, read and written by key."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+
+from asyncua import ua
+
+from supervisor.cycle.encoding import NUMERIC
+from supervisor.errors import suggestion
+from supervisor.estimation.signals import Reading, bad
+from supervisor.opcua.session import NAMESPACES, STATE, Session
+from supervisor.opcua.values import data_value, node_id, reading
+from supervisor.settings.node import parse_node
+from supervisor.settings.root import Settings
+from supervisor.settings.tags import Tag
+
+WRITABLE = 2  # the CurrentWrite bit of an access level
+
+
+class TagMap:
+    def __init__(self, session: Session, settings: Settings, speed: float = 1.0) -> None:
+        self._session, self._settings, self._speed = session, settings, speed
+        self._tags = {tag.key: tag for tag in settings.tags()}
+        self._nodes = {key: node_id(parse_node(tag.node or ""), session.namespaces) for key, tag in self._tags.items()}
+        self._types: dict[str, str] = {}
+        self._unusable: dict[str, Reading] = {}
+        self.problems: dict[str, str] = {}  # by the setting at fault
+
+    async def examine(self) -> None:
+        """Find the tags that are missing, of the wrong type, or not writable. These then read as bad."""
+        keys = [key for key, node in self._nodes.items() if node is not None]
+        nodes = [self._nodes[key] for key in keys]
+        columns = [await self._session.read(nodes, name) for name in ("Value", "DataType", "UserAccessLevel")]
+        faults = {
+            key: (
+                "BadNodeIdUnknown",
+                f"the server has no such namespace{suggestion(str(parse_node(tag.node or '').namespace), self._session.namespaces)}",
+            )
+            for key, tag in self._tags.items()
+            if self._nodes[key] is None
+        }
+        written: dict[ua.NodeId, Tag] = {}
+        for key, node, value, declared, access in zip(keys, nodes, *columns, strict=True):
+            tag, found = self._tags[key], reading(value, self._tags[key].index, datetime.now(UTC), self._speed)
+            self._types[key] = _built_in(declared.Value.Value) or found.type
+            if fault := self._fault(tag, found, self._types[key], access.Value.Value):
+                faults[key] = fault
+            elif self._is_written(tag) and written.setdefault(node, tag) is not tag:  # one by index, one by URI
+                faults[key] = ("BadConfigurationError", f"this is the same node as {written[node].setting}")
+        self._unusable = {key: bad(status) for key, (status, _) in faults.items()}
+        self.problems = {
+            self._tags[key].setting: f"{self._tags[key].node!r}: {text}" for key, (_, text) in faults.items()
+        }
+
+    def _is_written(self, tag: Tag) -> bool:
+        if tag.role in ("setpoint", "heartbeat"):
+            return self._settings.supervisor.mode == "closed-loop"
+        return tag.role in ("advice", "status", "reason")
+
+    def _fault(self, tag: Tag, found: Reading, kind: str, access: object) -> tuple[str, str] | None:
+        if found.status.startswith(("BadNodeId", "BadAttributeIdInvalid")):
+            return found.status, "the server has no such variable; `rto-supervisor browse` lists those it has"
+        if found.status.startswith(("BadTypeMismatch", "BadIndexRange", "BadNotReadable", "BadUserAccessDenied")):
+            return found.status, f"it cannot be read: {found.status}"
+        allowed: tuple[str, ...] = ("String",) if tag.role == "reason" else NUMERIC
+        if tag.role in ("measurement", "enable", "pulse", "remote", "manual", "windup_low", "windup_high"):
+            allowed += ("Boolean", "String") if tag.role in ("remote", "manual") else ("Boolean",)
+        if kind not in allowed and kind != "Null":
+            return (
+                "BadTypeMismatch",
+                f"its type is {kind}, but it must be {'text' if tag.role == 'reason' else 'a number'}",
+            )
+        # A loop with a mode tag may be writable only while it is in remote.
+        by_mode = tag.role == "setpoint" and self._settings.setpoints[tag.name].remote is not None
+        if self._is_written(tag) and isinstance(access, int) and not access & WRITABLE and not by_mode:
+            return "BadNotWritable", "this user may not write it"
+        return None
+
+    async def read(self, keys: Sequence[str] | None = None) -> dict[str, Reading]:
+        wanted = list(self._tags) if keys is None else keys
+        usable = [key for key in wanted if key not in self._unusable]
+        state, namespaces, *values = await self._session.read(
+            [STATE, NAMESPACES, *(self._nodes[key] for key in usable)]
+        )
+        self._session.require_unchanged(state, namespaces)
+        now, tags = datetime.now(UTC), self._tags
+        readings = {
+            key: reading(data, tags[key].index, now, self._speed) for key, data in zip(usable, values, strict=True)
+        }
+        for key, found in readings.items():
+            if found.type != "Null":
+                self._types[key] = found.type  # a value comes in its node's own type, whatever is declared
+        return readings | {key: self._unusable[key] for key in wanted if key in self._unusable}
+
+    async def write(self, values: Mapping[str, float | str], statuses: dict[str, str]) -> None:
+        items = []
+        for key, value in values.items():
+            if key in self._unusable or self._types[key] == "Null":
+                statuses[key] = self._unusable.get(key, bad("BadTypeMismatch")).status
+            else:
+                items.append((key, self._nodes[key], data_value(value, self._types[key])))
+        await self._session.write(items, statuses)
+
+
+def _built_in(declared: object) -> str | None:
+    if isinstance(declared, ua.NodeId) and declared.NamespaceIndex == 0 and declared.Identifier in range(1, 22):
+        return str(ua.VariantType(declared.Identifier).name)
+    return None

@@ -1,0 +1,178 @@
+"""The daemon's life: start, run on schedule, reload, stop."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import AsyncExitStack, suppress
+
+from supervisor.cycle.state import Decision
+from supervisor.errors import InputError, SupervisorError, listing
+from supervisor.events import Event
+from supervisor.history.journal import Journal
+from supervisor.history.record import describe_run
+from supervisor.monitor.monitor import Monitor
+from supervisor.opcua.link import Link
+from supervisor.service import systemd
+from supervisor.service.engine import Engine
+from supervisor.service.reload import needs_restart
+from supervisor.service.runner import Runner
+from supervisor.service.schedule import Schedule
+from supervisor.settings.setup import Setup
+
+STARTED = Event("started", "info", ("version", "model", "mode", "strategy", "period", "state_dir"))
+STOPPED = Event("stopped", "info", ("cycles", "skipped"))
+RELOADED = Event("reloaded", "info", ("settings_digest",))
+RELOAD_REFUSED = Event("reload_refused", "error", ("problems",))
+OVERRUN = Event("overrun", "warning", ("period",), lasting=True)
+OVERRUN_CYCLES = 100  # in time before an overrun counts as over
+
+
+class Daemon:
+    """`load` gives the settings, at start and again on SIGHUP. `on_cycle` hears of each decision."""
+
+    def __init__(
+        self,
+        load: Callable[[], Setup],
+        speed: float = 1.0,
+        quiet: bool = False,
+        on_cycle: Callable[[Decision], None] | None = None,
+    ) -> None:
+        self._load, self._speed, self._on_cycle = load, speed, on_cycle
+        self._setup = load()
+        self.monitor = Monitor(self._setup, quiet)
+        self.stopping = asyncio.Event()
+        self._reload_wanted = asyncio.Event()
+        self._between_cycles = asyncio.Lock()
+        self._status = ""
+        self._skipped, self._overrun_until = 0, 0
+        self.cycles = 0
+
+    def handle_signals(self) -> None:
+        loop = asyncio.get_running_loop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self.stopping.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
+
+    async def run(self) -> None:
+        """Until `stopping` is set. Each resource is released in the reverse order of its start."""
+        async with AsyncExitStack() as stack:
+            starting, stopped = asyncio.create_task(self._start(stack)), asyncio.create_task(self.stopping.wait())
+            await asyncio.wait([starting, stopped], return_when=asyncio.FIRST_COMPLETED)
+            stopped.cancel()
+            if starting.cancel():
+                await asyncio.gather(starting, return_exceptions=True)
+                return
+            tasks = starting.result()
+            while not self.stopping.is_set():
+                for task in tasks:
+                    if task.done():
+                        task.result()  # they end only by a fault of ours
+                if self._schedule.tend():
+                    systemd.notify(WATCHDOG=1)
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self.stopping.wait(), systemd.watchdog_interval())
+            systemd.notify(STOPPING=1)
+        self.monitor.note(
+            STOPPED("stopped; the set-points stay as they are", cycles=self.cycles, skipped=self._schedule.skipped)
+        )
+
+    async def _start(self, stack: AsyncExitStack) -> list[asyncio.Task[None]]:
+        setup, log = self._setup, self.monitor.note
+        setup.require_cycle(connected=True)
+        self._link = Link(setup.settings, self._speed, log)
+        self._journal = Journal(setup.state_dir, setup.settings.journal)
+        stack.callback(self._journal.close)
+        stack.push_async_callback(self.monitor.stop)
+        await self.monitor.start()
+        self._engine = Engine(setup, log)
+        stack.push_async_callback(lambda: self._engine.stop())
+        await self._engine.start()
+        run = describe_run(setup, self._speed)
+        self._journal.begin_run(run, time.time())
+        facts = {key: run[key] for key in STARTED.fields if key in run}
+        log(
+            STARTED(
+                f"{run['model']}: {run['strategy']} in {run['mode']} mode, every {setup.period:g} s",
+                **facts,
+                state_dir=str(setup.state_dir),
+            )
+        )
+        systemd.notify(READY=1, STATUS="connecting")
+
+        link = _background(stack, self._link.maintain())
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._link.tried.wait(), 2.0)
+        self._runner = Runner(self._engine, self._link, self._journal, self._speed)
+        stack.push_async_callback(self._runner.read_back)
+        # Two reads and a write, each of which may be several requests.
+        patience = self._engine.deadline + 12 * setup.settings.opcua.timeout
+        self._schedule = Schedule(self._cycle, setup.period / self._speed, patience)
+        self._schedule.start()
+        stack.push_async_callback(self._schedule.stop)
+        return [link, _background(stack, self._reloads())]
+
+    async def _cycle(self) -> None:
+        began = time.monotonic()
+        async with self._between_cycles:
+            outcome = await self._runner.cycle(self.stopping)
+        if outcome is None:
+            return
+        decision, conditions, wall = outcome
+        self.cycles += 1
+        if self._schedule.skipped > self._skipped:
+            self._skipped, self._overrun_until = self._schedule.skipped, self.cycles + OVERRUN_CYCLES
+        if self.cycles < self._overrun_until:
+            conditions.append(
+                OVERRUN("a cycle outlasted the period, so the next was skipped", period=self._setup.period)
+            )
+        self.monitor.cycle(decision, conditions, wall, time.monotonic() - began)
+        if (status := f"{decision.mode}: {decision.reason}") != self._status:
+            self._status = status
+            systemd.notify(STATUS=status)
+        if self._on_cycle:
+            self._on_cycle(decision)
+
+    async def _reloads(self) -> None:
+        while True:
+            await self._reload_wanted.wait()
+            self._reload_wanted.clear()
+            systemd.notify(RELOADING=1, MONOTONIC_USEC=time.monotonic_ns() // 1000)
+            try:
+                await self._reload()
+            except SupervisorError as error:
+                self.monitor.note(
+                    RELOAD_REFUSED(
+                        f"the old settings stay in force: {'; '.join(error.problems)}", problems=list(error.problems)
+                    )
+                )
+            systemd.notify(READY=1)
+
+    async def _reload(self) -> None:
+        """The old engine runs every cycle until the new one is built and checked."""
+        setup = await asyncio.to_thread(self._load)
+        if changed := list(needs_restart(self._setup, setup)):
+            raise InputError(f"a change of {listing(changed)} needs a restart")
+        spare = Engine(setup, self.monitor.note)
+        try:
+            await spare.start()
+            async with self._between_cycles:
+                await asyncio.to_thread(self._journal.begin_run, describe_run(setup, self._speed), time.time())
+                self._runner.adopt(spare)
+                self._engine, spare = spare, self._engine
+                self._setup = self.monitor.setup = setup
+                self._journal.settings = setup.settings.journal
+            self.monitor.note(RELOADED("the new settings are in force", settings_digest=setup.settings_digest))
+        finally:
+            await spare.stop()
+
+
+def _background(stack: AsyncExitStack, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+    task = asyncio.create_task(work)
+
+    async def end() -> None:
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
+
+    stack.push_async_callback(end)
+    return task

@@ -1,0 +1,110 @@
+"""Find a configuration, apply `--set`, validate it and build its model, listing every fault at once."""
+
+import tomllib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from supervisor.errors import InputError, suggestion
+from supervisor.settings.root import Settings
+from supervisor.settings.setup import Setup
+from supervisor.settings.text import read_text
+from supervisor.settings.validation import validate
+
+
+def bundled_examples() -> dict[str, Path]:
+    package = Path(__file__).resolve().parents[1]
+    checkout = package.parent / "config"  # the wheel carries this folder as supervisor/examples
+    folder = package / "examples" if (package / "examples").is_dir() else checkout
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
+    """`config` is a TOML file or a bundled example's name; each override is `table.key=value`."""
+    path = locate(config)
+    document = _parse(path)
+    for override in overrides:
+        _override(document, override)
+    settings, problems, complete = validate(Settings, document, path.parent)
+    if settings is None:
+        raise InputError(*problems)
+    try:
+        model = settings.plant.load(path.parent)
+    except InputError as error:
+        raise InputError(*problems, *error.problems) from None
+    for problem in settings.all_problems(model):
+        # With a faulty entry left out, a complaint that something is absent may be our own doing.
+        if complete or "the model has no variable" in problem:
+            problems.append(problem)
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+    setup = Setup(path, settings, settings.plant.apply(model))
+    if problems := list(_disjoint_ranges(setup)):
+        raise InputError(*problems)
+    return setup
+
+
+def locate(config: str | Path) -> Path:
+    examples = bundled_examples()
+    try:
+        if Path(config).is_file():
+            return Path(config).absolute()
+        if str(config) in examples:
+            return examples[str(config)]
+        if Path(config).is_dir():
+            raise InputError(f"{config} is a folder; name the TOML file in it")
+    except OSError as error:
+        raise InputError(f"cannot read {config}: {error.strerror}") from None
+    hint = "" if Path(config).suffix else suggestion(str(config), examples)
+    raise InputError(f"{config} is neither a file nor a bundled example{hint}")
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_typing_hint(text, str(error))}") from None
+
+
+def _typing_hint(text: str, error: str) -> str:
+    number = error.partition("at line ")[2].partition(",")[0]
+    line = text.split("\n")[int(number) - 1] if number.isdigit() else ""
+    hints = {
+        "\\": "; put a Windows path in single quotes",
+        "\u201c\u201d\u2018\u2019": "; use straight quotes, not curly ones",
+        "\u00a0": "; it holds a no-break space",
+        ",": "; a decimal mark is a point",
+    }
+    hint = next((hint for marks, hint in hints.items() if any(mark in line for mark in marks)), "")
+    return f": {line.strip()[:80]!r}{hint}" if line else ""
+
+
+def _override(document: dict[str, Any], override: str) -> None:
+    key, equals, text = override.partition("=")
+    try:
+        nest = tomllib.loads(f"{key} = 0")
+    except ValueError:
+        nest = {}
+    if not equals or not nest:
+        raise InputError(f"--set {override!r}: write it as table.key=value")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        value = text
+    table = document
+    while True:
+        name, nest = next(iter(nest.items()))
+        if not isinstance(nest, dict):
+            table[name] = value
+            return
+        table = table.setdefault(name, {})
+        if not isinstance(table, dict):
+            raise InputError(f"--set {override!r}: {name} is a value, not a table")
+
+
+def _disjoint_ranges(setup: Setup) -> Iterator[str]:
+    for name in setup.settings.setpoints:
+        merged, own = setup.operated.variables[name], setup.model.variables[name]
+        if merged.min > merged.max:
+            yield f"setpoints.{name}: its range does not overlap the model's limits, {own.min:g} to {own.max:g}"

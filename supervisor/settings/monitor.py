@@ -1,0 +1,7 @@
+"""`[monitor]`: The status page and the logs."""
+
+from supervisor.settings.table import Table
+
+
+class MonitorSettings(Table):
+    """The status page and the logs."""

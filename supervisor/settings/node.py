@@ -1,0 +1,49 @@
+"""OPC UA node ids as users write them."""
+
+import base64
+import binascii
+import re
+from dataclasses import dataclass
+from typing import Annotated
+from urllib.parse import unquote
+from uuid import UUID
+
+from pydantic import AfterValidator
+
+_FORM = re.compile(r"(?:ns=(?P<index>[0-9]{1,5});|nsu=(?P<uri>[^;]+);)?(?P<kind>[isgb])=(?P<id>.+)")
+
+
+@dataclass(frozen=True)
+class NodeAddress:
+    namespace: int | str  # an index, or a URI to look up after each connect
+    identifier: int | str | UUID | bytes
+
+
+def parse_node(text: str) -> NodeAddress:
+    if text != text.strip():
+        raise ValueError(f"the node id {text!r} has white space around it")
+    match = _FORM.fullmatch(text)
+    if match is None:
+        raise ValueError(f"{text!r} is not a node id; write it like 'nsu=urn:plant;s=FI100.PV' or 'ns=2;i=1001'")
+    namespace = unquote(match["uri"]) if match["uri"] else int(match["index"] or 0)
+    identifier: int | str | UUID | bytes = match["id"]
+    try:
+        if match["kind"] == "i":
+            identifier = int(match["id"])
+        elif match["kind"] == "g":
+            identifier = UUID(match["id"])
+        elif match["kind"] == "b":
+            identifier = base64.b64decode(match["id"], validate=True)
+    except (ValueError, binascii.Error):
+        raise ValueError(f"in {text!r}, {match['id']!r} is not a valid '{match['kind']}=' identifier") from None
+    if (isinstance(identifier, int) and not 0 <= identifier < 2**32) or int(match["index"] or 0) >= 2**16:
+        raise ValueError(f"a number in the node id {text!r} is out of range")
+    return NodeAddress(namespace, identifier)
+
+
+def _checked(text: str) -> str:
+    parse_node(text)
+    return text
+
+
+Node = Annotated[str, AfterValidator(_checked)]

@@ -1,0 +1,56 @@
+"""What every strategy is given, and what it answers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+from supervisor.estimation.basis import Basis
+from supervisor.estimation.situation import Memory, Request, Situation
+from supervisor.events import Note
+from supervisor.numerics.operation import Operation
+
+
+@dataclass
+class Proposal:
+    """A move that the strategy has checked on the model, or the reason why there is none.
+
+    Gains are the model's estimate, in the objective's unit; a positive one is an improvement.
+    """
+
+    reason: str  # one sentence for the engineer, in the model's names
+    hold: bool = False  # nothing trustworthy could be worked out
+    moves: dict[str, float] = field(default_factory=dict)  # new values, each from its loop's low to high
+    gain: float | None = None  # of this move
+    target: dict[str, float] = field(default_factory=dict)  # the set-points that the moves lead to
+    target_gain: float | None = None  # there, over staying here
+    objective: float | None = None  # the model's, with the set-points left as they are
+    active: dict[str, float] = field(default_factory=dict)  # limit to shadow price, at the target
+    figures: dict[str, float | int | str | bool | None] = field(default_factory=dict)  # for the log
+    plan: dict[str, list[float]] | None = None  # "time", in seconds from now, and variables along it
+    notes: list[Note] = field(default_factory=list)
+    request: Request | None = None
+    known: dict[str, float] = field(default_factory=dict)  # this and the next are copied from the basis
+    backoff: dict[str, float] = field(default_factory=dict)
+
+
+class Strategy(ABC):
+    """Built once in each worker. It keeps solvers, but no state: that belongs in the `Memory`.
+
+    The constructor raises `InputError` for settings that it cannot work with, and builds whatever
+    would make the first cycle slow.
+    """
+
+    makes_requests = False  # if true, the daemon keeps a second worker ready for `work`
+
+    def __init__(self, operation: Operation) -> None:
+        self.operation = operation
+        self.setup = operation.setup
+        self.model = operation.model
+
+    @abstractmethod
+    def propose(self, situation: Situation, basis: Basis, memory: Memory) -> Proposal:
+        """The fast work of one cycle. The same arguments always give the same answer."""
+
+    def work(self, request: Request) -> Any:
+        """The slow work that a proposal asked for. The result must be storable; `NoResult` says why there is none."""
+        raise ValueError(f"{type(self).__name__} makes no requests")

@@ -1,0 +1,142 @@
+"""The steady-state view of one cycle, shared by the strategies that work on the steady-state model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from supervisor.errors import NoResult, listing
+from supervisor.estimation.basis import Basis
+from supervisor.estimation.situation import Memory, Situation
+from supervisor.model.compiled import Array
+from supervisor.numerics.improve import Box, Goal, Neighbourhood, Step, climb
+from supervisor.numerics.operation import Operation
+from supervisor.numerics.steady import Steady
+from supervisor.strategies.interface import Proposal
+
+DEADBAND = 1e-3  # of max_step, unless configured
+
+
+class Outlook:
+    """Where the plant is heading with its present set-points, and where it could go.
+
+    Vectors of held values have the set-points first, in the configuration's order, then the fixed inputs.
+    """
+
+    def __init__(self, operation: Operation, situation: Situation, basis: Basis, memory: Memory) -> None:
+        self._operation, self._situation, self._memory = operation, situation, memory
+        self.model, self.names = operation.model, list(situation.loops)
+        self.map = operation.map(situation.manual)
+        self._known = basis.known
+        limits = self.model.limits
+        self.goal = Goal(
+            self.map, np.array([one.sign for one in limits]), np.array([basis.bound(one) for one in limits])
+        )
+        self.present = self.settle(situation.setpoints, memory.working.get("outlook.present"))
+        memory.working["outlook.present"] = self.present.values
+        self.s = self.map.held_values(self.present.values).copy()
+        for slot, loop in enumerate(situation.loops.values()):
+            if loop.mode != "manual":
+                self.s[slot] = loop.value
+        self.reach, self.range = self._box("low", "high"), self._box("min", "max")
+
+    def settle(self, setpoints: Mapping[str, float], near: Array | None) -> Steady:
+        held = {name: value for name, value in setpoints.items() if self._situation.loops[name].mode != "manual"}
+        # An input that is its own set-point stays at that value in manual too.
+        held |= {name: setpoints[name] for name in self._situation.manual if self._operation.setup.valves[name] == name}
+        found = self._operation.settle(held, self._known, self._situation.manual, near)
+        if found is None:
+            shown = listing(f"{name} = {value:g}" for name, value in (self._known | held).items())
+            raise NoResult(f"the model has no steady state at {shown}")
+        return found
+
+    def inside(self, box: Box, near: Steady) -> Steady:
+        """The steady state at the point of `box` nearest to the held values of `near`."""
+        s = self.map.held_values(near.values).clip(box.lower, box.upper)
+        return self.settle(self.named(s), near.values)
+
+    def neighbourhood(self) -> Neighbourhood:
+        """The local problem for this cycle's move. A set-point outside its limits starts on its way back."""
+        outside = (self.s < self.reach.lower).any() or (self.s > self.reach.upper).any()
+        slopes = self.map.slopes(self.inside(self.reach, self.present) if outside else self.present)
+        if slopes is None:
+            loose = listing(self.map.undetermined(self.present.values))
+            raise NoResult(
+                f"the model has no derivatives at the present set-points{f': {loose} are undetermined' * bool(loose)}"
+            )
+        return Neighbourhood(self.goal, slopes, self.reach)
+
+    def best(self, step: Step | None = None) -> Step | None:
+        """The optimum within the set-points' ranges, or None if the search did not end."""
+        last = self._memory.working.get("outlook.best")
+        prices = self._memory.working.get("outlook.prices", np.zeros(len(self.goal.signs)))
+        found = None
+        for start in (last, (step.steady if step else self.present).values):
+            if found is None and start is not None:
+                try:
+                    found = climb(self.goal, self.inside(self.range, Steady(start, np.nan)), self.range, prices)
+                except NoResult:
+                    continue
+        self._memory.working["outlook.best"] = found.steady.values if found else None
+        self._memory.working["outlook.prices"] = found.prices if found else 0 * prices
+        return found
+
+    def named(self, s: Array) -> dict[str, float]:
+        loops = self._situation.loops
+        return {
+            n: loops[n].value if loops[n].mode == "manual" else v for n, v in zip(self.names, s.tolist(), strict=False)
+        }
+
+    def gain(self, steady: Steady) -> float:
+        return self.goal.judge(self.present)[0] - self.goal.judge(steady)[0]
+
+    def moves(self, s: Array) -> dict[str, float]:
+        """The move to `s`, or none if it is all within the deadbands. It is never made in part: it was checked whole."""
+        setup, loops = self._operation.setup, self._situation.loops
+        moves = {
+            name: value
+            for name, value in self.named(s).items()
+            if abs(value - loops[name].value) > 1e-9 * setup.steps[name]
+        }
+        for name, value in moves.items():
+            loop, deadband = loops[name], setup.settings.setpoints[name].deadband
+            outside = not loop.low <= loop.value <= loop.high
+            if outside or abs(value - loop.value) > (DEADBAND * setup.steps[name] if deadband is None else deadband):
+                return moves
+        return {}
+
+    def active(self, step: Step) -> dict[str, float]:
+        """The limits that stop the optimum `step`, with their shadow prices."""
+        active = {
+            one.name: float(price) for one, price in zip(self.model.limits, step.prices, strict=True) if price > 0
+        }
+        for name, push in zip(self.names, step.pushes.tolist(), strict=False):
+            if push:
+                limit = f"{name}.{'max' if push > 0 else 'min'}"
+                active[limit] = active.get(limit, 0.0) + abs(push)
+        return active
+
+    def broken(self, step: Step) -> str:
+        return listing(
+            f"{limit.name} by {excess:.4g}"
+            for limit, excess in zip(self.model.limits, step.violated, strict=True)
+            if excess
+        )
+
+    def proposal(self, reason: str, moves: dict[str, float], reached: Steady, best: Step | None) -> Proposal:
+        return Proposal(
+            reason,
+            moves=moves,
+            gain=self.gain(reached) if moves else 0.0,
+            target=self.named(best.s) if best else {},
+            target_gain=self.gain(best.steady) if best else None,
+            objective=self.present.objective,
+            active=self.active(best) if best else {},
+        )
+
+    def _box(self, low: str, high: str) -> Box:
+        lower, upper, steps = self.s.copy(), self.s.copy(), np.ones(len(self.s))
+        for slot, (name, loop) in enumerate(self._situation.loops.items()):
+            steps[slot] = self._operation.setup.steps[name]
+            if loop.mode != "manual":
+                lower[slot], upper[slot] = getattr(loop, low), getattr(loop, high)
+        return Box(lower, upper, steps)
