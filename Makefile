@@ -10,6 +10,11 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
+# The slow tests, and those against node-opcua, Chromium and systemd's tools.
+test-all: $(VENV)/installed-dev
+	tests/install-peers
+	$(BIN)/pytest -n 2 -m 'peers or slow'
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -73,5 +73,6 @@ def instability(operation: Operation) -> str | None:
         places["its first guess"] = guess if nearby is None else nearby.values
     for place, values in places.items():
         if rate := growth(operation, values):
-            return f"with its set-points frozen the model is unstable at {place}: an upset doubles every {np.log(2) / rate:.3g} s"
+            doubling = f"an upset doubles every {np.log(2) / rate:.3g} s"
+            return f"with its set-points frozen the model is unstable at {place}: {doubling}"
     return None

@@ -5,20 +5,21 @@ import socket
 from supervisor.errors import SupervisorError
 
 UNTRUSTED = "the server does not accept our certificate{ours}; have it added to the server's trusted certificates"
+LOG_IN = "the server refused the log-in; check opcua.username and its password, or the user certificate"
 REMEDIES = {
-    "BadUserAccessDenied": "the server refused the log-in; check opcua.username and its password, or the user certificate",
-    "BadIdentityTokenRejected": "the server refused this log-in; check opcua.username and its password, or the user certificate",
+    "BadUserAccessDenied": LOG_IN,
+    "BadIdentityTokenRejected": LOG_IN,
     "BadIdentityTokenInvalid": "the server does not take this kind of log-in; it may need opcua.username",
-    "BadTooManySessions": "the server has no free session; close another client, or wait for an abandoned session to lapse",
+    "BadTooManySessions": "the server has no free session; close another client, or wait for an old one to lapse",
     "BadCertificateUriInvalid": "the server finds that our application URI differs from our certificate's",
-    "BadCertificateTimeInvalid": "the server finds our certificate expired or not yet valid; check its dates and both clocks",
+    "BadCertificateTimeInvalid": "the server finds our certificate out of date; check its dates and both clocks",
     "BadCertificateUntrusted": UNTRUSTED,
     "BadCertificateInvalid": UNTRUSTED,
     "BadSecurityChecksFailed": UNTRUSTED,
     "BadSecurityPolicyRejected": "the server does not allow this opcua.security",
     "BadSecurityModeRejected": "the server does not allow this opcua.security",
     "BadTooManyOperations": "the request held too many tags; lower opcua.max_nodes",
-    "BadTcpMessageTooLarge": "the server objects to the message size; set opcua.max_messagesize and opcua.max_chunkcount",
+    "BadTcpMessageTooLarge": "the message size was refused; set opcua.max_messagesize and opcua.max_chunkcount",
     "BadSessionIdInvalid": "the server has dropped our session",
     "No matching endpoints": "the server does not allow this opcua.security",
 }

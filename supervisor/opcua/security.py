@@ -84,11 +84,10 @@ class Security:
 
     def expiring(self) -> dict[str, str]:
         """In words, each certificate that has expired or soon will, by its setting."""
-        left = {name: certificates.days_left(one) for name, one in self.known.items()}
         return {
-            name: f"opcua.{name} {'expires in' if days > 0 else 'expired'} {abs(days):.0f} days{'' if days > 0 else ' ago'}"
-            for name, days in left.items()
-            if days < certificates.WARNING_DAYS
+            name: f"opcua.{name} {'expires' if days > 0 else 'expired'} on {one.not_valid_after_utc:%Y-%m-%d}"
+            for name, one in self.known.items()
+            if (days := certificates.days_left(one)) < certificates.WARNING_DAYS
         }
 
     async def client(self) -> Client:

@@ -20,7 +20,7 @@ WRITABLE = 2  # the CurrentWrite bit of an access level
 class TagMap:
     def __init__(self, session: Session, settings: Settings, speed: float = 1.0) -> None:
         self._session, self._settings, self._speed = session, settings, speed
-        self._tags = {tag.key: tag for tag in settings.tags()}
+        self._tags = {tag.key: tag for tag in settings.tags() if tag.node}
         self._nodes = {key: node_id(parse_node(tag.node or ""), session.namespaces) for key, tag in self._tags.items()}
         self._types: dict[str, str] = {}
         self._unusable: dict[str, Reading] = {}
@@ -32,10 +32,7 @@ class TagMap:
         nodes = [self._nodes[key] for key in keys]
         columns = [await self._session.read(nodes, name) for name in ("Value", "DataType", "UserAccessLevel")]
         faults = {
-            key: (
-                "BadNodeIdUnknown",
-                f"the server has no such namespace{suggestion(str(parse_node(tag.node or '').namespace), self._session.namespaces)}",
-            )
+            key: ("BadNodeIdUnknown", self._no_namespace(tag))
             for key, tag in self._tags.items()
             if self._nodes[key] is None
         }
@@ -51,6 +48,10 @@ class TagMap:
         self.problems = {
             self._tags[key].setting: f"{self._tags[key].node!r}: {text}" for key, (_, text) in faults.items()
         }
+
+    def _no_namespace(self, tag: Tag) -> str:
+        wanted = str(parse_node(tag.node or "").namespace)
+        return f"the server has no such namespace{suggestion(wanted, self._session.namespaces)}"
 
     def _is_written(self, tag: Tag) -> bool:
         if tag.role in ("setpoint", "heartbeat"):

@@ -17,7 +17,7 @@ def frame(message: Any) -> bytes:
 
 
 def _listen(source: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
-    """The solvers release the interpreter, so this thread ends the process even in mid-solve once the daemon has gone."""
+    """Ends the process once the daemon has gone, even in mid-solve: the solvers release the interpreter."""
     while len(header := source.read(HEADER.size)) == HEADER.size:
         inbox.put(source.read(HEADER.unpack(header)[0]))
     os._exit(0)

@@ -5,9 +5,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from supervisor.errors import InputError, suggestion
 from supervisor.settings.root import Settings
+from supervisor.settings.service import OpcuaSettings
 from supervisor.settings.setup import Setup
+from supervisor.settings.table import Table
 from supervisor.settings.text import read_text
 from supervisor.settings.validation import validate
 
@@ -21,10 +25,7 @@ def bundled_examples() -> dict[str, Path]:
 
 def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
     """`config` is a TOML file or a bundled example's name; each override is `table.key=value`."""
-    path = locate(config)
-    document = _parse(path)
-    for override in overrides:
-        _override(document, override)
+    path, document = _document(config, overrides)
     settings, problems, complete = validate(Settings, document, path.parent)
     if settings is None:
         raise InputError(*problems)
@@ -42,6 +43,27 @@ def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
     if problems := list(_disjoint_ranges(setup)):
         raise InputError(*problems)
     return setup
+
+
+class _Connection(Table):
+    opcua: OpcuaSettings = Field(default_factory=OpcuaSettings)
+
+
+def load_connection(config: str | Path, overrides: Sequence[str] = ()) -> OpcuaSettings:
+    """`[opcua]` alone: tags are found, and certificates exchanged, before there is a model."""
+    path, document = _document(config, overrides)
+    found, problems, _ = validate(_Connection, {"opcua": document.get("opcua", {})}, path.parent)
+    if found is None or problems:
+        raise InputError(*problems)
+    return found.opcua
+
+
+def _document(config: str | Path, overrides: Sequence[str]) -> tuple[Path, dict[str, Any]]:
+    path = locate(config)
+    document = _parse(path)
+    for override in overrides:
+        _override(document, override)
+    return path, document
 
 
 def locate(config: str | Path) -> Path:

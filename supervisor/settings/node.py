@@ -18,6 +18,16 @@ class NodeAddress:
     namespace: int | str  # an index, or a URI to look up after each connect
     identifier: int | str | UUID | bytes
 
+    def __str__(self) -> str:
+        space, name = self.namespace, self.identifier
+        if isinstance(space, str):
+            prefix = f"nsu={space.replace('%', '%25').replace(';', '%3B')};"
+        else:
+            prefix = f"ns={space};" if space else ""
+        if isinstance(name, bytes):
+            return f"{prefix}b={base64.b64encode(name).decode()}"
+        return f"{prefix}{'i' if isinstance(name, int) else 's' if isinstance(name, str) else 'g'}={name}"
+
 
 def parse_node(text: str) -> NodeAddress:
     if text != text.strip():

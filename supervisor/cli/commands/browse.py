@@ -1,0 +1,59 @@
+"""`browse`: find tags."""
+
+import asyncio
+import json
+from typing import Annotated
+
+import typer
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, Config, Overrides, emit, show
+from supervisor.errors import InputError
+
+
+@app.command()
+def browse(
+    config: Config,
+    match: Annotated[str, typer.Option(help="Only tags whose path or id holds this text, in any case.")] = "",
+    under: Annotated[str | None, typer.Option(metavar="NODE", help="Start at this node, not at the top.")] = None,
+    limit: Annotated[int, typer.Option(min=1, help="Stop after this many tags.")] = 200,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the server's tags, with ids ready to paste. It needs only the [opcua] table."""
+    from supervisor.monitor.logs import silence_libraries
+    from supervisor.opcua import browser
+    from supervisor.opcua.security import Security
+    from supervisor.opcua.session import connect
+    from supervisor.settings.load import load_connection
+    from supervisor.settings.node import parse_node
+
+    try:
+        root = None if under is None else parse_node(under)
+    except ValueError as error:
+        raise InputError(f"--under: {error}") from None
+    security = Security(load_connection(config, overrides or ()))
+    silence_libraries()
+
+    async def walk() -> tuple[list[browser.Found], bool]:
+        async with connect(security) as session:
+            return await browser.browse(session, root, match, limit)
+
+    tags, complete = asyncio.run(walk())
+    if as_json:
+        emit({"tags": [vars(tag) for tag in tags], "complete": complete})
+        return
+    for tag in tags:
+        value = (
+            tag.status
+            if tag.status != "Good"
+            else f"{tag.value:.7g}"
+            if isinstance(tag.value, float)
+            else repr(tag.value)
+        )
+        facts = f"{repr(tag.path)[1:-1]}: {tag.type}, {'writable' if tag.writable else 'read-only'}, {value}"
+        print(f"node = {json.dumps(tag.node, ensure_ascii=False)}  # {facts}")  # a JSON string is a TOML string too
+    if not complete:
+        show("# There may be more: narrow the search with --match or --under, or raise --limit.")
+    elif not tags:
+        show("# No tag matches.")

@@ -1,0 +1,37 @@
+"""`export`: the journal as CSV."""
+
+import sys
+from enum import StrEnum
+from math import inf
+from typing import Annotated
+
+import typer
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, Config, Overrides, emit
+
+
+class Rows(StrEnum):
+    writes = "writes"
+    cycles = "cycles"
+    readings = "readings"
+
+
+@app.command()
+def export(
+    config: Config,
+    kind: Annotated[Rows, typer.Option("--rows", help="What to export.")] = Rows.writes,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print the journal as CSV: each set-point write with its outcome, each decision, or each reading."""
+    from supervisor.history.export import rows, write_csv
+    from supervisor.history.reader import read_journal
+    from supervisor.settings.load import load
+
+    with read_journal(load(config, overrides or ()).state_dir) as reader:
+        found = rows(reader, kind.value, -inf, inf)
+        if as_json:
+            emit({kind.value: list(found)})
+        else:
+            write_csv(kind.value, found, sys.stdout)
