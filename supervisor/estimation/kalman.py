@@ -1,0 +1,312 @@
+"""An extended Kalman filter for the states, and for parameters that wander."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import ceil, inf
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from supervisor.errors import InputError, NoResult
+from supervisor.estimation.samples import Samples
+from supervisor.estimation.situation import Memory, Situation
+from supervisor.events import Event, Note
+from supervisor.model.compiled import Array
+from supervisor.numerics.collocation import Collocation, Linearised, Trajectory
+from supervisor.numerics.dynamics import Dynamics
+from supervisor.numerics.newton import Singular
+from supervisor.numerics.operation import Operation
+
+READING_IGNORED = Event("reading_ignored", "warning", ("name", "value", "expected"))
+FILTER_RESTARTED = Event("filter_restarted", "warning")
+
+RANK = 60  # directions of uncertainty kept, besides one for each parameter; exact up to this many states
+LONGEST_GAP = 60  # periods without readings that are bridged by prediction
+# The defaults, as shares of a variable's scale. A drift is per cycle.
+SENSOR, STATE_START, STATE_DRIFT, PARAMETER_START, VALVE_DRIFT = 1e-3, 0.05, 2e-4, 0.1, 0.01
+PARAMETER_DRIFT = 0.02  # of its uncertainty at the start
+
+
+@dataclass(frozen=True)
+class Estimate:
+    w: Array  # with u and p, as `Dynamics` has them
+    u: Array
+    p: Array
+    values: Array  # the model's point, then its outputs
+    parameters: dict[str, float]
+    sigma: dict[str, float]  # the parameters' standard deviations
+    errors: dict[str, float]  # each reading less its prediction, made before that reading was used
+    notes: list[Note] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Belief:
+    """The covariance of (scaled states, parameters over their scales) is root @ root.T."""
+
+    w: Array
+    p: Array
+    root: Array
+
+
+class KalmanFilter:
+    """Call `update` once a cycle. All that it remembers is in the `Memory`, under `owner`.
+
+    `parameters` (by default `estimation.parameters`) are random walks within `bounds`; without bounds, a
+    parameter keeps its sign. The covariance is kept as a square root of limited rank, so that the work
+    grows in step with the model.
+    """
+
+    def __init__(
+        self,
+        operation: Operation,
+        parameters: Sequence[str] | None = None,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        owner: str = "filter",
+    ) -> None:
+        self._operation, self._owner = operation, owner
+        model, settings = operation.model, operation.setup.settings
+        self.dynamics = dynamics = Dynamics(operation, saturating=True)
+        if not dynamics.states:
+            raise InputError(f"the model {model.name} has no states, so there is nothing to follow in time")
+        self.parameters = list(dict.fromkeys(settings.estimation.parameters if parameters is None else parameters))
+        told = {*model.names("state", "algebraic", "output"), *dynamics.loops.values(), *self.parameters}
+        self.measurements = [name for name in settings.measurements if name in told]
+        self._slots = dynamics.slots(self.parameters)
+        self._scales = dynamics.typical[model.positions(self.parameters)]
+        self._step = Collocation(dynamics, 3, (), self._slots)
+        # An interval of no length solves the algebraic equations, and gives the measurements' derivatives.
+        self._instant = Collocation(dynamics, 1, self.measurements, self._slots)
+        sigmas = zip(self.measurements, self._instant.scales, strict=True)
+        self._sigmas = np.array([settings.measurements[name].sigma or SENSOR * scale for name, scale in sigmas])
+        ends = [(bounds or {}).get(name) or self._own_bounds(name) for name in self.parameters]
+        self._bounds = np.array(ends, dtype=float).reshape(-1, 2).T
+        self._start, self._drift = self._spreads()
+        measured = {model.index[name] for name in self.measurements} | set(model.positions(dynamics.loops.values()))
+        states = range(dynamics.states)
+        self._noisy = np.array([i for i in states if len(states) <= RANK or dynamics.positions[i] in measured], int)
+
+    def update(
+        self, situation: Situation, known: Mapping[str, float], memory: Memory, ignored: Collection[str] = ()
+    ) -> Estimate:
+        """Predict up to now and correct. Raises `NoResult` if the model has no solution there.
+
+        `known` are the measured disturbances, parameters and inputs. Measurements in `ignored` get an
+        entry in `errors`, but correct nothing: with all of them ignored, this is the model run alongside.
+        """
+        dynamics = self.dynamics
+        u = np.array([situation.loops[name].value for name in dynamics.controls]) / dynamics.spans
+        p = dynamics.p(known, situation.manual)
+        kept = memory.working.get(f"{self._owner}.belief")
+        notes: list[Note] = []
+        with np.errstate(all="ignore"):
+            belief = self._predict(kept, situation, u, p) if kept else self._resume(situation, u, p, memory)
+            found = belief and self._correct(belief, situation, u, memory, ignored)
+            if found is None:
+                if kept:
+                    notes.append(FILTER_RESTARTED("the states could not be predicted, so they are estimated afresh"))
+                memory.working.pop(f"{self._owner}.samples", None)
+                found = self._correct(self._first(situation, u, p, memory), situation, u, memory, ignored, passes=4)
+        if found is None:
+            raise NoResult("the states cannot be estimated: the model has no solution near the measurements")
+        return replace(found, notes=notes + found.notes)
+
+    def _own_bounds(self, name: str) -> tuple[float, float]:
+        variable = self._operation.model.variables[name]
+        if abs(variable.value) <= 3 * variable.deviation:
+            return -inf, inf
+        return (1e-6 * variable.value, inf) if variable.value > 0 else (-inf, 1e-6 * variable.value)
+
+    def _spreads(self) -> tuple[Array, Array]:
+        """The scaled standard deviations at the start, and of a second's drift."""
+        dynamics, model, setup = self.dynamics, self._operation.model, self._operation.setup
+        tuning, n = setup.settings.estimation.filter, dynamics.states
+        scales = dynamics.scales[dynamics.positions[:n]]
+        expected = np.array([model.variables[name].deviation for name in self.parameters])
+        start = np.append(STATE_START * scales, np.where(expected > 0, expected, PARAMETER_START * self._scales))
+        names = [*model.names("state"), *[""] * len(dynamics.loops), *self.parameters]
+        start = np.array([tuning.uncertainty.get(name, one) for name, one in zip(names, start, strict=True)])
+        shares = np.where(np.arange(n) < n - len(dynamics.loops), STATE_DRIFT, VALVE_DRIFT)
+        hourly = np.append(shares * scales, PARAMETER_DRIFT * start[n:]) * np.sqrt(3600 / setup.period)
+        hourly = np.array([tuning.drift.get(name, one) for name, one in zip(names, hourly, strict=True)])
+        sizes = np.append(dynamics.sizes[:n], self._scales)
+        return start / sizes, hourly / 60 / sizes
+
+    def _noise(self, spreads: Array, cycle: int) -> Array:
+        """Independent errors as columns. Of too many states, each takes its turn."""
+        turns = ceil(len(self._noisy) / RANK) or 1
+        states = self._noisy[cycle % turns :: turns]
+        chosen = np.append(states, np.arange(self.dynamics.states, len(spreads)))
+        columns = np.zeros((len(spreads), len(chosen)))
+        columns[chosen, np.arange(len(chosen))] = spreads[chosen]
+        columns[:, : len(states)] *= np.sqrt(turns)
+        return columns
+
+    def _remembered(self, p: Array, memory: Memory) -> Array:
+        stored, p = memory.lasting.get(f"{self._owner}.parameters", {}), p.copy()
+        estimates = [stored.get(name, p[slot]) for name, slot in zip(self.parameters, self._slots, strict=True)]
+        p[self._slots] = np.clip(estimates, *self._bounds)
+        return p
+
+    def _first(self, situation: Situation, u: Array, p: Array, memory: Memory) -> _Belief:
+        """The steady state that best fits the readings, or else the first guess with the readings put in."""
+        operation, model, p = self._operation, self._operation.model, self._remembered(p, memory)
+        given = dict(zip([*self.dynamics.given, *self.dynamics.loops.values()], p.tolist(), strict=False))
+        read = {name: situation.measured[name] for name in self.measurements if name in situation.measured}
+        direct = {name: value for name, value in (situation.setpoints | read).items() if name not in self.parameters}
+        guess = model.point(given | {n: v for n, v in direct.items() if model.index[n] < model.point_size})
+        point = guess
+        if operation.setup.settings.drto.terminal != "free":
+            steady_map = operation.map(situation.manual)
+            s = np.array([(given | situation.setpoints)[name] for name in steady_map.held])
+            options = [steady_map.near(guess, s), steady_map.solve(guess, s, operation.reference)]
+            positions = model.positions(read)
+            scales, readings = self.dynamics.scales[positions], np.array(list(read.values()))
+            fits = [(np.abs((one.values[positions] - readings) / scales).sum(), one.values) for one in options if one]
+            # With nothing to tell them apart, the branch of the optimum is the likelier.
+            point = min(reversed(fits), key=lambda fit: fit[0])[1] if fits else guess
+        w = self.dynamics.inside(point[self.dynamics.positions] / self.dynamics.sizes, self._usual())
+        return _Belief(w, p, self._noise(self._start, situation.cycle))
+
+    def _usual(self) -> Array:
+        return np.asarray(self._operation.model.nominal[self.dynamics.positions] / self.dynamics.sizes)
+
+    def _resume(self, situation: Situation, u: Array, p: Array, memory: Memory) -> _Belief | None:
+        """After a restart: a batch or a transition has states that no steady state would give back."""
+        stored = memory.lasting.get(f"{self._owner}.states")
+        names = self._operation.model.names("state")
+        if not stored or stored["values"].keys() != set(names):
+            return None
+        first = self._first(situation, u, p, memory)
+        w = first.w.copy()
+        w[: len(names)] = np.array([stored["values"][name] for name in names]) / self.dynamics.sizes[: len(names)]
+        w = self.dynamics.inside(w, self._usual())
+        return self._predict({"time": stored["time"], "w": w, "p": first.p, "root": first.root}, situation, u, p)
+
+    def _predict(self, kept: Mapping[str, Any], situation: Situation, u: Array, p: Array) -> _Belief | None:
+        seconds, period = situation.time - kept["time"], self._operation.setup.period
+        if not 0 <= seconds <= LONGEST_GAP * period:
+            return None
+        p = p.copy()
+        p[self._slots] = kept["p"][self._slots]
+        between = p.copy()
+        between[: len(self.dynamics.given)] = (p + kept["p"])[: len(self.dynamics.given)] / 2
+        for parts in (1, 4, 32):
+            count = min(max(round(seconds / period), 1) * parts, 128)
+            guess = self._step.still(kept["w"], u, between, np.full(count, seconds / count))
+            if found := self._step.simulate(guess, tolerance=1e-8):
+                break
+        else:
+            return None
+        try:
+            spread = self._spread(self._step, self._step.linearise(found[0]), kept["root"])
+        except Singular:
+            return None
+        root = np.vstack([spread[self._step.state_rows], kept["root"][self.dynamics.states :]])
+        root = np.hstack([root, self._noise(self._drift * np.sqrt(seconds), situation.cycle)])
+        return _Belief(found[0].w[-1, -self.dynamics.size :], p, root)
+
+    def _spread(self, collocation: Collocation, linear: Linearised, root: Array) -> Array:
+        """How the last interval's results move along each column of `root`."""
+        n, controls = self.dynamics.states, len(self.dynamics.controls)
+        rest = np.zeros((len(linear.results), controls + 1 + len(self._slots), root.shape[1]))
+        rest[:, controls + 1 :] = root[n:] * self._scales[:, None]
+        return np.asarray(linear.slopes.times(collocation.respond(linear, rest, root[:n]))[-1])
+
+    def _observe(self, belief: _Belief, u: Array) -> tuple[Trajectory, Array, Array] | None:
+        """(The instant, the measured variables there, their change along each column of the root)."""
+        w = self.dynamics.consistent(belief.w, u, belief.p)
+        if w is None:
+            return None
+        instant = self._instant.still(w, u, belief.p, np.zeros(1))
+        try:
+            linear = self._instant.linearise(instant)
+        except Singular:
+            return None
+        rows, scales = self._instant.watched_rows, self._instant.scales
+        spread = self._spread(self._instant, linear, belief.root)[rows]
+        return instant, linear.results[0, rows] * scales, spread * scales[:, None]
+
+    def _moved(self, belief: _Belief, w: Array, step: Array) -> _Belief:
+        """The belief moved by `step` and kept inside its domains; `w` gives the algebraic guess."""
+        n = self.dynamics.states
+        w, p = np.append(belief.w[:n] + step[:n], w[n:]), belief.p.copy()
+        p[self._slots] = np.minimum(
+            np.maximum(p[self._slots] + step[n:] * self._scales, self._bounds[0]), self._bounds[1]
+        )
+        before = np.minimum(np.maximum(belief.w, self.dynamics.domain[0]), self.dynamics.domain[1])
+        return _Belief(self.dynamics.inside(w, before), p, belief.root)
+
+    def _correct(
+        self, prior: _Belief, situation: Situation, u: Array, memory: Memory, ignored: Collection[str], passes: int = 1
+    ) -> Estimate | None:
+        """min |d|^2 + |(errors - spread d) / sigma|^2, then move by root @ d. More `passes` relinearise."""
+        if (seen := self._observe(prior, u)) is None:
+            return None
+        instant, predicted, spread = seen
+        samples = Samples(
+            self.measurements,
+            self._operation.setup.settings.estimation.filter.delay,
+            memory.working.get(f"{self._owner}.samples"),
+        )
+        readings = np.array([situation.measured.get(name, np.nan) for name in self.measurements])
+        errors = samples.errors(situation.time, readings, predicted)
+        variances = self._sigmas**2 + samples.staleness(situation.time, readings, predicted)
+        used = np.isfinite(errors + variances) & np.array([name not in ignored for name in self.measurements], bool)
+        scores = np.where(used, errors / np.sqrt(variances + (spread**2).sum(axis=1)), np.nan)
+        wild = samples.wild(scores) & (passes == 1)
+        used &= ~wild
+        weights, left = 1 / np.sqrt(variances[used]), errors
+        for remaining in reversed(range(passes)):
+            d, factor = _least_squares(spread[used] * weights[:, None], left[used] * weights)
+            belief = self._moved(prior, instant.w[0], prior.root @ d)
+            if not remaining or (seen := self._observe(belief, u)) is None:
+                break
+            instant, now, spread = seen
+            left = errors + predicted - now + spread @ d
+        w = self.dynamics.consistent(belief.w, u, belief.p)
+        if w is None or not np.isfinite(w).all():
+            return None
+        root = _compressed(lapack.dtrtrs(factor, prior.root.T, trans=1)[0].T, RANK + len(self.parameters))
+        estimate = self._keep(_Belief(w, belief.p, root), u, situation, memory)
+        corrected = estimate.values[self._operation.model.positions(self.measurements)]
+        memory.working[f"{self._owner}.samples"] = samples.keep(situation.time, readings, predicted, corrected)
+        for slot, name in enumerate(self.measurements):
+            if name in situation.measured:
+                estimate.errors[name] = float(errors[slot])
+            if wild[slot]:
+                value, expected = float(readings[slot]), float(predicted[slot])
+                text = f"{name} reads {value:.6g} where {expected:.6g} was expected; it is believed if it stays there"
+                estimate.notes.append(READING_IGNORED(text, name=name, value=value, expected=expected))
+        return estimate
+
+    def _keep(self, belief: _Belief, u: Array, situation: Situation, memory: Memory) -> Estimate:
+        values, n = self.dynamics.values(belief.w, u, belief.p), self.dynamics.states
+        parameters = dict(zip(self.parameters, belief.p[self._slots].tolist(), strict=True))
+        sigma = dict(
+            zip(self.parameters, (np.sqrt((belief.root[n:] ** 2).sum(axis=1)) * self._scales).tolist(), strict=True)
+        )
+        memory.working[f"{self._owner}.belief"] = {"time": situation.time, **vars(belief)}
+        memory.lasting[f"{self._owner}.parameters"] = parameters
+        states = dict(zip(self._operation.model.names("state"), values.tolist(), strict=False))
+        memory.lasting[f"{self._owner}.states"] = {"time": situation.time, "values": states}
+        return Estimate(belief.w, u, belief.p, values, parameters, sigma, {})
+
+
+def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """(d, R) for min |d|^2 + |right - matrix d|^2, where R'R is the Hessian. QR, so that nothing is squared."""
+    rows, count = matrix.shape
+    stacked = np.zeros((rows + count + 1, count + 1), order="F")
+    stacked[:rows, :count], stacked[:rows, count] = matrix, right
+    stacked[rows + np.arange(count), np.arange(count)] = 1.0
+    factor = lapack.dgeqrf(stacked, overwrite_a=True)[0][:count]  # only its upper triangle is ever read
+    return lapack.dtrtrs(factor[:, :count], factor[:, count])[0], factor[:, :count]
+
+
+def _compressed(root: Array, most: int) -> Array:
+    """A root of the same covariance with no more columns than rows, or of its `most` largest directions."""
+    if root.shape[1] <= min(len(root), most):
+        return root
+    if len(root) <= most:
+        return np.asarray(np.linalg.qr(root.T, mode="r").T)
+    return np.asarray(root @ np.linalg.eigh(root.T @ root)[1][:, -most:])

@@ -1,0 +1,146 @@
+"""The model as the supervisor drives it: through its set-points, with the DCS's loops closed."""
+
+from collections.abc import Collection, Mapping, Sequence
+from math import isfinite
+
+import casadi as ca
+import numpy as np
+
+from supervisor.errors import InputError, listing
+from supervisor.model.compiled import Array, Expression
+from supervisor.numerics.function import Fast, Pattern, pick
+from supervisor.numerics.loop_tuning import LoopTuner
+from supervisor.numerics.newton import SquareSystem
+from supervisor.numerics.operation import Operation
+from supervisor.numerics.scaling import domains, typical_sizes
+from supervisor.settings.emulator import Tuning
+
+
+class Dynamics:
+    """dx/dt = rates(w, u, p) and 0 = residuals(w, u, p), per second.
+
+    w is x (the states, then each loop's integral term) followed by z (the algebraic variables, then
+    each loop's valve), over `sizes`. u are the set-points (with none configured, the inputs) over
+    `spans`. p is what is given, in its own units: the fixed inputs, disturbances and parameters, then
+    each loop's valve position in manual, then whether each loop is in auto.
+
+    `function(w, u, p)` gives (rates, residuals, the model's values, the cost per second). A valve stops
+    at its limits only if `saturating`: an optimiser needs smooth equations, and keeps the limits itself.
+    """
+
+    def __init__(self, operation: Operation, saturating: bool = False) -> None:
+        self.operation, self.model = operation, operation.model
+        setup, model = operation.setup, operation.model
+        self.controls = list(setup.valves) or model.names("input")
+        self.loops = {name: valve for name, valve in setup.valves.items() if valve != name}
+        self.given = [*setup.fixed_inputs, *model.names("disturbance", "parameter")]
+        states, valves = model.names("state"), list(self.loops.values())
+        self.states = len(states) + len(valves)
+        # A loop's integral term is a valve position, and equals the valve's at steady state.
+        self.positions = model.positions([*states, *valves, *model.names("algebraic"), *valves])
+        self.size = len(self.positions)
+        self.typical = typical_sizes(model)
+        self.sizes = self.typical[self.positions]
+        ranges = np.array([one.max - one.min for one in model.variables.values()])
+        # A range says how much of a change matters, even on a scale whose zero is far away.
+        self.scales = np.where(ranges > 0, np.minimum(self.typical, 5 * ranges), self.typical)
+        spans = np.where(np.isfinite(ranges) & (ranges > 0), np.minimum(ranges, 10 * self.typical), self.typical)
+        self.spans = spans[model.positions(self.controls)]
+        lower, upper = domains(model)
+        self.domain = (lower[self.positions] / self.sizes, upper[self.positions] / self.sizes)
+        self._given_positions = model.positions([*self.given, *valves])
+        self._tunings = self._tune()
+        self.symbols = (ca.SX.sym("w", self.size), ca.SX.sym("u", len(self.controls)), ca.SX.sym("p", len(self.p({}))))
+        self.function = ca.Function("dynamics", list(self.symbols), self._equations(saturating))
+        self._evaluate = Fast(self.function)
+        self._algebra = self._algebraic_system() if self.size > self.states else None
+
+    def p(self, known: Mapping[str, float], manual: Collection[str] = ()) -> Array:
+        """What is absent from `known` is nominal. `manual` are the loops that hold their valves."""
+        point = self.model.point({name: value for name, value in known.items() if name in self.model.index})
+        return np.append(point[self._given_positions], [name not in manual for name in self.loops])
+
+    def slots(self, names: Sequence[str]) -> list[int]:
+        """Where these given variables, or valves in manual, are in p."""
+        order = [*self.given, *self.loops.values()]
+        return [order.index(name) for name in names]
+
+    def w(self, values: Array, u: Array) -> Array:
+        """The unknowns at these model values, with each integral term such that its valve is where it is."""
+        w = values[self.positions].copy()
+        for slot, (name, tuning) in enumerate(self._tunings.items(), self.states - len(self.loops)):
+            control = self.controls.index(name)
+            w[slot] -= tuning.gain * (u[control] * self.spans[control] - values[self.model.index[name]])
+        return w / self.sizes
+
+    def values(self, w: Array, u: Array, p: Array) -> Array:
+        return self._evaluate(w, u, p)[2]
+
+    def objective(self, w: Array, u: Array, p: Array) -> float:
+        """In the model's own sign and unit."""
+        return float(self._evaluate(w, u, p)[3][0]) * self.model.sense * self.model.objective_seconds
+
+    def consistent(self, w: Array, u: Array, p: Array) -> Array | None:
+        """`w` with its algebraic part solved for, or None."""
+        if self._algebra is None:
+            return w
+        z = self._algebra.solve(w[self.states :], np.concatenate([w[: self.states], u, p]))
+        return None if z is None else np.concatenate([w[: self.states], z])
+
+    def inside(self, w: Array, before: Array) -> Array:
+        """`w`, stopped short of the domain's edge on the way from `before`: a root has no derivative there."""
+        clipped = np.minimum(np.maximum(w, self.domain[0]), self.domain[1])
+        return np.where(clipped == w, w, before + 0.99 * (clipped - before))
+
+    def _tune(self) -> dict[str, Tuning]:
+        if not self.loops:
+            return {}
+        settings = self.operation.setup.settings
+        # A batch has no optimum to linearise at.
+        point = self.model.nominal if settings.drto.terminal == "free" else self.operation.reference
+        tuner = LoopTuner(self.model, point[: self.model.point_size], self.loops)
+        usual = tuner.usual_lag(settings.supervisor.period or (settings.drto.horizon or 100.0) / 200)
+        found = tuner.tunings({name: settings.setpoints[name].lag or usual for name in self.loops}, {})
+        if found is None:
+            raise InputError(
+                f"setpoints: in the model, no PI loops hold {listing(self.loops)} steady with "
+                f"{listing(self.loops.values())}; check each loop's manipulates and lag"
+            )
+        return found
+
+    def _equations(self, saturating: bool) -> list[Expression]:
+        model, count = self.model, len(self.loops)
+        w, u, p = self.symbols
+        unknowns, setpoints = _times(w, self.sizes), _times(u, self.spans)
+        entries = dict(zip(self.positions, ca.vertsplit(unknowns), strict=False))  # a valve follows its integral
+        entries |= {model.index[name]: p[slot] for slot, name in enumerate(self.given)}
+        entries |= {model.index[n]: setpoints[slot] for slot, n in enumerate(self.controls) if n not in self.loops}
+        rates, residuals, values, objective = model.function(ca.vertcat(*(entries[i] for i in sorted(entries))))
+        rates, residuals = [rates], [_times(residuals, 1 / self._residual_sizes())]
+        for slot, (name, tuning) in enumerate(self._tunings.items()):
+            integral, valve = unknowns[self.states - count + slot], unknowns[self.size - count + slot]
+            held, auto = p[len(self.given) + slot], p[len(self.given) + count + slot]
+            demand = tuning.gain * (setpoints[self.controls.index(name)] - values[model.index[name]]) + integral
+            travel = model.variables[self.loops[name]]
+            if saturating and (isfinite(travel.min) or isfinite(travel.max)):
+                demand = ca.fmin(ca.fmax(demand, travel.min), travel.max)
+            residuals.append((valve - auto * demand - (1 - auto) * held) / self.sizes[self.size - count + slot])
+            rates.append((valve - integral) / tuning.reset)
+        scaled = _times(ca.vertcat(*rates), 1 / self.sizes[: self.states])
+        cost = model.sense * objective / model.objective_seconds
+        return [ca.densify(one) for one in (scaled, ca.vertcat(*residuals), values, cost)]
+
+    def _residual_sizes(self) -> Array:
+        point = ca.SX.sym("point", self.model.point_size)
+        jacobian = ca.jacobian(self.model.function(point)[1], point)
+        return Pattern(jacobian).row_sizes(Fast.of([point], [jacobian])(self.model.nominal)[0], self.typical)
+
+    def _algebraic_system(self) -> SquareSystem:
+        w, u, p = self.symbols
+        z, given = pick(w, range(self.states, self.size)), ca.vertcat(pick(w, range(self.states)), u, p)
+        lower, upper = (ends[self.states :] for ends in self.domain)
+        return SquareSystem(self.function(w, u, p)[1], z, given, np.ones(z.numel()), (lower, upper))
+
+
+def _times(vector: Expression, factors: Array) -> Expression:
+    return vector * factors if len(factors) else ca.SX(0, 1)
