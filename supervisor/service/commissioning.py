@@ -133,7 +133,7 @@ def _excluded(setup: Setup, seen: Observation) -> Iterator[str]:
             yield f"setpoints.{name}: the DCS's limits exclude the present value {loop.value:g}"
         kind, settings = seen.scan.readings[tag_key("setpoint", name)].type, setup.settings.setpoints[name]
         if kind not in ("Float", "Double") and abs(settings.scale) > setup.steps[name]:
-            yield f"setpoints.{name}.max_step: one count of its {kind} tag is {abs(settings.scale):g}, so it could never move"
+            yield f"setpoints.{name}.max_step: it is less than one count of the {kind} tag, so nothing could move"
 
 
 def _compare(setup: Setup, seen: Observation, findings: Findings) -> None:
@@ -147,7 +147,8 @@ def _compare(setup: Setup, seen: Observation, findings: Findings) -> None:
         expected = model.variables[name]
         if expected.deviation and abs(value - expected.value) > 3 * expected.deviation:
             findings.warnings.append(
-                f"{name} is {value:g}, far from the model's {expected.value:g} +- {expected.deviation:g}; check its unit and scale"
+                f"{name} is {value:g}, far from the model's {expected.value:g} +- {expected.deviation:g}; "
+                "check its unit and scale"
             )
     if steady is None:
         shown = listing(
@@ -178,5 +179,5 @@ def _mismatches(setup: Setup, comparison: Mapping[str, Mapping[str, float]], ope
         ):
             yield (
                 f"{name} reads {pair['plant']:g}, but the model's steady state at the present set-points has "
-                f"{pair['model']:g}; if the plant is steady, check the tag, its unit and the model, or give it a wider sigma"
+                f"{pair['model']:g}; if the plant is steady, check the tag, its unit, its sigma and the model"
             )
