@@ -1,0 +1,218 @@
+"""What it costs to hold a set of variables: their best laws, flexibility and pairing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from math import inf, nan
+
+import numpy as np
+
+from supervisor.design.flexibility import Flexibility, flexibility
+from supervisor.design.gains import Pair, freedoms, independent, pairing
+from supervisor.design.laws import Form, Laws
+from supervisor.design.periods import Periods
+from supervisor.design.ranges import flexibility_in_ranges
+from supervisor.errors import InputError, NoResult, listing
+from supervisor.model.compiled import Array, CompiledModel
+from supervisor.numerics.ensemble import Ensemble, Holding
+from supervisor.numerics.multiperiod import Multiperiod, Solution, solve_full
+from supervisor.numerics.nlp import EXPLANATIONS
+from supervisor.numerics.optimum import SteadyOptimizer
+from supervisor.numerics.reduced import on_one_branch, solve_reduced
+
+Held = tuple[str, ...]
+MOST_COEFFICIENTS = 300
+MOST_CUTS = 40  # worst cases added to a sample, for one structure
+REASONS = {
+    **EXPLANATIONS,
+    "infeasible": "no laws were found that keep every limit in every period",
+    "singular": "these variables do not determine the plant: one of them follows from the others, or nothing moves it",
+    "fold": "these variables do not determine the plant: its gain changes sign within the range",
+}
+
+
+@dataclass(frozen=True)
+class Structure:
+    held: Held
+    status: str
+    message: str = ""
+    cost: float = inf  # scaled, and least for the best
+    objective: float = nan
+    loss: float = nan  # against the bound, in the objective's unit
+    laws: Laws | None = None
+    flexibility: Flexibility | None = None
+    pairing: dict[str, Pair] = field(default_factory=dict)
+    spans: dict[str, tuple[float, float]] = field(default_factory=dict)  # each law's least and greatest value
+
+    @property
+    def usable(self) -> bool:
+        return self.flexibility is not None and self.flexibility.enough
+
+
+class Appraiser:
+    """Solves the multiperiod bound, and then any structure from it. No answer depends on an earlier one."""
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        free: Sequence[str],
+        candidates: Sequence[str],
+        periods: Periods,
+        form: Form,
+        ranges: Mapping[str, float],
+    ) -> None:
+        self.periods, self.form, self._ranges = periods, form, ranges
+        if len(free) * form.size > MOST_COEFFICIENTS:
+            raise InputError(
+                f"{len(free)} laws of {form.size} coefficients are more than the limit of {MOST_COEFFICIENTS}; "
+                "lower --order"
+            )
+        self._optimizer = SteadyOptimizer(model, free)
+        optimum = self._optimizer.solve(model.nominal)
+        if not optimum.solved:
+            raise NoResult(f"at the nominal disturbances, {optimum.message}")
+        self.ensemble = ensemble = Ensemble(model, free, periods.names, candidates, optimum.values)
+        if np.linalg.matrix_rank(self._terms(periods.d)) < form.size:
+            cure = f"--points above {form.order}" if periods.kind == "grid" else "more design.samples"
+            raise InputError(f"these periods cannot determine laws of order {form.order}: use {cure}, or a lower order")
+        self._uniform = np.tile(ensemble.reference, (len(periods.d), 1))
+        # Most of what is infeasible is so at the extremes already, which is far quicker to show.
+        corners = np.flatnonzero(np.isin(periods.d, (-1.0, 0.0, 1.0)).all(axis=1))
+        self._extremes = corners if periods.kind == "grid" and 2 * len(corners) < len(periods.d) else corners[:0]
+        self.bound = self._bound()
+        # One point may be singular by chance, so a structure is refused at once only if all of these agree.
+        some = np.unique(np.linspace(0, len(periods.d) - 1, 4).astype(int))
+        gains = (freedoms(ensemble, self.bound.x[period], periods.d[period]) for period in some)
+        self._gains = [one for one in gains if one is not None]
+
+    def independent(self, held: Held) -> bool:
+        return not self._gains or any(independent(self.ensemble, gains, held) for gains in self._gains)
+
+    def least_cost(self, held: Held) -> float:
+        """A bound on every structure that holds at least these: infinite if none can work, -inf if unknown."""
+        if not self.independent(held):
+            return inf
+        solution = self._solve(self._problem(held), self.bound.x)
+        return {"optimal": solution.cost, "infeasible": inf}.get(solution.status, -inf)
+
+    def appraise(self, held: Held, cutoff: float = inf) -> Structure:
+        """A structure that costs more than `cutoff` gets its cost only."""
+        if not self.independent(held):
+            return Structure(held, "singular", REASONS["singular"])
+        problem, start = self._problem(held), self.bound.x
+        for _ in range(1 + MOST_CUTS):
+            solution = self._solve(problem, start)
+            structure = self._describe(problem, solution, cutoff)
+            found = structure.flexibility
+            if self.periods.kind == "grid" or found is None or found.enough or not found.index:
+                break
+            # A sample misses the corners, so the worst case joins it, with no weight, until the laws cover the box.
+            ray = (np.array(list(found.worst_case.values())) - self.ensemble.nominal) / self.ensemble.deviations
+            d = np.vstack([problem.d, ray / found.index])
+            problem = replace(problem, d=d, weights=np.append(problem.weights, 0.0), terms=self._terms(d))
+            start = np.vstack([solution.x, solution.x[np.abs(d[:-1] - d[-1]).sum(axis=1).argmin()]])
+        return structure
+
+    def mean_cost(self, laws: Laws) -> float:
+        """Under given laws, whatever limits they break. NaN if some period has no steady state."""
+        ensemble, d = self.ensemble, self.periods.d
+        holding = Holding(ensemble, laws.held)
+        s = laws.values(ensemble.disturbances, ensemble.nominal + d * ensemble.deviations)
+        return float(self.periods.weights @ holding.settle(self.bound.x, d, s / ensemble.sizes[holding.slots]).rows[:, -1])
+
+    def _terms(self, d: Array) -> Array:
+        ensemble = self.ensemble
+        return self.form.terms(self.form.scaled(ensemble.disturbances, ensemble.nominal + d * ensemble.deviations))
+
+    def _problem(self, held: Held) -> Multiperiod:
+        ranges = np.array([self._ranges.get(name, 0.0) for name in held]) / self.ensemble.sizes[self.ensemble.slots(held)]
+        return Multiperiod(self.ensemble, held, self.periods.d, self.periods.weights, self._terms(self.periods.d), ranges)
+
+    def _bound(self) -> Solution:
+        problem = self._problem(())
+        solution = solve_full(problem, self._uniform)
+        if solution.status == "optimal":
+            return solution
+        # One period at a time is slower, but finds the one at fault and says why.
+        x, ensemble = self._uniform.copy(), self.ensemble
+        for period in np.argsort(-np.abs(problem.d).sum(axis=1), kind="stable"):
+            disturbed = ensemble.disturbed(problem.d[period])
+            optimum = self._optimizer.solve(ensemble.model.point(disturbed, ensemble.point(ensemble.reference)))
+            if not optimum.solved:
+                place = listing(f"{name} = {value:.6g}" for name, value in disturbed.items())
+                raise NoResult(f"no structure can cover the disturbances' range: at {place}, {optimum.message}")
+            x[period] = ensemble.scaled(optimum.values)
+        cost = float(problem.weights @ ensemble.evaluate(x, problem.d)[0][:, -1])
+        return replace(solution, status="optimal", x=x, cost=cost)
+
+    def _determines(self, problem: Multiperiod) -> bool:
+        return len(problem.held) == len(self.ensemble.free) and not problem.ranges.any()
+
+    def _solve(self, problem: Multiperiod, start: Array) -> Solution:
+        if self._determines(problem) and (quick := solve_reduced(problem, start)):
+            return quick
+        if len(few := self._extremes):
+            weights = np.full(len(few), 1 / len(few))
+            rough = self._persist(replace(problem, d=problem.d[few], weights=weights, terms=problem.terms[few]), start[few])
+            if rough.status == "infeasible":
+                return rough
+            if rough.status == "optimal" and self._determines(problem):
+                nearest = np.abs(problem.d[:, None] - problem.d[few]).sum(axis=2).argmin(axis=1)
+                if quick := solve_reduced(problem, rough.x[nearest], rough.coefficients):
+                    return quick
+        return self._persist(problem, start)
+
+    def _persist(self, problem: Multiperiod, start: Array) -> Solution:
+        """The solver's verdicts are local, so a bad one gets a second opinion, from the nominal optimum."""
+        first = solve_full(problem, start)
+        if first.status == "optimal" and not self._folded(problem, first):
+            return first
+        second = solve_full(problem, np.tile(self.ensemble.reference, (len(start), 1)))
+        return second if second.status == "optimal" or first.status not in ("optimal", "infeasible") else first
+
+    def _folded(self, problem: Multiperiod, solution: Solution) -> bool:
+        """Whether the optimiser chose among several steady states, as no controller could."""
+        if len(problem.held) < len(self.ensemble.free):
+            return False
+        holding = Holding(self.ensemble, problem.held)
+        s = self.ensemble.evaluate(solution.x, problem.d)[0][:, holding.rows[self.ensemble.equations :]]
+        return not on_one_branch(holding.settle(solution.x, problem.d, s))
+
+    def _describe(self, problem: Multiperiod, solution: Solution, cutoff: float) -> Structure:
+        held, ensemble = tuple(problem.held), self.ensemble
+        if solution.status != "optimal":
+            return Structure(held, solution.status, REASONS[solution.status])
+        if self._folded(problem, solution):
+            return Structure(held, "singular", REASONS["fold"])
+        loss = max(solution.cost - self.bound.cost, 0.0) * ensemble.cost_size
+        structure = Structure(held, "optimal", "", solution.cost, ensemble.objective(solution.cost), loss)
+        if solution.cost > cutoff:
+            return structure
+        laws = self._laws(held, solution.coefficients)
+        centre = solution.x[np.abs(problem.d).sum(axis=1).argmin()]
+        if problem.ranges.any():
+            found: Flexibility | None = flexibility_in_ranges(ensemble, laws, problem.ranges, centre)
+        else:
+            found = flexibility(ensemble, laws, centre)
+            s = laws.coefficients[None, :, 0] / ensemble.sizes[ensemble.slots(held)]
+            centre = Holding(ensemble, held).settle(centre, 0 * problem.d[:1], s).x[0]
+        found = found or Flexibility(0.0, None, ensemble.disturbed(0 * problem.d[0]))
+        values = problem.terms @ laws.coefficients.T
+        return replace(
+            structure,
+            message="" if found.enough else f"not recommended: within the range, {found.in_words()}",
+            laws=laws,
+            flexibility=found,
+            pairing=pairing(ensemble, held, centre),
+            spans={name: (float(one.min()), float(one.max())) for name, one in zip(held, values.T, strict=True)},
+        )
+
+    def _laws(self, held: Held, scaled: Array) -> Laws:
+        """In the variables' units, without the solver's last digits: 35 + 0 d, not 35.000000001 + 1e-10 d."""
+        sizes = self.ensemble.sizes[self.ensemble.slots(held)]
+        coefficients = np.where(np.abs(scaled) < 2e-8, 0.0, scaled) * sizes[:, None]
+        for limit in self.ensemble.limits:
+            if limit.variable in held:
+                row = held.index(limit.variable)
+                if abs(coefficients[row, 0] - limit.value) < 2e-8 * sizes[row]:
+                    coefficients[row, 0] = limit.value
+        return Laws(self.form, held, coefficients)

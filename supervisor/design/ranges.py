@@ -1,0 +1,29 @@
+"""The flexibility index under set-point ranges, where the loops may settle wherever the limits are kept."""
+
+import casadi as ca
+import numpy as np
+
+from supervisor.design.flexibility import FARTHEST, Flexibility, directions
+from supervisor.design.laws import Laws
+from supervisor.model.compiled import Array, Expression
+from supervisor.numerics.ensemble import Ensemble
+from supervisor.numerics.reach import Reach
+
+
+def flexibility_in_ranges(ensemble: Ensemble, laws: Laws, ranges: Array, start: Array) -> Flexibility:
+    """The least reach towards the corners, edges and faces of the box. `ranges` are scaled."""
+    sizes = ensemble.sizes[ensemble.slots(laws.held)]
+
+    def law(d: Expression) -> Expression:
+        values = dict(zip(ensemble.disturbances, ca.vertsplit(ensemble.nominal + d * ensemble.deviations), strict=True))
+        own = [(values[name] - scale.nominal) / scale.deviation for name, scale in laws.form.scales.items()]
+        terms = [1.0, *(one**power for power in range(1, laws.form.order + 1) for one in own)]
+        return ca.DM(laws.coefficients / sizes[:, None]) @ ca.vertcat(*terms)
+
+    reach, found = Reach(ensemble, laws.held, law, ranges), Flexibility(FARTHEST)
+    for ray in np.flipud(directions(len(ensemble.disturbances), sides=(2, 5, 3))):
+        index, limit = reach.along(ray, start, found.index)
+        if index < found.index - 1e-6:
+            name = None if limit is None else ensemble.limits[limit].name
+            found = Flexibility(index, name, ensemble.disturbed(index * ray))
+    return found
