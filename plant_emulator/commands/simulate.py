@@ -1,20 +1,25 @@
 """`simulate`: strategies side by side, in virtual time."""
 
+from collections import defaultdict
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, get_args
+from math import ceil
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 from rich.progress import Progress, TaskID
 
 from supervisor.cli.common import AsJson, Config, Overrides, ScenarioName, Until, console, emit, figure, show, table
+from supervisor.cli.report_option import Report
 from supervisor.errors import InputError, NoResult, suggestion
 
 if TYPE_CHECKING:
     from plant_emulator.dcs import Dcs
     from plant_emulator.simulation import Result
+    from supervisor.cycle.state import Decision
     from supervisor.settings.setup import Setup
 
 MOST_CYCLES = 10_000_000
+MOST_SAMPLES = 50_000  # of each variable in a report
 
 
 def simulate(
@@ -24,6 +29,7 @@ def simulate(
         str | None, typer.Option(help="Comma-separated; by default none and the configured one.")
     ] = None,
     until: Until = None,
+    report: Report = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
@@ -47,13 +53,16 @@ def simulate(
         raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
     start = truth.start(setup, script)
     results = {}
+    recorder = _Recorder(setup, [change.name for change in script.changes], until) if report else None
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
         for name in names:
             task = progress.add_task(name, total=until)
 
-            def watch(dcs: "Dcs", _: object, task: TaskID = task) -> None:
+            def watch(dcs: "Dcs", decision: "Decision | None", task: TaskID = task, name: str = name) -> None:
                 progress.update(task, completed=dcs.plant.time)
+                if recorder:
+                    recorder(name, dcs, decision)
 
             try:
                 if name == "none":
@@ -62,14 +71,38 @@ def simulate(
                     results[name] = supervise(setup, script, start, until, name, watch)
             except NoResult as error:
                 raise NoResult(f"under the strategy {name}, {error}") from None
+    heading = f"{setup.model.name}, scenario {title}, {until:g} s"
+    rows, holds = _rows(setup, results), _holds(results)
+    if report and recorder:
+        from supervisor.monitor.reports.simulation import simulation_report
+
+        simulation_report(setup, heading, recorder.traces, rows, holds).write(report)
     if as_json:
         outcomes = {name: asdict(result) for name, result in results.items()}
         emit({"scenario": title, "until": until, "unit": setup.model.objective_unit, "results": outcomes})
     else:
-        _show(setup, f"{setup.model.name}, scenario {title}, {until:g} s", results)
+        show(heading, table(["", "Unit", *results], rows), *(["\n".join(holds)] if holds else []))
 
 
-def _show(setup: "Setup", heading: str, results: dict[str, "Result"]) -> None:
+class _Recorder:
+    """Keeps each strategy's trends for the report."""
+
+    def __init__(self, setup: "Setup", changing: list[str], until: float) -> None:
+        from supervisor.monitor.reports.simulation import Trace, shown
+
+        self._names, self._period = shown(setup, changing), setup.period
+        self._stride = ceil(until / setup.period / MOST_SAMPLES)
+        self.traces: dict[str, Trace] = defaultdict(Trace)
+
+    def __call__(self, strategy: str, dcs: "Dcs", decision: "Decision | None") -> None:
+        plant, process = dcs.plant, dcs.plant.process
+        if round(plant.time / self._period) % self._stride == 0:
+            values = {name: process.value(name) for name in self._names if name in process.model.variables}
+            held = decision is not None and decision.mode in ("holding", "shed")
+            self.traces[strategy].add(plant.time, process.objective, process.earned, held, values)
+
+
+def _rows(setup: "Setup", results: dict[str, "Result"]) -> list[list[Any]]:
     model, runs = setup.model, list(results.values())
     word, unit = "cost" if model.sense > 0 else "profit", model.objective_unit
     rows = [
@@ -91,9 +124,12 @@ def _show(setup: "Setup", heading: str, results: dict[str, "Result"]) -> None:
         [key.capitalize(), "", *(getattr(run, key) for run in runs)]
         for key in ("cycles", "writes", "holds", "reoptimisations")
     ]
-    holds = [
+    return rows
+
+
+def _holds(results: dict[str, "Result"]) -> list[str]:
+    return [
         f"{name} held {figure(count)} times: {reason}"
         for name, run in results.items()
         for reason, count in run.hold_reasons.items()
     ]
-    show(heading, table(["", "Unit", *results], rows), *(["\n".join(holds)] if holds else []))

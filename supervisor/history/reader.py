@@ -33,6 +33,16 @@ class Entry:
     def record(self) -> dict[str, Any]:
         return dict(decode(self.packed))
 
+    @property
+    def proposal(self) -> dict[str, Any]:
+        """The fields of the strategy's `Proposal`; none if it was not asked."""
+        return dict(self.record.get("proposal", {}))
+
+    @property
+    def setpoints(self) -> dict[str, float]:
+        """As they were read, before this cycle's move."""
+        return {name: loop["value"] for name, loop in self.record["loops"].items()}
+
     def situation(self) -> Situation | None:
         """What the strategy was asked, if it was."""
         record = self.record
@@ -62,6 +72,17 @@ class Reader:
         rows = self._database.execute("SELECT * FROM cycles WHERE +wall BETWEEN ? AND ? ORDER BY id", (since, until))
         return (Entry(*row) for row in rows)
 
+    def count(self, since: float = -inf, until: float = inf) -> int:
+        query = "SELECT count(*) FROM cycles WHERE wall BETWEEN ? AND ?"
+        return int(self._database.execute(query, (since, until)).fetchone()[0])
+
+    def span(self) -> tuple[float, float] | None:
+        """The times of the first and the last cycle."""
+        first, last = (
+            self._database.execute(f"SELECT {end}(wall) FROM cycles").fetchone()[0] for end in ("min", "max")
+        )
+        return None if first is None else (first, last)
+
     def latest(self, until: float = inf) -> Entry | None:
         order = "id" if until == inf else "wall"
         row = self._database.execute(
@@ -78,6 +99,12 @@ class Reader:
             dict(row)
             for row in self._database.execute("SELECT * FROM writes WHERE cycle_id = ? ORDER BY rowid", (entry.id,))
         ]
+
+    def last_write(self, before: Entry) -> float | None:
+        """The time of the last earlier cycle that wrote a set-point."""
+        query = "SELECT wall FROM writes WHERE cycle_id < ? ORDER BY cycle_id DESC LIMIT 1"
+        row = self._database.execute(query, (before.id,)).fetchone()
+        return float(row[0]) if row else None
 
     def memory(self, entry: Entry) -> Memory:
         """What the strategy remembered at the start of that cycle."""

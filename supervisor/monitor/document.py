@@ -13,7 +13,6 @@ Give every string as it is: all are escaped here, in the plots too.
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cache
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
@@ -27,7 +26,7 @@ from supervisor.monitor import figures
 from supervisor.monitor.figures import Line, Panel
 from supervisor.monitor.plain import number, plain
 
-__all__ = ["Abnormal", "Document", "Line", "Panel"]
+__all__ = ["Abnormal", "Document", "Gauge", "Line", "Panel"]
 
 MOST_PANELS = 24
 MOST_ROWS = 500
@@ -114,8 +113,8 @@ class Document:
         plotted = any("figure" in block for block in self.blocks)
         return TEMPLATES.get_template("document.html").render(
             document=self,
-            style=Markup(asset("style.css")),
-            scripts=[Markup(asset(name)) for name in ("plotly.js", "plots.js") if plotted],
+            style=_inline("style.css"),
+            scripts=[_inline(name) for name in ("plotly.js", "plots.js") if plotted],
             footer=f"rto-supervisor {version('rto-supervisor')}, {datetime.now().astimezone():%Y-%m-%d %H:%M %Z}",
         )
 
@@ -130,11 +129,12 @@ class Document:
         self.blocks.append({"html": getattr(TEMPLATES.get_template("blocks.html").module, macro)(*arguments)})
 
 
-@cache
-def asset(name: str) -> str:
-    """A style sheet or script. Plotly's comes from its installed package, since plant networks are offline."""
+def asset_path(name: str) -> Path:
+    """Plotly's script comes from its installed package, since plant networks are offline."""
     if name == "plotly.js":
-        from plotly.offline import get_plotlyjs
+        return Path(str(files("plotly"))) / "package_data" / "plotly.min.js"
+    return Path(__file__).parent / "assets" / name
 
-        return str(get_plotlyjs())
-    return (files("supervisor.monitor") / "assets" / name).read_text(encoding="utf-8")
+
+def _inline(name: str) -> Markup:
+    return Markup(asset_path(name).read_text(encoding="utf-8"))

@@ -60,10 +60,8 @@ def figure(traces: Sequence[Mapping[str, Any]], layout: Mapping[str, Any] | None
         "xaxis": axis,
         "yaxis": axis,
     }
-    whole = {"data": [dict(trace) for trace in traces], "layout": {"height": 420, **(layout or {})}}
-    whole = _as_text(plain(whole))
-    whole["layout"]["template"] = {"layout": style}
-    return whole
+    whole = {"height": 420, **(layout or {}), "template": {"layout": style}}
+    return {"data": _as_text(plain([dict(trace) for trace in traces])), "layout": _as_text(plain(whole))}
 
 
 def trends(

@@ -1,93 +1,88 @@
-"""The daemon's log: JSON lines, or readable ones on a terminal."""
+"""The daemon's log: JSON lines, with a priority for journald; or readable ones on a terminal."""
 
 import logging
-import math
+import os
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
 from typing import Any
 
 import structlog
+from structlog.typing import EventDict
 
-from supervisor.cycle.state import Decision
-from supervisor.events import Event, Note
+from supervisor.errors import SupervisorError
+from supervisor.events import Event, Level, Note
+from supervisor.monitor.plain import number, plain, printable
+from supervisor.monitor.sink import Sink
 
-CYCLE = Event(
-    "cycle",
-    "info",
-    (
-        "cycle",
-        "time",
-        "mode",
-        "read",
-        "setpoints",
-        "writes",
-        "target",
-        "gain",
-        "target_gain",
-        "active",
-        "figures",
-        "seconds",
-    ),
-)
-MODE = Event("mode", "info", ("mode", "previous"))
-CLEARED = Event("cleared", "info", ("what", "subject"))
+FAILED = Event("failed", "error", ("problems",))
+LOG_DROPPED = Event("log_dropped", "warning", ("lines",))
+PRIORITIES: dict[Level, int] = {"debug": 7, "info": 6, "warning": 4, "error": 3}  # syslog's
 
 
 def silence_libraries() -> None:
     """We report their faults ourselves, in plain words; and asyncua's debug output would hold passwords."""
-    for name in ("asyncua", "apscheduler"):
+    for name in ("asyncua", "apscheduler", "aiohttp"):
         logger = logging.getLogger(name)
         logger.setLevel(logging.CRITICAL + 1)
         logger.propagate = False
 
 
 class Log:
-    def __init__(self) -> None:
-        renderer = (
-            structlog.dev.ConsoleRenderer(sort_keys=False)
-            if sys.stderr.isatty()
-            else structlog.processors.JSONRenderer()
+    """`write` takes a line, and says whether there was room for it."""
+
+    def __init__(self, level: Level = "info", write: Callable[[str], bool] | None = None) -> None:
+        self._least, self._write = PRIORITIES[level], write or Sink()
+        self._prefixed = _to_journald()
+        self._dropped = 0
+        self._format = structlog.wrap_logger(
+            structlog.ReturnLogger(),
+            wrapper_class=structlog.BoundLogger,
+            processors=[
+                structlog.processors.add_log_level,
+                structlog.processors.TimeStamper("iso"),
+                _readable if os.isatty(2) else structlog.processors.JSONRenderer(),
+            ],
         )
-        self._logger = structlog.wrap_logger(
-            structlog.WriteLogger(sys.stderr),
-            processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper("iso"), renderer],
-        )
-        self._mode: str | None = None
-        self._lasting: set[tuple[str, Any]] = set()
 
     def note(self, note: Note) -> None:
-        getattr(self._logger, note.level)(note.event, message=note.message, **_finite(note.fields))
+        if PRIORITIES[note.level] > self._least:
+            return
+        if self._dropped:
+            lost = LOG_DROPPED(f"{self._dropped} lines were lost, because nothing read the log", lines=self._dropped)
+            self._dropped *= not self._send(lost)
+        self._dropped += not self._send(note)
 
-    def cycle(self, decision: Decision, conditions: list[Note], seconds: float) -> None:
-        present = set()
-        for note in (*conditions, *decision.notes):
-            key = (note.event, next(iter(note.fields.values()), None))
-            if not note.lasting or key not in self._lasting:
-                self.note(note)
-            if note.lasting:
-                present.add(key)
-        for what, subject in self._lasting - present:
-            self.note(CLEARED(f"{what} has ended for {subject}", what=what, subject=subject))
-        self._lasting = present
-        if decision.mode != self._mode:
-            self.note(MODE(decision.reason, mode=decision.mode, previous=self._mode))
-            self._mode = decision.mode
-        proposal = decision.proposal
-        self.note(
-            CYCLE(
-                decision.reason,
-                cycle=decision.cycle,
-                time=round(decision.time, 3),
-                mode=decision.mode,
-                read=decision.measured,
-                setpoints={name: loop.value for name, loop in decision.loops.items()},
-                writes={write.name: write.value for write in decision.writes},
-                **{key: getattr(proposal, key, None) for key in ("target", "gain", "target_gain", "active", "figures")},
-                seconds=round(seconds, 4),
-            )
-        )
+    def _send(self, note: Note) -> bool:
+        line = getattr(self._format, note.level)(note.event, message=note.message, **plain(note.fields))
+        return self._write(f"<{PRIORITIES[note.level]}>{line}" if self._prefixed else line)
 
 
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+@contextmanager
+def failure_logged() -> Iterator[None]:
+    """Where the log is read by a program, a fault that ends the daemon is one more event in it."""
+    try:
+        yield
+    except SupervisorError as error:
+        if os.isatty(2):
+            raise
+        Log().note(FAILED("; ".join(error.problems), problems=list(error.problems)))
+        sys.exit(error.exit_status)
+
+
+def _to_journald() -> bool:
+    """The variable alone proves nothing: it is inherited by children whose output goes elsewhere."""
+    try:
+        stream = os.fstat(2)
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+
+def _readable(_: Any, level: str, entry: EventDict) -> str:
+    message = entry["message"]
+    if entry["event"] in ("cycle", "mode"):
+        moves = ", ".join(f"{name} = {number(value)}" for name, value in entry.get("writes", {}).items())
+        message = f"{entry['mode']}: {message}" + (f" ({moves})" if moves else "")
+    return printable(f"{datetime.now():%H:%M:%S} {level:<7} {entry['event']:<12} {message}")

@@ -1,9 +1,13 @@
 """Values as strict JSON, and numbers as people read them."""
 
 import math
+from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
+
+PRICE_HEADINGS = ("Active limit", "Configured", "Unit", "Shadow price", "Unit")
 
 
 def plain(value: Any) -> Any:
@@ -25,3 +29,35 @@ def number(value: Any, unit: str = "", digits: int = 6) -> str:
     if isinstance(value, float):
         value = f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
     return f"{value} {unit}".rstrip()
+
+
+def noticeable(gain: float | None, objective: float | None) -> float | None:
+    """Zero for a gain below the digits shown of the objective: at an optimum, what is left is round-off."""
+    return gain if gain is None or abs(gain) >= 1e-8 * abs(objective or 0.0) else 0.0
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit that still gives a figure of at least two."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def local_time(wall: float, precise: bool = False) -> str:
+    """In a form that `explain` and `report` accept."""
+    return datetime.fromtimestamp(wall).astimezone().isoformat(" ", "milliseconds" if precise else "seconds")
+
+
+def printable(text: str) -> str:
+    """One line, with no control character that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def price_rows(active: Mapping[str, float], run: Mapping[str, Any]) -> list[list[Any]]:
+    """Rows under `PRICE_HEADINGS`. `run` is the journal's description of the run."""
+    rows = []
+    for limit, price in active.items():
+        unit = run["units"].get(limit.rpartition(".")[0], "")
+        rows.append([limit, run["limits"].get(limit), unit, price, f"{run['objective_unit']} per {unit or 'unit'}"])
+    return rows

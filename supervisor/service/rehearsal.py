@@ -29,11 +29,12 @@ class Progress:
     writes: int = 0
     holds: int = 0
     running: bool = False
+    page: str | None = None  # its address, once there is a cycle to see
     end: dict[str, Any] | None = None  # the true figures, with and without the daemon
 
 
 class Rehearsal:
-    """`on_sample` is called a few times a second."""
+    """`on_sample` is called a few times a second. The status page stays up after `run`, until `close`."""
 
     def __init__(
         self, setup: Setup, overrides: Sequence[str], scenario: str | None, speed: float, until: float, state_dir: Path
@@ -81,6 +82,10 @@ class Rehearsal:
                     *problems or ["the emulator ended early"]
                 )
 
+    def close(self) -> None:
+        if self.daemon and self.daemon.monitor.server:
+            self.daemon.monitor.server.close()
+
     async def _follow(self, on_sample: Callable[[Progress], None]) -> None:
         assert self._emulator.stdout and self._emulator.stdin
         try:
@@ -108,6 +113,7 @@ class Rehearsal:
         opcua = OpcuaSettings(url=url, security="none", timeout=settings.opcua.timeout)
         setup = replace(self._setup, settings=settings.model_copy(update={"supervisor": supervisor, "opcua": opcua}))
         self.daemon = Daemon(lambda: setup, self._speed, quiet=True, on_cycle=self._count)
+        self.daemon.monitor.keep_page = True
         self._serving = asyncio.create_task(self.daemon.run())
 
     async def _stop_daemon(self) -> None:
@@ -118,11 +124,13 @@ class Rehearsal:
     def _count(self, decision: Decision) -> None:
         progress = self.progress
         progress.decision = decision
+        if self.daemon and self.daemon.monitor.server:
+            progress.page = self.daemon.monitor.server.url
         progress.writes += len(decision.writes)
         if progress.running:
             progress.cycles += 1
             progress.holds += decision.mode in ("holding", "shed")
         elif not progress.cycles and self.daemon and self._emulator.stdin:
-            if decision.mode not in ("standby", "holding") or self.daemon.cycles >= PATIENCE:
-                progress.running = True
+            progress.running = decision.mode not in ("standby", "holding") or self.daemon.cycles >= PATIENCE
+            if progress.running:
                 self._emulator.stdin.write(b"go\n")

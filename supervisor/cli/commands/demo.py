@@ -1,7 +1,10 @@
 """`demo`: the emulator and the daemon together."""
 
 import asyncio
+import signal
 import tempfile
+import threading
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,19 +31,22 @@ def demo(
     scenario: ScenarioName = None,
     speed: Annotated[float | None, typer.Option(help="Plant seconds per wall second.", callback=positive)] = None,
     until: Until = None,
+    stay: Annotated[bool, typer.Option("--stay", help="Keep the status page up afterwards, until Ctrl-C.")] = False,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the daemon against the emulator over OPC UA on loopback, and show what it earns.
 
     It never connects to the configuration's server, and keeps no journal unless
-    --set supervisor.state_dir=... says where.
+    --set supervisor.state_dir=... says where. Its status page takes a free port on
+    loopback, unless --set monitor.port=... says otherwise.
     """
     from supervisor.service.rehearsal import Rehearsal
     from supervisor.settings.load import load
 
     overrides = overrides or []
-    setup = load(config, overrides)
+    # The file's own address may be public, or in use by the real daemon.
+    setup = load(config, ["monitor.port=0", "monitor.bind=127.0.0.1", *overrides])
     setup.require_cycle(connected=True)
     title, script = setup.scenario(scenario)
     until = until or script.duration
@@ -53,10 +59,22 @@ def demo(
     keep = any(override.partition("=")[0].strip() == "supervisor.state_dir" for override in overrides)
     with tempfile.TemporaryDirectory(prefix="rto-demo-") as scratch:
         rehearsal = Rehearsal(setup, overrides, scenario, speed, until, setup.state_dir if keep else Path(scratch))
-        asyncio.run(rehearsal.run(_Ticker(setup, [change.name for change in script.changes], until)))
-    if rehearsal.progress.end is None:
-        raise typer.Exit(130)
-    _conclude(setup, rehearsal.progress, rehearsal.progress.end, until, as_json)
+        with closing(rehearsal):
+            asyncio.run(rehearsal.run(_Ticker(setup, [change.name for change in script.changes], until)))
+            if rehearsal.progress.end is None:
+                raise typer.Exit(130)
+            _conclude(setup, rehearsal.progress, rehearsal.progress.end, until, as_json)
+            if stay:
+                _stay(rehearsal.progress.page)
+
+
+def _stay(page: str | None) -> None:
+    ended = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: ended.set())
+    console(stderr=True).print(f"\nThe status page stays at {page} until Ctrl-C.")
+    while not ended.wait(0.2):  # a signal that lands on another thread would not end a wait without limit
+        pass
 
 
 class _Ticker:
@@ -81,7 +99,7 @@ class _Ticker:
         if not progress.running or decision is None or sample["time"] < self._next:
             return
         if not self._next:
-            self._console.print()
+            self._console.print(f"The status page is at {progress.page}\n", soft_wrap=True)
             self._row(self._headings, "Daemon")
             self._row(self._units, "")
         self._next = (sample["time"] // self._stride + 1) * self._stride

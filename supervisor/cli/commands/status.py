@@ -1,0 +1,57 @@
+"""`status`: the daemon's state now, with an exit status for a monitor."""
+
+import time
+from typing import TYPE_CHECKING, Any
+
+import typer
+from rich.table import Table
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, Config, Overrides, emit, show, table
+from supervisor.monitor.plain import PRICE_HEADINGS, duration, local_time, price_rows, printable
+
+if TYPE_CHECKING:
+    from supervisor.history.health import Status
+    from supervisor.settings.setup import Setup
+
+HEADLINES = {
+    "stopped": "stopped: no daemon is running with the state directory {folder}",
+    "stalled": "stalled: the daemon is alive, but records no cycles; its log may say why",
+    "starting": "starting: the daemon has not completed a cycle yet",
+}
+
+
+@app.command()
+def status(config: Config, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Show the mode, its reason, the last cycle and the active limits.
+
+    Exits with 0 if the daemon is running and well, and with 1 if it is stopped, stalled, holding or shed.
+    """
+    from supervisor.history.health import read_status
+    from supervisor.settings.load import load
+
+    setup = load(config, overrides or ())
+    found, run = read_status(setup, time.time())
+    if as_json:
+        emit(found.public())
+    else:
+        show(*_parts(setup, found, run))
+    raise typer.Exit(0 if found.healthy else 1)
+
+
+def _parts(setup: "Setup", found: "Status", run: dict[str, Any]) -> list[str | Table]:
+    """The first line says it all, since a monitor may show no more."""
+    doing = printable(f"{found.mode}: {found.reason}")
+    running = found.daemon == "running"
+    headline = doing if running else HEADLINES[found.daemon].format(folder=setup.state_dir)
+    if found.wall is None or found.age is None:
+        return [headline]
+    last = f"Last cycle: no. {found.cycle} at {local_time(found.wall)}, {duration(round(found.age, 1))} ago"
+    parts: list[str | Table] = [f"{headline}\n{last}{'' if running else f', {doing}'}"]
+    if rows := [[name, now, found.target.get(name), run["units"][name]] for name, now in found.setpoints.items()]:
+        parts.append(table(("Set-point", "Read", "Target", "Unit"), rows))
+    if found.active:
+        parts.append(table(PRICE_HEADINGS, price_rows(found.active, run)))
+    elif found.target:
+        parts.append("No limit is active.")
+    return parts
