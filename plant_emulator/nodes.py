@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
+from itertools import count, islice
 from typing import Any
 
 from asyncua import Server, ua
@@ -33,10 +34,12 @@ class Nodes:
         highest = max((one.namespace for one in addresses.values() if isinstance(one.namespace, int)), default=0)
         if highest > MOST_NAMESPACES:
             raise InputError(f"the emulator serves namespace indexes up to {MOST_NAMESPACES}, not ns={highest}")
-        for spare in range(max(highest - 1, 0) + spare_namespaces):
-            await server.register_namespace(f"urn:rto-supervisor:spare:{spare}")
-        for uri in dict.fromkeys(one.namespace for one in addresses.values() if isinstance(one.namespace, str)):
+        spares = (f"urn:rto-supervisor:spare:{number}" for number in count())
+        named = dict.fromkeys(one.namespace for one in addresses.values() if isinstance(one.namespace, str))
+        for uri in (*islice(spares, spare_namespaces), *named):
             await server.register_namespace(uri)
+        while len(await server.get_namespace_array()) <= highest:
+            await server.register_namespace(next(spares))
         namespaces = await server.get_namespace_array()
         self._tags = {}
         for key, address in addresses.items():

@@ -7,7 +7,6 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 from rich import box
 from rich.console import Console
@@ -15,6 +14,7 @@ from rich.table import Table
 
 from supervisor.errors import InputError, SupervisorError
 from supervisor.model.compiled import CompiledModel, Kind
+from supervisor.monitor.plain import plain
 
 Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled example.")]
 Overrides = Annotated[
@@ -78,17 +78,6 @@ def assignments(
     if problems:
         raise InputError(*problems)
     return found
-
-
-def plain(value: Any) -> Any:
-    """As strict JSON: arrays become lists, and a figure that does not exist becomes null."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def emit(result: dict[str, Any]) -> None:

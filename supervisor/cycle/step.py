@@ -109,7 +109,7 @@ class Cycle:
             time=seen.time,
             mode=row.mode,
             reason=reason,
-            cause=troubles[0].cause if troubles and row.mode in ("holding", "shed", "advising") else "",
+            cause=next((trouble.cause for trouble in self._telling(row, state, troubles)), ""),
             measured=seen.measured,
             loops=seen.loops,
             proposal=proposal,
@@ -199,16 +199,22 @@ class Cycle:
             return state.held_since
         return None
 
+    @staticmethod
+    def _telling(row: Row, state: State, troubles: list[Trouble]) -> list[Trouble]:
+        """The troubles that explain the mode."""
+        if row.mode == "standby" and not state.rival:
+            return [trouble for trouble in troubles if trouble.cause in ("link", "handshake")]
+        return [] if row.mode in ("standby", "off") else troubles
+
     def _reason(self, row: Row, state: State, troubles: list[Trouble], proposal: Proposal | None) -> str:
-        trouble = listing((trouble.text for trouble in troubles), most=4)
+        trouble = listing((trouble.text for trouble in self._telling(row, state, troubles)), most=4)
         if row.mode == "shed":
             cause = "" if state.shed else f" ({trouble})"
             return f"shed after a long hold{cause}; switch enable off, then on"
         if row.mode == "standby":
-            if state.rival:
-                return "another writer is moving the heartbeat"
-            blind = [one.text for one in troubles if one.cause in ("link", "handshake")]
-            return blind[0] if blind else "listening for another writer"
+            return (
+                "another writer is moving the heartbeat" if state.rival else trouble or "listening for another writer"
+            )
         if row.mode == "off":
             return "the operator's enable is off"
         return trouble or (proposal.reason if proposal else "")

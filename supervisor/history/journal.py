@@ -16,7 +16,8 @@ from supervisor.history.store import open_to_write
 from supervisor.settings.service import JournalSettings
 from supervisor.settings.tags import tag_key
 
-PRUNE_EVERY = 100  # cycles
+AGE_EVERY = 100  # cycles between looks for entries past their age
+MOST_DROPPED = 200  # cycles at a time to make room, so that no cycle waits long for it
 
 
 class JournalError(SupervisorError):
@@ -98,8 +99,9 @@ class Journal:
             self._settle(self._unrecorded)
             resume = Resume(wall, decision.time, state.cycle, state.shed, state.memory.lasting)
             database.execute("REPLACE INTO resume VALUES (1, ?)", (encode(vars(resume)),))
-            if cycle_id % PRUNE_EVERY == 0:
-                self._prune(wall, decision.time)
+            if cycle_id % AGE_EVERY == 0:
+                self._drop_old(wall, decision.time)
+            self._make_room()
         self._cycle_id, self._stored, self._unrecorded = cycle_id, stored or {}, []
 
     def answered(self, decision: Decision, statuses: Mapping[str, str] | None) -> None:
@@ -145,18 +147,19 @@ class Journal:
                 stored[part, name] = known
         return stored
 
-    def _prune(self, wall: float, time: float) -> None:
+    def _drop_old(self, wall: float, time: float) -> None:
         database, keep = self._database, self.settings.keep_days * 86400
         # Old by both clocks, so that a wall clock set years ahead deletes nothing.
         young = database.execute(
             "SELECT id FROM cycles WHERE wall >= ? OR time >= ? ORDER BY id LIMIT 1", (wall - keep, time - keep)
         )
         self._delete_before(young.fetchone()[0])
-        while self._megabytes() > 0.9 * self.settings.max_megabytes:
+
+    def _make_room(self) -> None:
+        database = self._database
+        if self._megabytes() > 0.9 * self.settings.max_megabytes:
             first, last = (database.execute(f"SELECT {end}(id) FROM cycles").fetchone()[0] for end in ("min", "max"))
-            if first == last:
-                break
-            self._delete_before(first + min(max((last - first) // 20, 1), 2 * PRUNE_EVERY))
+            self._delete_before(min(first + min(max((last - first) // 10, 2), MOST_DROPPED), last))
 
     def _delete_before(self, cycle_id: int) -> None:
         database = self._database

@@ -45,6 +45,10 @@ class Goal:
             objective, watched = objective + self.tilt[0], watched + self.tilt[1:]
         return self.map.model.sense * objective, self.signs[:, None] * watched
 
+    def curvature(self, slopes: Slopes, prices: Array) -> Array:
+        """The Hessian of cost + prices . excess, with respect to the held values."""
+        return self.map.curvature(slopes, np.append(self.map.model.sense, prices * self.signs))
+
 
 @dataclass(frozen=True)
 class Box:
@@ -109,8 +113,7 @@ def improve(near: Neighbourhood, prices: Array, curved: bool = True) -> Step:
         return near.result(near.s, near.slopes.at, 0 * prices, pushes)
     hessian = np.zeros((len(free), len(free)))
     if curved:
-        weights = np.append(goal.map.model.sense, prices * goal.signs)
-        hessian = goal.map.curvature(near.slopes, weights)[np.ix_(free, free)] * np.outer(near.steps, near.steps)
+        hessian = goal.curvature(near.slopes, prices)[np.ix_(free, free)] * np.outer(near.steps, near.steps)
         hessian = np.nan_to_num(hessian + hessian.T, posinf=0.0, neginf=0.0) / 2
     unit = max(np.abs(near.gradient).max(), np.abs(hessian).max(), 1e-9 * abs(near.cost), 1e-300)
     on_box = np.eye(len(free))[(near.bounds[0] == 0) | (near.bounds[1] == 0)]
