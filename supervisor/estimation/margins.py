@@ -1,13 +1,148 @@
-"""How far inside each limit to stay."""
+"""How far inside each limit to stay, and what that costs."""
+
+from collections.abc import Mapping
+from math import sqrt
+from statistics import NormalDist
 
 from supervisor.estimation.basis import Basis
 from supervisor.estimation.situation import Memory, Situation
+from supervisor.events import Event, Note
+from supervisor.model.compiled import Limit
 from supervisor.numerics.operation import Operation
+from supervisor.settings.backoff import FEWEST_CYCLES, Adapted
+
+BACKOFF = Event("backoff", "info", ("limit", "margin", "cost", "spread"))
+BACKOFF_SHORT = Event("backoff_short", "warning", ("limit", "wanted", "most"), lasting=True)
+MEMORY_CYCLES = 200  # unless configured
+WARM_UP = 0.25  # the share of its memory over which a new margin comes down from its most
+NEWS = 0.2  # the change in a margin or its cost, as a share, that is worth a line in the log
+SATURATED = 1e-3  # the share of its travel within which a valve is at its end
 
 
 class Margins:
+    """A fixed margin is as configured. An adapted one is max(mean, 0) + alpha * spread of the surprise.
+
+    The surprise is how much nearer its limit a variable is measured than the supervisor meant it to be.
+    Unlike the variable's own spread, it leaves out the supervisor's moves, so a margin does not feed itself.
+    """
+
     def __init__(self, operation: Operation) -> None:
-        self._fixed = operation.setup.settings.backoff.fixed
+        self._operation, self._setup = operation, operation.setup
+        settings = self._setup.settings.backoff
+        self._fixed, self._adapted = settings.fixed, settings.adapted
+        self._limits = {limit.name: limit for limit in operation.model.limits}
 
     def update(self, situation: Situation, basis: Basis, memory: Memory) -> None:
         basis.backoff = dict(self._fixed)
+        if not self._adapted:
+            return
+        for name, surprise in self._surprises(situation, memory).items():
+            self._learn(name, surprise, memory)
+        for name, adapted in self._adapted.items():
+            basis.backoff[name] = self._margin(name, adapted, basis, memory)
+        if basis.hold:
+            memory.working.pop("margins.meant", None)
+        else:
+            memory.working["margins.meant"] = {
+                "known": dict(basis.known),
+                "bias": {name: basis.bias.get(self._limits[name].variable, 0.0) for name in self._adapted},
+                "margins": {name: basis.backoff[name] for name in self._adapted},
+            }
+
+    def costs(
+        self, margins: Mapping[str, float], prices: Mapping[str, float], memory: Memory
+    ) -> tuple[float, list[Note]]:
+        """(the cost of all margins, a note for each that is news). A margin costs its size times its shadow price."""
+        told, notes = dict(memory.working.get("margins.told", {})), []
+        costs = {name: margin * prices.get(name, 0.0) for name, margin in margins.items()}
+        for name, margin in margins.items():
+            now = [margin, costs[name]]
+            if name not in told or any(abs(a - b) > NEWS * max(a, b) for a, b in zip(now, told[name], strict=True)):
+                told[name] = now
+                notes.append(self._note(name, margin, costs[name], memory))
+        memory.working["margins.told"] = told
+        return sum(costs.values()), notes
+
+    def _surprises(self, situation: Situation, memory: Memory) -> dict[str, float]:
+        """Of the limits that can be judged in this cycle, against what the last cycle knew."""
+        meant = memory.working.get("margins.meant")
+        limits = [self._limits[name] for name in self._adapted if self._judgeable(self._limits[name], situation)]
+        if meant is None or not limits:
+            return {}
+        held = {name: loop.value for name, loop in situation.loops.items() if loop.mode != "manual"}
+        steady = (
+            self._steady(situation, meant["known"], memory) if any(one.variable not in held for one in limits) else {}
+        )
+        surprises = {}
+        for limit in limits:
+            if limit.variable in held:
+                expected = limit.sign * held[limit.variable]
+            elif steady:
+                expected = limit.sign * (steady[limit.variable] + meant["bias"][limit.name])
+                if situation.in_control:  # an excess that the moves were too small to prevent needs a margin too
+                    expected = min(expected, limit.sign * limit.value - meant["margins"][limit.name])
+            else:
+                continue
+            surprises[limit.name] = limit.sign * situation.measured[limit.variable] - expected
+        return surprises
+
+    def _judgeable(self, limit: Limit, situation: Situation) -> bool:
+        """A loop that cannot follow its set-point would wind the margin up, and gain nothing by it."""
+        if limit.variable not in situation.measured:
+            return False
+        valve = self._setup.valves.get(limit.variable, limit.variable)
+        if valve == limit.variable:
+            return True
+        loop, travel = situation.loops[limit.variable], self._setup.model.variables[valve]
+        if loop.mode == "manual":
+            return False
+        if (position := situation.measured.get(valve)) is None:
+            return True
+        near = SATURATED * min(travel.max - travel.min, abs(travel.value) or 1.0)
+        return travel.min + near < position < travel.max - near
+
+    def _steady(self, situation: Situation, known: Mapping[str, float], memory: Memory) -> dict[str, float]:
+        """Where the model settles with the present set-points; empty if nowhere."""
+        found = self._operation.settle(
+            situation.setpoints, known, situation.manual, memory.working.get("margins.steady")
+        )
+        memory.working["margins.steady"] = found.values if found else None
+        return self._operation.model.named(found.values) if found else {}
+
+    def _cycles(self, adapted: Adapted) -> float:
+        return adapted.memory / self._setup.period if adapted.memory else MEMORY_CYCLES
+
+    def _learn(self, name: str, surprise: float, memory: Memory) -> None:
+        """A plain mean and variance until the memory is full, and exponential forgetting from then on."""
+        adapted, seen = self._adapted[name], _seen(name, memory)
+        # One wild reading must not hold the margin at its most for days.
+        step = min(max(surprise, -2 * adapted.most), 2 * adapted.most) - seen["mean"]
+        count = min(seen["count"] + 1, self._cycles(adapted))
+        memory.lasting[f"margins.{name}"] = {
+            "count": count,
+            "mean": seen["mean"] + step / count,
+            "variance": (1 - 1 / count) * (seen["variance"] + step**2 / count),
+        }
+
+    def _margin(self, name: str, adapted: Adapted, basis: Basis, memory: Memory) -> float:
+        seen = _seen(name, memory)
+        wanted = max(seen["mean"], 0.0) + NormalDist().inv_cdf(adapted.confidence) * sqrt(seen["variance"])
+        trust = min(seen["count"] / max(WARM_UP * self._cycles(adapted), FEWEST_CYCLES), 1.0)
+        if wanted > adapted.most and trust == 1:
+            message = (
+                f"keeping {name} {100 * adapted.confidence:g} % of the time needs a margin of at least {wanted:.3g}, "
+                f"but its most is {adapted.most:g}"
+            )
+            basis.notes.append(BACKOFF_SHORT(message, limit=name, wanted=wanted, most=adapted.most))
+        return trust * min(max(wanted, adapted.least), adapted.most) + (1 - trust) * adapted.most
+
+    def _note(self, name: str, margin: float, cost: float, memory: Memory) -> Note:
+        model, seen = self._operation.model, _seen(name, memory)
+        spread = sqrt(seen["variance"]) if name in self._adapted and seen["count"] > 1 else None
+        size = f"{margin:.3g} {model.variables[self._limits[name].variable].unit}".rstrip()
+        price = f"costs {cost:.4g} {model.objective_unit}".rstrip() if cost else "costs nothing now"
+        return BACKOFF(f"staying {size} inside {name} {price}", limit=name, margin=margin, cost=cost, spread=spread)
+
+
+def _seen(name: str, memory: Memory) -> dict[str, float]:
+    return {"count": 0.0, "mean": 0.0, "variance": 0.0, **memory.lasting.get(f"margins.{name}", {})}

@@ -51,6 +51,9 @@ class Advisor:
             proposal = (
                 Proposal(basis.hold, hold=True) if basis.hold else self._strategy.propose(situation, basis, memory)
             )
+            if basis.backoff and not proposal.hold:
+                proposal.figures["backoff_cost"], notes = self._margins.costs(basis.backoff, proposal.active, memory)
+                proposal.notes += notes
         except Exception as error:  # the plant must get a hold, whatever went wrong
             # Whatever was remembered may be the cause, so the next cycle starts afresh.
             return Answer(Proposal(_in_words(error), hold=True), Memory(lasting=memory.lasting))

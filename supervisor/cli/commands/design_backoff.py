@@ -1,0 +1,160 @@
+"""`design backoff` and `design operating-point`: how near its limits the plant can run."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from supervisor.cli.app import design
+from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show, table
+from supervisor.cli.report_option import Report
+
+if TYPE_CHECKING:
+    from supervisor.design.backoff import Assessment
+    from supervisor.design.backoff_account import Part
+    from supervisor.design.operating_point import OperatingPoint, OperatingPointStudy
+    from supervisor.design.penalty import Penalty
+
+Refine = Annotated[
+    int, typer.Option(metavar="N", min=1, help="How many of the leading structures to solve on the nonlinear model.")
+]
+
+
+def _probability(value: float | None) -> float | None:
+    if value is not None and not 0.5 < value < 1:
+        raise typer.BadParameter("must be a share of the time above 0.5 and below 1, such as 0.95")
+    return value
+
+
+Confidence = Annotated[
+    float | None,
+    typer.Option(
+        metavar="P",
+        help="The share of the time for which each limit holds. By default design.confidence, or 0.95.",
+        callback=_probability,
+    ),
+]
+
+
+@design.command()
+def backoff(
+    config: Config, refine: Refine = 30, report: Report = None, overrides: Overrides = None, as_json: AsJson = False
+) -> None:
+    """Rank control structures by the cost of the back-off that each needs."""
+    from supervisor.design.backoff import BackoffStudy, recommended
+    from supervisor.design.backoff_account import ranking_account
+    from supervisor.settings.load import load
+
+    setup = load(config, overrides or ())
+    with _busy("ranking the structures"):
+        study = BackoffStudy(setup)
+        ranking = study.rank(refine)
+    best, parts = recommended(ranking), ranking_account(study, ranking, refine)
+    margins = study.penalty.named(best.margins) if best else {}
+    solved = any(one.status == "optimal" for one in ranking)
+    if report:
+        from supervisor.monitor.reports.backoff import ranking_report
+
+        ranking_report(study, ranking, parts).write(report)
+    if as_json:
+        emit(
+            {
+                "status": "optimal" if solved else "infeasible",
+                **_nominal(study.penalty),
+                "frequencies": study.response.band,
+                "structures": [_row(study.penalty, one) for one in ranking],
+                "margins": margins if best else None,
+            }
+        )
+    else:
+        _show(parts, margins)
+    if not solved:
+        raise typer.Exit(1)
+
+
+@design.command("operating-point")
+def operating_point(
+    config: Config,
+    confidence: Confidence = None,
+    report: Report = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Choose the backed-off operating point and the feedback gain together."""
+    from supervisor.design.backoff_account import point_account
+    from supervisor.design.operating_point import Infeasible, OperatingPointStudy
+    from supervisor.settings.load import load
+
+    setup = load(config, overrides or ())
+    with _busy("searching for the point and the gain"):
+        study = OperatingPointStudy(setup, confidence or setup.settings.design.confidence)
+        try:
+            point = study.solve()
+        except Infeasible as refusal:
+            if not as_json:
+                raise
+            emit({"status": "infeasible", "message": str(refusal), "loss": None, "values": {}, "gain": None})
+            raise typer.Exit(1) from None
+    parts = point_account(study, point)
+    if report:
+        from supervisor.monitor.reports.backoff import point_report
+
+        point_report(study, point, parts).write(report)
+    if as_json:
+        emit(_point(study, point))
+    else:
+        _show(parts, study.penalty.named(point.margins))
+
+
+def _busy(doing: str) -> AbstractContextManager[Any]:
+    errors = console(stderr=True)
+    return errors.status(doing) if errors.is_terminal else nullcontext()
+
+
+def _show(parts: "list[Part]", margins: dict[str, float]) -> None:
+    from supervisor.design.backoff_account import fragment
+
+    show(*(part if isinstance(part, str) else table(*part) for part in parts))
+    if margins:
+        print(f"\nTo keep these margins on line, add this to the configuration:\n\n{fragment(margins)}")
+
+
+def _nominal(penalty: "Penalty") -> dict[str, Any]:
+    return {"objective": penalty.optimum.objective, "unit": penalty.model.objective_unit}
+
+
+def _row(penalty: "Penalty", one: "Assessment") -> dict[str, Any]:
+    return {
+        "controlled": one.structure.controlled,
+        "manipulated": one.structure.manipulated,
+        "status": one.status,
+        "message": one.message,
+        "penalty": one.nonlinear,
+        "penalty_linear": one.linear,
+        "penalty_quadratic": one.quadratic,
+        "margins": None if one.status == "singular" else penalty.named(one.margins),
+        "rhp_zeros": None if one.unstable is None else [(zero.real, zero.imag) for zero in one.unstable],
+        "values": one.chosen,
+    }
+
+
+def _point(study: "OperatingPointStudy", point: "OperatingPoint") -> dict[str, Any]:
+    penalty, plant = study.penalty, study.plant
+    return {
+        "status": "optimal",
+        **_nominal(penalty),
+        "confidence": study.confidence,
+        "loss": point.loss,
+        "loss_nonlinear": point.loss_nonlinear,
+        "loss_open_loop": study.open_loop_loss,
+        "values": penalty.model.named(point.values),
+        "margins": penalty.named(point.margins),
+        "touched": point.active,
+        "spreads": dict(zip(study.watched, point.spreads, strict=True)),
+        "weights": dict(zip(study.watched, point.weights, strict=True)),
+        "inputs": penalty.inputs,
+        "states": plant.states,
+        "gain": point.gain,
+        "sensors": plant.sensors,
+        "filter_gain": plant.filter_gain,
+    }
