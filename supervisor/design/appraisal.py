@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from math import inf, nan
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from supervisor.design.flexibility import Flexibility, flexibility
 from supervisor.design.gains import Pair, freedoms, independent, pairing
@@ -13,6 +14,7 @@ from supervisor.design.periods import Periods
 from supervisor.design.ranges import flexibility_in_ranges
 from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array, CompiledModel
+from supervisor.numerics.batch import Indices
 from supervisor.numerics.ensemble import Ensemble, Holding
 from supervisor.numerics.multiperiod import Multiperiod, Solution, solve_full
 from supervisor.numerics.nlp import EXPLANATIONS
@@ -21,7 +23,8 @@ from supervisor.numerics.reduced import on_one_branch, solve_reduced
 
 Held = tuple[str, ...]
 MOST_COEFFICIENTS = 300
-MOST_CUTS = 40  # worst cases added to a sample, for one structure
+MOST_CUTS = 40  # worst cases added to the periods, for one structure
+BEYOND = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # shares of the way from a worst case to the edge of the box
 REASONS = {
     **EXPLANATIONS,
     "infeasible": "no laws were found that keep every limit in every period",
@@ -49,7 +52,10 @@ class Structure:
 
 
 class Appraiser:
-    """Solves the multiperiod bound, and then any structure from it. No answer depends on an earlier one."""
+    """Solves the multiperiod bound, and then any structure from it. No answer depends on an earlier one.
+
+    With `cover`, and always for a sample, laws must keep the limits between the periods too.
+    """
 
     def __init__(
         self,
@@ -59,8 +65,10 @@ class Appraiser:
         periods: Periods,
         form: Form,
         ranges: Mapping[str, float],
+        cover: bool = False,
     ) -> None:
         self.periods, self.form, self._ranges = periods, form, ranges
+        self._cover = cover or periods.kind == "sample"
         if len(free) * form.size > MOST_COEFFICIENTS:
             raise InputError(
                 f"{len(free)} laws of {form.size} coefficients are more than the limit of {MOST_COEFFICIENTS}; "
@@ -103,13 +111,14 @@ class Appraiser:
             solution = self._solve(problem, start)
             structure = self._describe(problem, solution, cutoff)
             found = structure.flexibility
-            if self.periods.kind == "grid" or found is None or found.enough or not found.index:
+            if not self._cover or found is None or found.enough:
                 break
-            # A sample misses the corners, so the worst case joins it, with no weight, until the laws cover the box.
-            ray = (np.array(list(found.worst_case.values())) - self.ensemble.nominal) / self.ensemble.deviations
-            d = np.vstack([problem.d, ray / found.index])
-            problem = replace(problem, d=d, weights=np.append(problem.weights, 0.0), terms=self._terms(d))
-            start = np.vstack([solution.x, solution.x[np.abs(d[:-1] - d[-1]).sum(axis=1).argmin()]])
+            # What lies beyond the worst case joins the periods, with no weight, until the laws cover the box.
+            cuts = np.unique(np.outer(found.index + (1 - found.index) * BEYOND, found.ray), axis=0)
+            start, d = np.vstack([solution.x, solution.x[_nearest(cuts, problem.d)]]), np.vstack([problem.d, cuts])
+            problem = replace(
+                problem, d=d, weights=np.append(problem.weights, np.zeros(len(cuts))), terms=self._terms(d)
+            )
         return structure
 
     def mean_cost(self, laws: Laws) -> float:
@@ -117,15 +126,21 @@ class Appraiser:
         ensemble, d = self.ensemble, self.periods.d
         holding = Holding(ensemble, laws.held)
         s = laws.values(ensemble.disturbances, ensemble.nominal + d * ensemble.deviations)
-        return float(self.periods.weights @ holding.settle(self.bound.x, d, s / ensemble.sizes[holding.slots]).rows[:, -1])
+        return float(
+            self.periods.weights @ holding.settle(self.bound.x, d, s / ensemble.sizes[holding.slots]).rows[:, -1]
+        )
 
     def _terms(self, d: Array) -> Array:
         ensemble = self.ensemble
         return self.form.terms(self.form.scaled(ensemble.disturbances, ensemble.nominal + d * ensemble.deviations))
 
     def _problem(self, held: Held) -> Multiperiod:
-        ranges = np.array([self._ranges.get(name, 0.0) for name in held]) / self.ensemble.sizes[self.ensemble.slots(held)]
-        return Multiperiod(self.ensemble, held, self.periods.d, self.periods.weights, self._terms(self.periods.d), ranges)
+        ranges = (
+            np.array([self._ranges.get(name, 0.0) for name in held]) / self.ensemble.sizes[self.ensemble.slots(held)]
+        )
+        return Multiperiod(
+            self.ensemble, held, self.periods.d, self.periods.weights, self._terms(self.periods.d), ranges
+        )
 
     def _bound(self) -> Solution:
         problem = self._problem(())
@@ -152,12 +167,14 @@ class Appraiser:
             return quick
         if len(few := self._extremes):
             weights = np.full(len(few), 1 / len(few))
-            rough = self._persist(replace(problem, d=problem.d[few], weights=weights, terms=problem.terms[few]), start[few])
+            rough = self._persist(
+                replace(problem, d=problem.d[few], weights=weights, terms=problem.terms[few]), start[few]
+            )
             if rough.status == "infeasible":
                 return rough
             if rough.status == "optimal" and self._determines(problem):
-                nearest = np.abs(problem.d[:, None] - problem.d[few]).sum(axis=2).argmin(axis=1)
-                if quick := solve_reduced(problem, rough.x[nearest], rough.coefficients):
+                guess = rough.x[_nearest(problem.d, problem.d[few])]
+                if quick := solve_reduced(problem, guess, rough.coefficients):
                     return quick
         return self._persist(problem, start)
 
@@ -193,9 +210,9 @@ class Appraiser:
             found: Flexibility | None = flexibility_in_ranges(ensemble, laws, problem.ranges, centre)
         else:
             found = flexibility(ensemble, laws, centre)
-            s = laws.coefficients[None, :, 0] / ensemble.sizes[ensemble.slots(held)]
+            s = self._terms(0 * problem.d[:1]) @ solution.coefficients.T
             centre = Holding(ensemble, held).settle(centre, 0 * problem.d[:1], s).x[0]
-        found = found or Flexibility(0.0, None, ensemble.disturbed(0 * problem.d[0]))
+        found = found or Flexibility.at(ensemble, 0.0, 0 * problem.d[0], None)
         values = problem.terms @ laws.coefficients.T
         return replace(
             structure,
@@ -216,3 +233,7 @@ class Appraiser:
                 if abs(coefficients[row, 0] - limit.value) < 2e-8 * sizes[row]:
                     coefficients[row, 0] = limit.value
         return Laws(self.form, held, coefficients)
+
+
+def _nearest(points: Array, among: Array) -> Indices:
+    return np.asarray(cdist(points, among, "cityblock").argmin(axis=1))

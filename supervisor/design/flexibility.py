@@ -28,6 +28,12 @@ class Flexibility:
     index: float
     limit: str | None = None
     worst_case: dict[str, float] = field(default_factory=dict)
+    ray: tuple[float, ...] = ()  # the direction of the worst case, on the surface of the unit box
+
+    @classmethod
+    def at(cls, ensemble: Ensemble, index: float, ray: Array, limit: int | None) -> "Flexibility":
+        name = None if limit is None else ensemble.limits[limit].name
+        return cls(index, name, ensemble.disturbed(index * ray), tuple(ray.tolist()))
 
     @property
     def enough(self) -> bool:
@@ -60,7 +66,7 @@ def flexibility(ensemble: Ensemble, laws: Laws, start: Array) -> Flexibility | N
     if not search.branch:
         return None
     if centre.excess.max(initial=0.0) > ALLOWANCE:
-        return search.describe(0.0, centre.d[0], int(centre.excess.argmax()))
+        return Flexibility.at(ensemble, 0.0, centre.d[0], int(centre.excess.argmax()))
     rays = directions(len(ensemble.disturbances))
     # For each limit, the corner that is worst to first order.
     rays = np.vstack([rays, np.unique(np.where(search.drift(centre)[0] < 0, -1.0, 1.0), axis=0)])
@@ -95,10 +101,6 @@ class _Search:
         slopes = self._laws.slopes(ensemble.disturbances, ensemble.nominal + settled.d * ensemble.deviations)
         return np.nan_to_num(settled.drift(slopes * ensemble.deviations / self._sizes[:, None]), posinf=0, neginf=0)
 
-    def describe(self, index: float, ray: Array, limit: int | None) -> Flexibility:
-        name = None if limit is None else self._ensemble.limits[limit].name
-        return Flexibility(index, name, self._ensemble.disturbed(index * ray))
-
     def march(self, rays: Array, end: float) -> tuple[Flexibility, list[Settled]]:
         """Outwards along all rays together, up to `end`: what stops them first, and the states passed."""
         reached, stride, x, seen = 0.0, self._stride, self.centre.x, [self.centre]
@@ -108,7 +110,7 @@ class _Search:
             lost = settled.branches != self.branch
             if lost.any():
                 if stride < 1e-5 * max(reached, 1.0):
-                    return self.describe(reached, rays[lost.argmax()], None), seen
+                    return Flexibility.at(self._ensemble, reached, rays[lost.argmax()], None), seen
                 stride /= 4
             elif (broken := settled.excess > ALLOWANCE).any():
                 found = self._crossing(rays, x, reached, ahead, broken)
@@ -133,7 +135,7 @@ class _Search:
             inside = brentq(lambda index: excesses(index).max() - level, inside, beyond, xtol=1e-9)
         there = excesses(inside)
         ray, limit = np.unravel_index(np.argmax(there >= there.max() - 1e-10), there.shape)
-        return self.describe(inside if inside > 1e-4 else 0.0, rays[ray], int(limit))
+        return Flexibility.at(self._ensemble, inside if inside > 1e-4 else 0.0, rays[ray], int(limit))
 
     def climb(self, seen: list[Settled], index: float) -> Array | None:
         """A point within `index` where a limit is broken or the steady state lost, if ascent finds one.

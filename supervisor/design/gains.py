@@ -63,7 +63,9 @@ def pairing(ensemble: Ensemble, held: Sequence[str], x: Array) -> dict[str, Pair
     except np.linalg.LinAlgError:
         return {}
     # A loop on a negative relative gain turns unstable when another is opened, and one on zero has no effect alone.
-    distance = np.where(relative > 1e-9, np.abs(np.log(np.maximum(relative, 1e-9))), np.where(relative < -1e-9, 1e6, 1e3))
+    distance = np.where(
+        relative > 1e-9, np.abs(np.log(np.maximum(relative, 1e-9))), np.where(relative < -1e-9, 1e6, 1e3)
+    )
     return {
         controlled[row]: Pair(moved[column], float(relative[row, column]))
         for row, column in zip(*linear_sum_assignment(distance), strict=True)

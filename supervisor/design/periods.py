@@ -15,6 +15,8 @@ MOST_UNKNOWNS = 250_000  # in all periods together
 USUAL_PERIODS, USUAL_UNKNOWNS = 750, 20_000  # what the default grid stays within, if it can
 UNSEEN = 1e-3  # the weight that history leaves to the whole range, so that a law is defined where no data fell
 
+History = Mapping[str, Sequence[float] | Array]
+
 
 @dataclass(frozen=True)
 class Periods:
@@ -35,9 +37,7 @@ def varying(model: CompiledModel) -> list[str]:
     return names
 
 
-def make_periods(
-    model: CompiledModel, settings: StructureSettings, history: Mapping[str, Sequence[float]] | None = None
-) -> Periods:
+def make_periods(model: CompiledModel, settings: StructureSettings, history: History | None = None) -> Periods:
     """A grid, or a Latin hypercube where that would be too large. `history` has equally long columns of values."""
     names, size = varying(model), len(model.names("state", "algebraic", "input"))
     points = settings.points or _usual_points(len(names), size, settings.order)

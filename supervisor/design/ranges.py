@@ -24,6 +24,5 @@ def flexibility_in_ranges(ensemble: Ensemble, laws: Laws, ranges: Array, start: 
     for ray in np.flipud(directions(len(ensemble.disturbances), sides=(2, 5, 3))):
         index, limit = reach.along(ray, start, found.index)
         if index < found.index - 1e-6:
-            name = None if limit is None else ensemble.limits[limit].name
-            found = Flexibility(index, name, ensemble.disturbed(index * ray))
+            found = Flexibility.at(ensemble, index, ray, limit)
     return found

@@ -1,26 +1,26 @@
 """Control structure selection by economics (Kookos, 2005): which variables to hold, and on what laws."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import comb
 
-from supervisor.design.appraisal import Appraiser, Structure
+from supervisor.design.appraisal import Appraiser, Held, Structure
 from supervisor.design.laws import Form
-from supervisor.design.periods import Periods, make_periods
+from supervisor.design.periods import History, Periods, make_periods
 from supervisor.design.pool import shared
-from supervisor.design.search import Pruning, list_all, perform
+from supervisor.design.search import Advance, Pruning, list_all, perform, ranked
 from supervisor.errors import InputError
 from supervisor.model.compiled import CompiledModel
+from supervisor.settings.design_structure import StructureSettings
 from supervisor.settings.policy import measured_scales
 from supervisor.settings.root import Settings
+from supervisor.settings.setup import Setup
 
 LISTED_UP_TO = 100  # structures; more are pruned, unless the settings say otherwise
 MOST_LISTED = 5_000
 MOST_STRUCTURES = 100_000_000
 MOST_CANDIDATES = 100
-
-History = Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,10 @@ class Ranking:
     def recommended(self) -> Structure | None:
         return next((one for one in self.structures if one.usable), None)
 
+    def holding(self, names: Iterable[str]) -> Structure | None:
+        wanted = set(names)
+        return next((one for one in self.structures if set(one.held) == wanted), None)
+
 
 def holdable(model: CompiledModel, settings: Settings, free: Sequence[str]) -> list[str]:
     """The candidates, then the free inputs. With none listed, whatever is measured or is a set-point."""
@@ -56,23 +60,16 @@ def holdable(model: CompiledModel, settings: Settings, free: Sequence[str]) -> l
     return candidates
 
 
-def make_appraiser(
-    model: CompiledModel, settings: Settings, free: Sequence[str], named: Sequence[str], history: History | None = None
-) -> Appraiser:
-    design = settings.design
-    form = Form(measured_scales(model, settings), design.order)
-    return Appraiser(model, free, named, make_periods(model, design, history), form, design.ranges)
-
-
 def rank(
     appraiser: Appraiser,
     candidates: Sequence[str],
-    settings: Settings,
+    design: StructureSettings,
     processes: int = 1,
-    advance: Callable[[int], None] = lambda _: None,
+    advance: Advance = lambda _: None,
+    also: Held = (),
 ) -> Ranking:
-    """`advance` is told how many more structures have been solved or ruled out."""
-    size, design = len(appraiser.ensemble.free), settings.design
+    """`advance` hears how many more structures are solved or ruled out. `also` is listed even if pruned."""
+    size = len(appraiser.ensemble.free)
     possible = solves = comb(len(candidates), size)
     pruned = design.search == "prune" or (design.search == "auto" and possible > LISTED_UP_TO)
     with shared(partial(perform, appraiser), min(processes, possible)) as spread:
@@ -81,7 +78,33 @@ def rank(
             structures, solves = search.run(appraiser.bound.cost), search.solves
         else:
             structures = list_all(candidates, size, spread, advance)
+    wanted = tuple(name for name in candidates if name in also)
+    if len(wanted) == size and all(one.held != wanted for one in structures):
+        structures = ranked([*structures, appraiser.appraise(wanted)], candidates)
     first = next((one for one in structures if one.usable), None)
     structures.sort(key=lambda one: one is not first)
     bound = appraiser.ensemble.objective(appraiser.bound.cost)
     return Ranking(bound, structures, appraiser.periods, appraiser.form, possible, solves, pruned)
+
+
+def select(
+    setup: Setup,
+    history: History | None = None,
+    processes: int = 1,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Ranking:
+    """The whole study, within the model's own limits and with every input free."""
+    model, settings, design = setup.model, setup.settings, setup.settings.design
+    free = model.names("input")
+    candidates = holdable(model, settings, free)
+    periods, form = make_periods(model, design, history), Form(measured_scales(model, settings), design.order)
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        progress(done, comb(len(candidates), len(free)))
+
+    advance(0)
+    appraiser = Appraiser(model, free, candidates, periods, form, design.ranges)
+    return rank(appraiser, candidates, design, processes, advance, tuple(settings.setpoints))

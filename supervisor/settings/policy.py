@@ -59,6 +59,8 @@ class PolicySettings(Table):
         for name in self.disturbances or ():
             if name in model.variables and name not in settings.measurements:
                 yield f"policy.disturbances: a law needs the value of {name}, so add [measurements.{name}]"
+            elif name in model.variables and self.study_every and not model.variables[name].deviation:
+                yield f"policy.study_every: the model gives {name} no deviation, so there is no range to study"
         for name, law in self.laws.items():
             if reason := miscounted(len(law), list(self.scales(model, settings))):
                 yield f"policy.laws.{name}: {reason}"
