@@ -2,9 +2,9 @@
 
 import csv
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
 from typing import Any, TextIO
 
+from supervisor.history.health import utc
 from supervisor.history.reader import Reader
 
 COLUMNS = {
@@ -20,10 +20,10 @@ def rows(reader: Reader, kind: str, since: float, until: float) -> Iterator[dict
 
 def _records(reader: Reader, kind: str, since: float, until: float) -> Iterator[dict[str, Any]]:
     if kind == "writes":
-        yield from (write | {"time": _stamp(write["wall"])} for write in reader.writes(since, until))
+        yield from (write | {"time": utc(write["wall"])} for write in reader.writes(since, until))
         return
     for entry in reader.cycles(since, until):
-        when = {"time": _stamp(entry.wall), "cycle": entry.record["cycle"]}
+        when = {"time": utc(entry.wall), "cycle": entry.record["cycle"]}
         if kind == "cycles":
             yield (
                 entry.record.get("proposal", {})
@@ -34,10 +34,6 @@ def _records(reader: Reader, kind: str, since: float, until: float) -> Iterator[
         for key, (raw, status) in entry.record["readings"].items():
             role, _, name = key.partition(":")
             yield when | {"role": role, "name": name, "raw": raw, "status": status}
-
-
-def _stamp(wall: float) -> str:
-    return datetime.fromtimestamp(wall, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def write_csv(kind: str, found: Iterable[dict[str, Any]], file: TextIO) -> None:

@@ -40,7 +40,7 @@ class Daemon:
     ) -> None:
         self._load, self._speed, self._on_cycle = load, speed, on_cycle
         self._setup = load()
-        self.monitor = Monitor(self._setup, quiet)
+        self.monitor = Monitor(self._setup, quiet, speed)
         self.stopping = asyncio.Event()
         self._reload_wanted = asyncio.Event()
         self._between_cycles = asyncio.Lock()

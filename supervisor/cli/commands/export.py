@@ -1,14 +1,15 @@
 """`export`: the journal as CSV."""
 
 import sys
+import time
 from enum import StrEnum
-from math import inf
 from typing import Annotated
 
 import typer
 
 from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, emit
+from supervisor.cli.moments import Before, Since, period
 
 
 class Rows(StrEnum):
@@ -21,6 +22,8 @@ class Rows(StrEnum):
 def export(
     config: Config,
     kind: Annotated[Rows, typer.Option("--rows", help="What to export.")] = Rows.writes,
+    since: Since = None,
+    until: Before = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
@@ -30,7 +33,7 @@ def export(
     from supervisor.settings.load import load
 
     with read_journal(load(config, overrides or ()).state_dir) as reader:
-        found = rows(reader, kind.value, -inf, inf)
+        found = rows(reader, kind.value, *period(since, until, time.time()))
         if as_json:
             emit({kind.value: list(found)})
         else:

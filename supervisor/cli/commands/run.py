@@ -17,6 +17,7 @@ def run(config: Config, speed: Speed = 1.0, overrides: Overrides = None) -> None
     # Until the event loop takes the signals over, there is nothing to stop cleanly or to reload.
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    from supervisor.monitor.logs import failure_logged
     from supervisor.service.daemon import Daemon
     from supervisor.settings.load import load
 
@@ -24,5 +25,6 @@ def run(config: Config, speed: Speed = 1.0, overrides: Overrides = None) -> None
         daemon.handle_signals()
         await daemon.run()
 
-    daemon = Daemon(lambda: load(config, overrides or ()), speed)
-    asyncio.run(serve())
+    with failure_logged():
+        daemon = Daemon(lambda: load(config, overrides or ()), speed)
+        asyncio.run(serve())
