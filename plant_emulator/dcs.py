@@ -1,6 +1,7 @@
 """The control system: its tags, its operator, and the watchdog that a site must add."""
 
 import math
+from collections import deque
 from typing import Any
 
 from plant_emulator.plant import Plant
@@ -21,14 +22,16 @@ class Dcs:
     """
 
     def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
-        self.setup, self._faults = setup, scenario.faults
+        self.setup = setup
+        self._coming = deque(sorted(scenario.faults, key=lambda fault: fault.at))
+        self._begun: list[Fault] = []
+        self._present: dict[tuple[FaultKind, str | None], Fault] = {}
         self.plant = Plant(setup, scenario, start)
         self.tags = {tag.key: tag for tag in setup.settings.tags()}
         self._rules: dict[str, Measurement] = {**setup.settings.measurements, **setup.settings.signals}
         self.setpoints: dict[str, float] = {}  # raw
         self._stored: dict[str, Any] = {"enable": True, "heartbeat": 0, "status": 0, "reason": "", "pulse": 0}
         self._beat_at = 0.0
-        self._done: set[int] = set()
         self._stale: dict[str, Reading] | None = None
         self.in_service = True
         for name, value in start.setpoints.items():
@@ -48,10 +51,7 @@ class Dcs:
         return named.get(tag.role, emulator.analogue_type)
 
     def fault(self, kind: FaultKind, name: str | None = None) -> Fault | None:
-        time = self.plant.time
-        return next(
-            (one for one in reversed(self._faults) if (one.fault, one.name) == (kind, name) and one.lasts(time)), None
-        )
+        return self._present.get((kind, name))
 
     def run_to(self, time: float) -> None:
         self._stored["pulse"] = (self._stored["pulse"] + 1) % 2**15
@@ -155,10 +155,14 @@ class Dcs:
 
     def _scan(self, time: float) -> None:
         self.plant.run_to(time)
-        for slot, fault in enumerate(self._faults):
-            if fault.fault == "operator-setpoint" and fault.name and time >= fault.at and slot not in self._done:
-                self._done.add(slot)
+        while self._coming and self._coming[0].at <= time:
+            fault = self._coming.popleft()
+            if fault.fault == "operator-setpoint" and fault.name:
                 self._set(fault.name, self._raw(fault.name, fault))
+            else:
+                self._begun.append(fault)
+        self._begun = [fault for fault in self._begun if fault.lasts(time)]
+        self._present = {(fault.fault, fault.name): fault for fault in self._begun}
         for name, loop in self.plant.loops.items():
             if loop.auto:
                 loop.output = self.plant.process.value(loop.valve)

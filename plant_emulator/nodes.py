@@ -25,6 +25,7 @@ class Nodes:
     ) -> None:
         self._dcs, self._speed, self._catch_up, self._on_write = dcs, speed, catch_up, on_write
         self._tags: dict[ua.NodeId, list[Tag]] = {}
+        self.served: dict[str, ua.DataValue] = {}  # what a client was last told, by tag key
 
     async def install(self, server: Server, spare_namespaces: int) -> None:
         """`spare_namespaces` are registered first, which shifts the indexes of those named by URI."""
@@ -62,7 +63,9 @@ class Nodes:
         if ours:
             self._catch_up()
         for slot in ours:
-            results[slot] = self._data(self._tags[request.NodesToRead[slot].NodeId])
+            tags = self._tags[request.NodesToRead[slot].NodeId]
+            results[slot] = data = self._data(tags)
+            self.served.update({tag.key: data for tag in tags})
         return results
 
     async def write(self, request: ua.WriteParameters, **who: Any) -> list[ua.StatusCode]:

@@ -100,6 +100,12 @@ class PlantServer:
             "enabled": enabled,
             "status": status,
         }
+        if tag.role == "setpoint":
+            # The operator can always act between a read and a write; a writer answers for what it was told.
+            told = self._nodes.served
+            seen["told"] = {
+                key: data.Value.Value for key, data in told.items() if data.StatusCode.is_good() and key != "reason"
+            }
         self._report({"event": "write", "time": dcs.plant.time, **seen})
         return status
 

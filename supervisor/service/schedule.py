@@ -3,11 +3,22 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from apscheduler.events import EVENT_JOB_MAX_INSTANCES
 from apscheduler.schedulers.asyncio import AsyncIOScheduler
+from apscheduler.triggers.base import BaseTrigger
+
+
+class _Every(BaseTrigger):  # type: ignore[misc]
+    """The stock interval trigger lists each missed run, which after a clock step of years never ends."""
+
+    def __init__(self, seconds: float) -> None:
+        self._interval = timedelta(seconds=seconds)
+
+    def get_next_fire_time(self, previous: datetime | None, now: datetime) -> datetime:
+        return (previous if previous and previous + self._interval > now else now) + self._interval
 
 
 class Schedule:
@@ -25,7 +36,7 @@ class Schedule:
     def start(self) -> None:
         self._scheduler.add_listener(self._skip, EVENT_JOB_MAX_INSTANCES)
         self._entry = self._scheduler.add_job(
-            self._run, "interval", seconds=self._interval, next_run_time=datetime.now(UTC),
+            self._run, _Every(self._interval), next_run_time=datetime.now(UTC),
             max_instances=1, coalesce=True, misfire_grace_time=None,
         )  # fmt: skip
         self._started = time.monotonic()
