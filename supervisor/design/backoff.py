@@ -111,7 +111,8 @@ class BackoffStudy:
         zeros = moving(self._modes(one.structure.controlled, one.structure.manipulated))
         growing = zeros[(zeros.real > 1e-7 * np.abs(zeros)) & (zeros.imag >= 0)]
         near = [zero for zero in growing.tolist() if abs(zero) < FAR * top or not one.structure.controlled]
-        one.unstable = sorted(near, key=abs)
+        held = one.structure.held(self.penalty.free)
+        one.unstable = sorted((zero for zero in near if self.penalty.tangent.resonates(zero, held)), key=abs)
         if len(peaks := np.array([peak for peak in resonances(zeros) if peak < top])):
             band = np.concatenate([self.response.band, peaks])
             (one.margins,) = self._response(band).margins([one.structure])

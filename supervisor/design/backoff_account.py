@@ -102,6 +102,7 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
         *(
             f"Nothing restrains {name}, so its gain is unrealistic: give it limits, or design.max_spread."
             for name in study.unbounded
+            if spreads[name][0]
         ),
     ]
 

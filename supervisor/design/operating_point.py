@@ -97,7 +97,7 @@ class OperatingPointStudy:
         units = []
         for name, position in zip(self.watched, model.positions(self.watched), strict=True):
             size, moved = penalty.sizes[position], np.abs(penalty.shifts[position]).max()
-            usable = [one for one in (spans[name], 4 * self._caps.get(name, 0.0)) if 0 < one < 1e3 * max(size, moved)]
+            usable = [one for one in (spans[name], 4 * self._caps.get(name, 0.0)) if 0 < one < 1e5 * max(size, moved)]
             units.append(min(usable, default=moved if moved > 1e-6 * size else size))
         return np.array(units)
 
@@ -119,7 +119,7 @@ class OperatingPointStudy:
         penalty, plant, loop = self.penalty, self.plant, best.loop
         margins, weights = self._widths @ loop.spreads, np.exp(best.logs)
         return OperatingPoint(
-            loss=max(best.loss, 0.0),
+            loss=best.loss if best.loss > penalty.resolution else 0.0,
             loss_nonlinear=penalty.reoptimised((1 - 1e-6) * margins)[1],  # opposite margins may just meet
             values=penalty.optimum.values + penalty.shifts @ best.move,
             margins=margins,

@@ -20,6 +20,10 @@ class Structure:
     controlled: tuple[str, ...]
     manipulated: tuple[str, ...]
 
+    def held(self, free: Sequence[str]) -> list[str]:
+        """All that stays constant: the controlled variables, and those of `free` that are not manipulated."""
+        return [*self.controlled, *(name for name in free if name not in self.manipulated)]
+
 
 def moving(modes: np.ndarray) -> np.ndarray:
     """The modes that are not integrators."""
@@ -76,10 +80,7 @@ class Response:
         and then G = N_limit d + P_limit.
         """
         count = len(self._free)
-        slots = [
-            [self._slots[name] for name in (*one.controlled, *self._free) if name not in one.manipulated]
-            for one in structures
-        ]
+        slots = [[self._slots[name] for name in one.held(self._free)] for one in structures]
         held = self._held[:, slots].swapaxes(0, 1)
         columns = np.abs(held[..., :count]).max(axis=2, keepdims=True)
         columns[columns < 1e-3 * NOISE] = np.inf

@@ -37,7 +37,7 @@ class Tangent:
 
     def __init__(self, model: CompiledModel, values: Array, free: Sequence[str], forcing: Sequence[str] = ()) -> None:
         self.model, self._at = model, values[: model.point_size]
-        self.sizes = np.maximum(np.abs(values), 1e-2 * typical_sizes(model))
+        self.sizes = np.maximum(np.abs(values), typical_sizes(model))
         self._columns = model.positions([*model.names("state", "algebraic"), *free])
         self._free = len(free)
         self._point = ca.SX.sym("point", model.point_size)
@@ -72,6 +72,22 @@ class Tangent:
         entries = np.nan_to_num(Fast.of([self._point], [hessian])(self._at)[0], posinf=0.0, neginf=0.0)
         basis = solved[:, : self._free] * sizes[:, None]
         return np.asarray(basis.T @ Pattern(hessian).times(entries, basis))
+
+    def resonates(self, mode: complex, held: Sequence[str]) -> bool:
+        """Whether det(J - s E), with the `held` variables fixed, really vanishes at s = `mode`.
+
+        It must be far smaller there than just beside. An eigenvalue that is made of rounding error fails this.
+        """
+        rows = self._results.tocsr()[self.model.positions(held)]
+
+        def logarithm(s: complex) -> float:
+            try:
+                factors = splu(sparse.vstack([self._jacobian - s * self._mass, rows], format="csc"))
+            except RuntimeError:
+                return -np.inf
+            return float(np.log(np.abs(factors.U.diagonal())).sum())
+
+        return logarithm(mode) < (logarithm(1.002 * mode) + logarithm(0.998 * mode)) / 2 - 2
 
     def _slopes(self, rows: ca.SX) -> sparse.csc_matrix:
         jacobian = ca.jacobian(rows, self._point)

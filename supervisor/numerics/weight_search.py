@@ -10,6 +10,8 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.covariance import ClosedLoop, NoisySystem, Unstable
 
 STARTS = (1e-4, 1e-2, 1.0)  # the weight of a variable with room to spare, beside 1 for one at its limit
+SCATTERED = 5  # more starts, at random, for a system that is small
+SMALL = 20  # states
 WEIGHTS = (-20.0, 10.0)  # the range of a weight's logarithm
 FITS = 1e-7  # the share of its margin by which a limit may be missed
 SPARE = 0.02  # the share to spare at which the search for a feasible point has done enough
@@ -58,17 +60,18 @@ def search(problem: Problem) -> Trial:
 
     The achievable variances form a convex set, so each efficient gain is the LQR gain of some weights.
     """
-    trials = []
-    for weight in STARTS:
+    trials, small = [], len(problem.system.a) <= SMALL
+    starts = [np.where(problem.tight, 0.0, np.log(weight)) for weight in STARTS]
+    starts += list(np.random.default_rng(0).uniform(-6, 0, (SCATTERED * small, len(problem.tight))))
+    for logs in starts:
         try:
-            start = _trial(problem, 0 * problem.slope, np.where(problem.tight, 0.0, np.log(weight)))
+            start = _trial(problem, 0 * problem.slope, logs)
         except Unstable:
             continue
         trials.append(_descend(problem, start))
         fitting = sorted(one.loss for one in trials if one.fits)
-        if fitting and (
-            fitting[0] <= problem.negligible or (len(fitting) > 1 and fitting[1] <= (1 + 1e-4) * fitting[0])
-        ):
+        agreed = len(fitting) > 1 and fitting[1] <= (1 + 1e-4) * fitting[0]
+        if (agreed and not small) or (fitting and fitting[0] <= problem.negligible):
             break
     if not trials:
         raise Unstable
@@ -89,13 +92,17 @@ def _row_sizes(problem: Problem, move: Array, margins: Array) -> Array:
 
 def _descend(problem: Problem, best: Trial) -> Trial:
     """Restart the solver, scaled afresh, for as long as that helps."""
+    start = best
     for _ in range(8):
         if best.fits and best.loss <= problem.negligible:
             break
-        found = _Pass(problem, best).run()
+        found, last = _Pass(problem, start, best).run()
+        if found.fits and problem.negligible < last.loss < (1 - 1e-4) * found.loss and last is not start:
+            best, start = found, last  # it stopped just outside the limits, on the way to something better
+            continue
         gain = (best.loss - found.loss) / abs(best.loss) if best.fits else best.rank[0] - found.rank[0]
-        settled = found.fits == best.fits and gain < (1e-6 if best.fits else 1e-4)
-        best = found
+        settled = start is best and found.fits == best.fits and gain < (1e-5 if best.fits else 1e-3)
+        best = start = found
         if settled:
             break
     return best
@@ -104,33 +111,34 @@ def _descend(problem: Problem, best: Trial) -> Trial:
 class _Pass:
     """One run of SLSQP over x = (d / stride, logs, e), with every row eased by e.
 
-    From a start that does not fit it minimises e. From one that does, e is zero and it minimises the loss.
+    Until some trial fits it minimises e. From then on e is zero, and it minimises the loss.
     """
 
-    def __init__(self, problem: Problem, start: Trial) -> None:
+    def __init__(self, problem: Problem, start: Trial, best: Trial) -> None:
         self._problem, self._count = problem, len(start.move)
-        self._start = self._last = self._best = start
+        self._start, self._last, self._best, self._fitted = start, start, best, best.fits
         margins = problem.widths @ start.loop.spreads
         self._sizes = _row_sizes(problem, start.move, margins)
         reach = np.abs(problem.rows / self._sizes[:, None]).max(initial=0.0)
         self._stride = max(1 / reach if reach else 1.0, np.abs(start.move).max() / 10)
 
-    def run(self) -> Trial:
+    def run(self) -> tuple[Trial, Trial]:
+        """(the best trial so far, the last one)."""
         start = self._start
-        eased = (0.0, 0.0) if start.fits else (-SPARE, None)
+        eased = (0.0, 0.0) if self._fitted else (-SPARE, None)
         # The weights may become too extreme for a Riccati solve; the best trial so far then stands.
         with suppress(Unstable, StopIteration):
             minimize(
                 self._cost,
-                np.concatenate([start.move / self._stride, start.logs, [0.0 if start.fits else start.misfit.max()]]),
+                np.concatenate([start.move / self._stride, start.logs, [0.0 if self._fitted else start.misfit.max()]]),
                 jac=True,
                 method="SLSQP",
                 bounds=[(None, None)] * self._count + [WEIGHTS] * len(start.logs) + [eased],
                 constraints={"type": "ineq", "fun": self._slack, "jac": self._slack_slopes},
-                options={"ftol": 1e-10, "maxiter": 150},
+                options={"ftol": 1e-8 if self._fitted else 1e-6, "maxiter": 100},
                 callback=self._stop_if_done,
             )
-        return self._best
+        return self._best, self._last
 
     def _stop_if_done(self, _: Array) -> None:
         if self._best.fits and self._best.loss <= self._problem.negligible:
@@ -145,7 +153,7 @@ class _Pass:
 
     def _cost(self, x: Array) -> tuple[float, Array]:
         slopes = np.zeros(len(x))
-        if not self._start.fits:
+        if not self._fitted:
             slopes[-1] = 1.0
             return float(x[-1]), slopes
         problem, move, unit = self._problem, x[: self._count] * self._stride, self._start.loss
