@@ -3,6 +3,7 @@
 import numpy as np
 
 from plant_emulator.process import Controller, Process
+from plant_emulator.recording import recordings
 from plant_emulator.scenario import Schedule
 from plant_emulator.sensors import Instrument
 from plant_emulator.truth import Start
@@ -26,7 +27,8 @@ class Plant:
         ]
         self.process = Process(start, [*self.loops.values(), *self.fallbacks])
         self._signals = {name: signal.value for name, signal in settings.signals.items()}
-        self.schedule = Schedule(scenario, model.named(start.point) | self._signals, setup.period)
+        base = model.named(start.point) | self._signals
+        self.schedule = Schedule(scenario, base, setup.period, recordings(setup, scenario))
         sensors = settings.emulator.sensors | scenario.sensors
         self.instruments = {
             name: Instrument(

@@ -1,10 +1,12 @@
 """What a scenario does to the disturbances and parameters over time."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
+from plant_emulator.recording import Recording
 from supervisor.settings.emulator import Change, Scenario
 
 
@@ -28,7 +30,13 @@ class Noise:
 class Schedule:
     """Steps, ramps and recordings set a level, in order of time; waves and noise add to it."""
 
-    def __init__(self, scenario: Scenario, base: Mapping[str, float], tick: float) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        base: Mapping[str, float],
+        tick: float,
+        recordings: Mapping[tuple[Path, str], Recording],
+    ) -> None:
         self._changes = changes = sorted(scenario.changes, key=lambda change: change.at)
         self._base = {change.name: base[change.name] for change in changes}
         self._noise = {
@@ -36,7 +44,7 @@ class Schedule:
             for slot, change in enumerate(changes)
             if change.noise is not None
         }
-        self._recordings: dict[int, Callable[[float], float]] = {}
+        self._recordings = {slot: recordings[one.file, one.name] for slot, one in enumerate(changes) if one.file}
         moments = [(c.at, c.until, c.at + c.over if c.over else None) for c in changes]
         moments += [(fault.at, fault.until, None) for fault in scenario.faults]
         self._breaks = sorted({moment for group in moments for moment in group if moment is not None})
@@ -46,7 +54,9 @@ class Schedule:
     def next_break(self, time: float) -> float:
         """Up to this time, everything that the schedule sets is close to a straight line."""
         tick = (math.floor(time / self._tick + 1e-9) + 1) * self._tick
-        return min(tick, time + self._stride, next((moment for moment in self._breaks if moment > time), math.inf))
+        moment = next((moment for moment in self._breaks if moment > time), math.inf)
+        starts = ((self._changes[slot].at, recording) for slot, recording in self._recordings.items())
+        return min(tick, time + self._stride, moment, *(at + one.next_sample(time - at) for at, one in starts))
 
     def values(self, time: float, since: float | None = None) -> dict[str, float]:
         """The values at `time`. With `since`, as they are reached from then, before any jump at `time`."""
@@ -62,7 +72,7 @@ class Schedule:
             elif slot in self._noise:
                 added[change.name] += self._noise[slot].at(phase)
             else:
-                levels[change.name] = self._recordings[slot](time - change.at)
+                levels[change.name] = self._recordings[slot].at(time - change.at, phase - change.at)
         return {name: level + added[name] for name, level in levels.items()}
 
 

@@ -1,0 +1,84 @@
+"""`replay`: the advice that recorded data would have got."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show, table
+from supervisor.cli.report_option import Report
+
+if TYPE_CHECKING:
+    from supervisor.history.replay.account import Account
+    from supervisor.settings.setup import Setup
+
+QUIET = 10.0  # wall seconds between lines of progress, where there is no terminal to draw a bar on
+
+
+@app.command()
+def replay(
+    config: Config,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A historian's export: CSV, TSV or a workbook.")],
+    overrides: Overrides = None,
+    report: Report = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the daemon's cycle over a historian's export, and show the advice that it would have given.
+
+    Nothing is connected to, and nothing is written to the journal.
+    """
+    from supervisor.settings.load import load
+
+    setup = load(config, overrides or ())
+    setup.require_cycle()
+    account = _run(setup, file)
+    if as_json:
+        emit(account.as_json())
+    else:
+        _show(account, file)
+    for warning in account.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    if report:
+        from supervisor.monitor.reports.replay import replay_report
+
+        replay_report(account, file).write(report)
+    if account.outcome.last is None:
+        raise typer.Exit(1)
+
+
+def _run(setup: "Setup", file: Path) -> "Account":
+    from rich.progress import Progress
+
+    from supervisor.history.historian.reader import read
+    from supervisor.history.replay import run, tags
+    from supervisor.history.replay.account import Account
+
+    errors = console(stderr=True)
+    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
+        task, said = bar.add_task("Reading", total=1.0), bar.get_time()
+
+        def progress(stage: str, share: float) -> None:
+            nonlocal said
+            if errors.is_terminal:
+                bar.update(task, description=stage, completed=share)
+            elif bar.get_time() - said > QUIET:
+                said = bar.get_time()
+                errors.print(f"{stage}: {share:.0%}")
+
+        with read(file, tags.wanted(setup), setup.settings.replay, progress) as export:
+            span = export.last - export.first + setup.period
+            outcome = run.replay(setup, export, lambda decision: progress("Replaying", decision.time / span))
+    return Account(setup, export, outcome)
+
+
+def _show(account: "Account", file: Path) -> None:
+    tables = (account.holds(), account.limits(), account.advice())
+    show(
+        "\n".join([f"{account.setup.model.name}: {file.name}, {account.span}", *account.reading()]),
+        table(*account.samples()),
+        account.cycles(),
+        *(table(headings, rows) for headings, rows in tables if rows),
+        account.gain(),
+    )

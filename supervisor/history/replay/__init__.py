@@ -1,0 +1,1 @@
+"""The real cycle, run over a historian's export."""
