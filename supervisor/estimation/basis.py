@@ -1,19 +1,55 @@
 """The model as it is believed to be now: what estimation hands to a strategy."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from supervisor.events import Note
 from supervisor.model.compiled import Limit
+from supervisor.numerics.improve import Goal
+from supervisor.numerics.steady import SteadyMap
+
+OBJECTIVE = ""  # the objective's key among the slopes; no variable has this name
+
+
+@dataclass(frozen=True)
+class Calm:
+    """The steady state that was last validated."""
+
+    time: float
+    known: dict[str, float]  # like `Basis.known`, but averaged over the window
+    bands: dict[str, float]  # how far a known value may stray from that and still be the same
+
+    def left(self, known: Mapping[str, float]) -> list[str]:
+        """What has changed since, by more than its noise."""
+        return [name for name, band in self.bands.items() if abs(known.get(name, np.nan) - self.known[name]) > band]
 
 
 @dataclass
 class Basis:
     known: dict[str, float]  # disturbances, parameters and inputs; what is absent is nominal
-    bias: dict[str, float] = field(default_factory=dict)  # variable to plant minus model
+    bias: dict[str, float] = field(default_factory=dict)  # variable to plant minus model, at the present set-points
     backoff: dict[str, float] = field(default_factory=dict)  # limit's name to the margin kept inside it
     notes: list[Note] = field(default_factory=list)
     hold: str | None = None  # why nothing should be built on this
+    calm: Calm | None = None  # only while the plant is steady
+    unsteady: str = ""  # otherwise in words, why it is not
+    # Plant minus model in the slope of the objective or of a limited variable, by set-point.
+    slopes: dict[str, dict[str, float]] = field(default_factory=dict)
+    region: dict[str, list[float]] = field(default_factory=dict)  # the set-points' ends within which those are trusted
+    probe: dict[str, float] | None = None  # set-points to go to for the sake of learning them
 
     def bound(self, limit: Limit) -> float:
         """Where the model's variable must stop for the plant to keep this limit, with its margin."""
         return limit.value - self.bias.get(limit.variable, 0.0) - limit.sign * self.backoff.get(limit.name, 0.0)
+
+    def goal(self, steady_map: SteadyMap, setpoints: Mapping[str, float]) -> Goal:
+        """The model's steady-state problem with these corrections, for one of an `Operation`'s maps."""
+        limits = steady_map.model.limits
+        signs, bounds = np.array([one.sign for one in limits]), np.array([self.bound(one) for one in limits])
+        if not self.slopes:
+            return Goal(steady_map, signs, bounds)
+        rows = (self.slopes.get(name, {}) for name in (OBJECTIVE, *steady_map.watched))
+        tilt = np.array([[row.get(name, 0.0) for name in steady_map.held] for row in rows])
+        return Goal(steady_map, signs, bounds, tilt, np.array([setpoints.get(name, 0.0) for name in steady_map.held]))

@@ -1,7 +1,7 @@
-"""`[rto]`: Classical steady-state optimisation."""
+"""`[rto]`: classical steady-state optimisation."""
 
-from supervisor.settings.table import Table
+from supervisor.settings.table import NotNegative, Table
 
 
 class RtoSettings(Table):
-    """Classical steady-state optimisation."""
+    min_gain: NotNegative | None = None  # in the objective's unit

@@ -8,12 +8,19 @@ from supervisor.errors import NoResult, listing
 from supervisor.estimation.basis import Basis
 from supervisor.estimation.situation import Memory, Situation
 from supervisor.model.compiled import Array
-from supervisor.numerics.improve import Box, Goal, Neighbourhood, Step, climb
+from supervisor.numerics.improve import Box, Neighbourhood, Step, climb
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.steady import Steady
 from supervisor.strategies.interface import Proposal
 
 DEADBAND = 1e-3  # of max_step, unless configured
+
+
+def prepare(operation: Operation) -> None:
+    operation.require_determined()
+    # Build the derivatives now, so that the first cycle is as quick as the rest.
+    if slopes := operation.map().slopes(Steady(operation.reference, np.nan)):
+        operation.map().curvature(slopes, np.ones(1 + len(operation.model.limits)))
 
 
 class Outlook:
@@ -27,10 +34,7 @@ class Outlook:
         self.model, self.names = operation.model, list(situation.loops)
         self.map = operation.map(situation.manual)
         self._known = basis.known
-        limits = self.model.limits
-        self.goal = Goal(
-            self.map, np.array([one.sign for one in limits]), np.array([basis.bound(one) for one in limits])
-        )
+        self.goal = basis.goal(self.map, situation.setpoints)
         self.present = self.settle(situation.setpoints, memory.working.get("outlook.present"))
         memory.working["outlook.present"] = self.present.values
         self.s = self.map.held_values(self.present.values).copy()
@@ -38,6 +42,9 @@ class Outlook:
             if loop.mode != "manual":
                 self.s[slot] = loop.value
         self.reach, self.range = self._box("low", "high"), self._box("min", "max")
+        self._probe = basis.probe
+        if basis.region and basis.probe is None:
+            self._confine(basis.region)
 
     def settle(self, setpoints: Mapping[str, float], near: Array | None) -> Steady:
         held = {name: value for name, value in setpoints.items() if self._situation.loops[name].mode != "manual"}
@@ -80,6 +87,33 @@ class Outlook:
         self._memory.working["outlook.prices"] = found.prices if found else 0 * prices
         return found
 
+    def towards(self, target: Mapping[str, float]) -> Step | None:
+        """This cycle's share of the straight way to `target`. None if the model says that it harms a limit."""
+        wanted = np.array([target.get(name, value) for name, value in zip(self.map.held, self.s, strict=True)])
+        near = self.neighbourhood()
+        way = (wanted.clip(self.range.lower, self.range.upper) - near.s)[near.free] / near.steps
+        room = np.where(way > 0, near.bounds[1], -near.bounds[0])
+        going = (np.abs(way) > 0) & (room > 0)
+        share = np.min(room[going] / np.abs(way[going]), initial=1.0)
+        s, steady = near.arrive(share * way)
+        if steady is None or (near.violations(self.goal.judge(steady)[1]) > near.violations(near.excess) + 1e-3).any():
+            return None
+        return near.result(s, steady, np.zeros(len(near.excess)), np.zeros(len(s)))
+
+    def probing(self) -> Proposal | None:
+        """The move that estimation asks for, if it asks for one."""
+        if self._probe is None:
+            return None
+        step = self.towards(self._probe)
+        moves = self.moves(step.s) if step else {}
+        shown = listing(f"{name} = {value:g}" for name, value in self._probe.items())
+        reason = f"{'probing at' if step and not moves else 'moving to probe at'} {shown}, to learn the plant's slopes"
+        if step is None:
+            reason = f"a limit stops the move to probe at {shown}"
+        proposal = self.proposal(reason, moves, step.steady if step else self.present, None)
+        proposal.target = self._situation.setpoints | self._probe
+        return proposal
+
     def named(self, s: Array) -> dict[str, float]:
         loops = self._situation.loops
         return {
@@ -90,7 +124,7 @@ class Outlook:
         return self.goal.judge(self.present)[0] - self.goal.judge(steady)[0]
 
     def moves(self, s: Array) -> dict[str, float]:
-        """The move to `s`, or none if it is all within the deadbands. It is never made in part: it was checked whole."""
+        """The move to `s`, or none if it is all within the deadbands. Never a part: it was checked whole."""
         setup, loops = self._operation.setup, self._situation.loops
         moves = {
             name: value
@@ -109,7 +143,10 @@ class Outlook:
         active = {
             one.name: float(price) for one, price in zip(self.model.limits, step.prices, strict=True) if price > 0
         }
-        for name, push in zip(self.names, step.pushes.tolist(), strict=False):
+        whole = self._box("min", "max")
+        # The edge of the region in which corrected slopes hold is no limit of the plant's.
+        own = np.where(step.pushes > 0, self.range.upper == whole.upper, self.range.lower == whole.lower)
+        for name, push in zip(self.names, (step.pushes * own).tolist(), strict=False):
             if push:
                 limit = f"{name}.{'max' if push > 0 else 'min'}"
                 active[limit] = active.get(limit, 0.0) + abs(push)
@@ -132,6 +169,21 @@ class Outlook:
             objective=self.present.objective,
             active=self.active(best) if best else {},
         )
+
+    def _confine(self, region: Mapping[str, list[float]]) -> None:
+        """Go no further from the region in which the corrected slopes hold, unless the limits need it."""
+        ends = np.array([region.get(name, [value, value]) for name, value in zip(self.map.held, self.s, strict=True)]).T
+        reach, whole = self.reach, self.range
+        for widening in (0, 1, 3, 7):
+            margin = widening * (ends[1] - ends[0]) / 2
+            lower, upper = np.minimum(ends[0] - margin, self.s), np.maximum(ends[1] + margin, self.s)
+            self.reach, self.range = (
+                Box(lower.clip(box.lower, box.upper), upper.clip(box.lower, box.upper), box.steps)
+                for box in (reach, whole)
+            )
+            if (best := self.best()) is not None and not best.violated.any():
+                return
+        self.reach, self.range = reach, whole
 
     def _box(self, low: str, high: str) -> Box:
         lower, upper, steps = self.s.copy(), self.s.copy(), np.ones(len(self.s))

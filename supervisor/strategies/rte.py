@@ -7,22 +7,20 @@ from supervisor.estimation.basis import Basis
 from supervisor.estimation.situation import Memory, Situation
 from supervisor.numerics.improve import Neighbourhood, Step, improve
 from supervisor.numerics.operation import Operation
-from supervisor.numerics.steady import Steady
 from supervisor.numerics.vertex import search
 from supervisor.strategies.interface import Proposal, Strategy
-from supervisor.strategies.outlook import Outlook
+from supervisor.strategies.outlook import Outlook, prepare
 
 
 class Rte(Strategy):
     def __init__(self, operation: Operation) -> None:
         super().__init__(operation)
-        operation.require_determined()
-        # Build the derivatives now, so that the first cycle is as quick as the rest.
-        if slopes := operation.map().slopes(Steady(operation.reference, np.nan)):
-            operation.map().curvature(slopes, np.ones(1 + len(self.model.limits)))
+        prepare(operation)
 
     def propose(self, situation: Situation, basis: Basis, memory: Memory) -> Proposal:
         outlook = Outlook(self.operation, situation, basis, memory)
+        if probing := outlook.probing():
+            return probing
         near = outlook.neighbourhood()
         step = self._step(near, situation, memory)
         moves = outlook.moves(step.s)

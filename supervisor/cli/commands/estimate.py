@@ -1,0 +1,89 @@
+"""`estimate`: reconcile one set of measurements."""
+
+from typing import TYPE_CHECKING
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, emit, show, table
+from supervisor.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from supervisor.estimation.reconciliation import Reconciled
+    from supervisor.estimation.snapshot import Snapshot
+    from supervisor.model.compiled import CompiledModel
+
+
+@app.command()
+def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Reconcile one set of steady-state measurements, and name a faulty sensor.
+
+    Each --at is a reading, weighted by its measurement's sigma, or else by 1 % of its value.
+    """
+    from supervisor.estimation.snapshot import reconcile_readings
+    from supervisor.numerics.operation import Operation
+    from supervisor.settings.load import load
+
+    setup = load(config, overrides or ())
+    model = setup.operated
+    readings = assignments(at, model)
+    if not readings:
+        example = next(iter(setup.settings.measurements or model.variables))
+        raise InputError(f"--at: give each reading, such as --at {example}={model.variables[example].value:g}")
+    snapshot = reconcile_readings(Operation(setup), readings)
+    found = snapshot.found
+    if not as_json:
+        return _show(model, readings, snapshot)
+    emit(
+        {
+            "status": "optimal",
+            "verdict": found.verdict,
+            "statistic": found.statistic,
+            "threshold": found.threshold,
+            "redundancy": found.redundancy,
+            "suspects": found.suspects,
+            "objective": found.steady.objective,
+            "values": model.named(found.steady.values),
+            "scores": found.scores,
+            "errors": snapshot.errors,
+            "unidentified": snapshot.unidentified,
+        }
+    )
+
+
+def _show(model: "CompiledModel", readings: dict[str, float], snapshot: "Snapshot") -> None:
+    found, values = snapshot.found, model.named(snapshot.found.steady.values)
+    read = [
+        (
+            name,
+            reading,
+            values[name],
+            model.variables[name].unit,
+            float(f"{found.sigmas[name]:.3g}"),
+            round(found.scores[name], 2) + 0.0,
+            "suspect" if name in found.suspects else "",
+        )
+        for name, reading in readings.items()
+    ]
+    estimated = [
+        (name, values[name], float(f"{error:.3g}"), model.variables[name].unit)
+        for name, error in snapshot.errors.items()
+        if name not in readings
+    ]
+    loose = f"The readings cannot identify {listing(snapshot.unidentified)}; what depends on that is a guess."
+    show(
+        f"{model.name}: {_verdict(found)}",
+        table(("Measurement", "Read", "Reconciled", "Unit", "Sigma", "Score", ""), read),
+        *([table(("Estimated", "Value", "Standard error", "Unit"), estimated)] if estimated else []),
+        *([loose] if snapshot.unidentified else []),
+    )
+
+
+def _verdict(found: "Reconciled") -> str:
+    from supervisor.estimation.validation import blame
+
+    if found.verdict == "unchecked":
+        return "there is no reading to spare, so none can be checked"
+    test = f"statistic {found.statistic:.3g}, threshold {found.threshold:.3g}, redundancy {found.redundancy}"
+    if found.verdict == "consistent":
+        return f"the readings agree with the model ({test})"
+    cause = f"they do without {listing(found.suspects)}" if found.verdict == "isolated" else blame(found)
+    return f"the readings do not agree with the model ({test}): {cause}"

@@ -1,0 +1,222 @@
+"""Gradient modifiers: learn the plant's own slopes from small moves, and stop when there is nothing to learn.
+
+A round takes a trial where the strategy has come to rest (the base), then one at each probe. It fits
+the slopes of plant minus model, and lets the strategy move again, within a region around the base.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from supervisor.errors import listing
+from supervisor.estimation.basis import OBJECTIVE, Basis, Calm
+from supervisor.estimation.experiments import fit_slopes, plan_probes
+from supervisor.estimation.modifiers import Modifiers
+from supervisor.estimation.situation import Memory, Situation
+from supervisor.events import Event
+from supervisor.model.compiled import Array
+from supervisor.numerics.improve import Box, Neighbourhood
+from supervisor.numerics.operation import Operation
+from supervisor.numerics.steady import Steady
+
+PROBE_STARTED = Event("probe_started", "info", ("setpoints",))
+SLOPES_UPDATED = Event("slopes_updated", "info", ("objective", "limits", "trials"))
+PROBING_ENDED = Event("probing_ended", "info", ("cause",))
+
+SHARE, MOST_STEPS = 0.05, 10  # the default probe: this share of the range, but at most so many max_steps
+SETTLING = 4  # windows to wait once the set-points are steady: noise can hide the transient of a small move
+SAMPLES = 2  # windows in a trial
+PATIENCE = 20  # windows, after which a probe is given up
+# In probe sizes: the widest region, the reach of a fit, and a move that is as good as none.
+RADIUS, NEARBY, TINY = 4.0, 2.5, 0.25
+
+# {"s": set-points, "plant": its cost, "kept": whether it kept its limits, "gaps": {name: [plant minus model, error]}}
+Trial = dict[str, Any]
+
+
+@dataclass
+class Campaign:
+    """The rounds since the conditions last changed."""
+
+    since: float  # the set-points have been steady from then on
+    began: float = 0.0  # the present probe
+    calm: dict[str, Any] | None = None  # the conditions
+    base: Trial | None = None
+    trials: list[Trial] = field(default_factory=list)
+    samples: list[Trial] = field(default_factory=list)
+    queue: list[dict[str, float]] = field(default_factory=list)
+    last_move: Array | None = None
+    radius: float = RADIUS
+    idle_rounds: int = 0
+
+
+class Prober:
+    def __init__(self, operation: Operation, modifiers: Modifiers, window: float) -> None:
+        setup, model = operation.setup, operation.model
+        self._operation, self._modifiers, self._window = operation, modifiers, window
+        self._names = list(setup.valves)
+        spans = {name: model.variables[name].max - model.variables[name].min or np.inf for name in self._names}
+        defaults = {name: min(SHARE * spans[name], MOST_STEPS * setup.steps[name]) for name in self._names}
+        self._sizes = self._vector(defaults | setup.settings.estimation.probes)
+
+    @staticmethod
+    def learning(memory: Memory) -> bool:
+        """The model must not change meanwhile: trials are compared through it."""
+        return memory.working.get("probing.campaign", {}).get("base") is not None
+
+    def steer(self, situation: Situation, basis: Basis, moving: bool, memory: Memory) -> None:
+        """Each cycle: give the basis its probe and region. `moving` is whether the set-points are."""
+        campaign, learnt = self._load(situation, memory), self._modifiers.recall("probing.learnt", memory)
+        if moving or not situation.in_control:
+            campaign.since, campaign.samples = situation.time, []
+        if campaign.base is not None and (cause := self._obstacle(situation, basis, campaign)):
+            basis.notes.append(PROBING_ENDED(f"probing is broken off: {cause[1]}", cause=cause[0]))
+            campaign = Campaign(situation.time)
+        memory.working["probing.campaign"] = vars(campaign)
+        basis.probe = campaign.queue[0] if campaign.queue else None
+        if learnt.get("radius"):
+            # A region narrowed for other conditions says nothing of these.
+            reach = self._sizes * (RADIUS if Calm(**learnt["calm"]).left(basis.known) else learnt["radius"])
+            centre = self._vector(learnt["base"]["s"])
+            basis.region = dict(zip(self._names, np.array([centre - reach, centre + reach]).T.tolist(), strict=True))
+
+    def learn(self, situation: Situation, basis: Basis, here: Steady, sample: Trial, memory: Memory) -> None:
+        """Each steady window. `here` is the model's steady state, and `sample` how the plant differs from it."""
+        campaign = self._load(situation, memory)
+        # A probe that breaks a limit is not dwelt on.
+        hurried = bool(campaign.queue) and not sample["kept"] and situation.time > campaign.began + self._window
+        if not situation.in_control or (situation.time - campaign.since < SETTLING * self._window and not hurried):
+            return
+        campaign.samples = [*campaign.samples, sample]
+        if len(campaign.samples) >= SAMPLES or hurried:
+            trial, campaign.samples = _average(campaign.samples), []
+            if campaign.queue:
+                self._probed(trial, campaign, situation, basis, memory)
+            else:
+                campaign = self._at_base(trial, campaign, situation, basis, here, memory)
+            if campaign.queue:
+                shown = listing(f"{name} = {value:g}" for name, value in campaign.queue[0].items())
+                basis.notes.append(PROBE_STARTED(f"probing at {shown}", setpoints=campaign.queue[0]))
+            if campaign.base is not None:
+                campaign.since = campaign.began = situation.time
+        memory.working["probing.campaign"] = vars(campaign)
+
+    def _at_base(
+        self, trial: Trial, campaign: Campaign, situation: Situation, basis: Basis, here: Steady, memory: Memory
+    ) -> Campaign:
+        assert basis.calm is not None
+        learnt = self._modifiers.recall("probing.learnt", memory)
+        if learnt.get("resting") and not self._news(trial, learnt["base"], memory):
+            return campaign
+        if campaign.base is not None:
+            self._judge_move(trial, campaign)
+        if campaign.idle_rounds >= 2:
+            # Where only the region stops the corrected model, the model is too flat to be let go.
+            confined = np.abs(self._offsets([trial], campaign)).max() > 0.99 * campaign.radius
+            campaign.base = trial
+            self._remember(campaign, memory, TINY if confined else None, resting=True)
+            basis.notes.append(PROBING_ENDED("probing has ended: two rounds found nothing better", cause="optimum"))
+            return Campaign(campaign.since)
+        campaign.base, campaign.calm = trial, campaign.calm or asdict(basis.calm)
+        close = np.abs(self._offsets([*campaign.trials, trial], campaign)).max(axis=1) <= NEARBY
+        nearby = [one for one, kept in zip([*campaign.trials, trial], close, strict=True) if kept]
+        campaign.trials = nearby[-4 * (len(self._names) + 1) :]
+        campaign.queue = self._plan(campaign, situation, basis, here)
+        return campaign if campaign.queue else Campaign(campaign.since)
+
+    def _judge_move(self, trial: Trial, campaign: Campaign) -> None:
+        """Narrow the region after a move that turned back or lost money; count the moves that led nowhere."""
+        assert campaign.base is not None
+        move, before = self._offsets([trial], campaign)[0], campaign.base
+        size = float(np.abs(move).max())
+        turned = campaign.last_move is not None and move @ campaign.last_move <= 0
+        noise = 2 * np.hypot(trial["gaps"][OBJECTIVE][1], before["gaps"][OBJECTIVE][1])
+        lost = before["kept"] and trial["plant"] > before["plant"] + noise
+        if size > 1 and (turned or lost):
+            campaign.radius = max(min(campaign.radius, size) / 2, 1.0)
+        idle = size <= TINY or (size <= 1.01 and (turned or lost))
+        campaign.idle_rounds, campaign.last_move = campaign.idle_rounds + 1 if idle else 0, move
+
+    def _news(self, trial: Trial, base: Trial, memory: Memory) -> bool:
+        """Whether the plant has gone far from where it was probed, or no longer differs from the model as it did."""
+        move = self._vector(trial["s"]) - self._vector(base["s"])
+        (gap, error), (earlier, earlier_error) = trial["gaps"][OBJECTIVE], base["gaps"][OBJECTIVE]
+        expected = earlier + self._vector(self._modifiers.slopes(memory).get(OBJECTIVE, {})) @ move
+        surprise = abs(gap - expected) > 5 * np.hypot(error, earlier_error) + 0.005 * abs(base["plant"])
+        return bool(surprise or np.abs(move / self._sizes).max() > NEARBY)
+
+    def _plan(self, campaign: Campaign, situation: Situation, basis: Basis, here: Steady) -> list[dict[str, float]]:
+        steady_map = self._operation.map(situation.manual)
+        slopes = steady_map.slopes(here)
+        if slopes is None:
+            return []
+        s = steady_map.held_values(here.values)
+        lower, upper, steps = s.copy(), s.copy(), np.ones(len(s))
+        for slot, (loop, size) in enumerate(zip(situation.loops.values(), self._sizes, strict=True)):
+            if loop.max > loop.min:
+                lower[slot], upper[slot] = np.clip([s[slot] - size, s[slot] + size], loop.min, loop.max)
+                steps[slot] = size
+        near = Neighbourhood(basis.goal(steady_map, situation.setpoints), slopes, Box(lower, upper, steps))
+        if not len(near.free):
+            return []
+        probes = plan_probes(near, self._offsets(campaign.trials, campaign)[:, near.free])
+        return [{self._names[slot]: float(probe[slot]) for slot in near.free} for probe in probes]
+
+    def _probed(self, trial: Trial, campaign: Campaign, situation: Situation, basis: Basis, memory: Memory) -> None:
+        campaign.trials, campaign.queue = [*campaign.trials, trial], campaign.queue[1:]
+        if campaign.queue:
+            return
+        slopes = self._modifiers.slopes(memory)
+        for name in trial["gaps"]:
+            trials = [one for one in campaign.trials if name in one["gaps"]]
+            gaps, errors = np.array([one["gaps"][name] for one in trials]).T
+            fitted = fit_slopes(self._offsets(trials, campaign), gaps, errors) / self._sizes
+            slopes[name] = dict(zip(self._names, fitted.tolist(), strict=True))
+        self._modifiers.tilt(slopes, situation.setpoints, memory)
+        self._remember(campaign, memory, campaign.radius, resting=False)
+        basis.notes.append(
+            SLOPES_UPDATED(
+                f"the model's slopes are corrected from {len(campaign.trials)} trials",
+                objective=slopes[OBJECTIVE],
+                limits={name: row for name, row in slopes.items() if name != OBJECTIVE},
+                trials=len(campaign.trials),
+            )
+        )
+
+    def _obstacle(self, situation: Situation, basis: Basis, campaign: Campaign) -> tuple[str, str] | None:
+        """(a word for programs, words for people) for why the campaign cannot go on."""
+        if not situation.in_control:
+            return "not-in-control", "the set-points are not ours to move"
+        if campaign.calm and (changed := Calm(**campaign.calm).left(basis.known)):
+            return "disturbance", f"{listing(changed)} changed"
+        if campaign.base and sorted(situation.manual) != campaign.base["manual"]:
+            return "loop", "a loop went into or out of manual"
+        if situation.time - max(campaign.began, 0.0) > (PATIENCE + SETTLING + SAMPLES) * self._window:
+            return "unsteady", "the plant did not settle"
+        return None
+
+    def _remember(self, campaign: Campaign, memory: Memory, radius: float | None, resting: bool) -> None:
+        learnt = {"base": campaign.base, "calm": campaign.calm, "radius": radius, "resting": resting}
+        self._modifiers.keep("probing.learnt", learnt, memory)
+
+    def _offsets(self, trials: list[Trial], campaign: Campaign) -> Array:
+        assert campaign.base is not None
+        return (np.array([self._vector(one["s"]) for one in trials]) - self._vector(campaign.base["s"])) / self._sizes
+
+    def _vector(self, named: Mapping[str, float]) -> Array:
+        return np.array([named.get(name, 0.0) for name in self._names])
+
+    @staticmethod
+    def _load(situation: Situation, memory: Memory) -> Campaign:
+        return Campaign(**memory.working.get("probing.campaign", {"since": situation.time}))
+
+
+def _average(samples: list[Trial]) -> Trial:
+    last, gaps = samples[-1], {}
+    for name in last["gaps"]:
+        values, errors = np.array([one["gaps"][name] for one in samples if name in one["gaps"]]).T
+        gaps[name] = [float(values.mean()), float(np.linalg.norm(errors) / len(errors))]
+    s = {name: float(np.mean([one["s"][name] for one in samples])) for name in last["s"]}
+    return last | {"s": s, "gaps": gaps, "plant": float(np.mean([one["plant"] for one in samples]))}

@@ -1,0 +1,72 @@
+"""Data validation at a steady state: reconcile the window's means, and correct for a sensor found faulty."""
+
+from collections.abc import Iterator
+
+from supervisor.errors import listing
+from supervisor.estimation.reconciliation import Reconciled, Reconciler
+from supervisor.estimation.situation import Memory, Situation
+from supervisor.estimation.survey import Survey
+from supervisor.events import Event, Note
+from supervisor.numerics.operation import Operation
+from supervisor.numerics.steady import Steady
+
+SENSOR_SUSPECT = Event("sensor_suspect", "warning", ("name", "error"), lasting=True)
+DATA_INCONSISTENT = Event("data_inconsistent", "warning", ("verdict", "statistic", "threshold", "suspects"), True)
+
+
+class Validation:
+    def __init__(self, operation: Operation, measured: list[str], estimated: list[str]) -> None:
+        self._operation, self._measured, self._estimated = operation, measured, estimated
+        self._reconcilers: dict[frozenset[str], Reconciler] = {}
+        self._reconciler(frozenset())
+
+    @staticmethod
+    def errors(memory: Memory) -> dict[str, float]:
+        """By how much each sensor that has been found faulty reads high."""
+        return dict(memory.working.get("validation.errors", {}))
+
+    def check(self, survey: Survey, start: Steady, manual: frozenset[str], memory: Memory) -> Reconciled:
+        readings = {name: one.mean for name, one in survey.measured.items()}
+        doubts = {name: one.doubt / 2 for name, one in survey.measured.items()}
+        found = self._reconciler(manual).reconcile(start, readings, doubts, self.errors(memory))
+        values = self._operation.model.named(found.steady.values)
+        faulty = found.suspects if found.verdict == "isolated" else []
+        memory.working["validation.errors"] = {name: readings[name] - values[name] for name in faulty}
+        return found
+
+    def precisions(self, situation: Situation, steady: Steady, memory: Memory) -> dict[str, float]:
+        """The standard errors that a fit to the sensors now working would have, were the model right."""
+        values, faulty = self._operation.model.named(steady.values), self.errors(memory)
+        ideal = {name: values[name] for name in self._measured if name in situation.measured and name not in faulty}
+        return self._reconciler(situation.manual).reconcile(steady, ideal).errors
+
+    def notes(self, found: Reconciled, memory: Memory) -> Iterator[Note]:
+        for name, error in self.errors(memory).items():
+            size = f"{abs(error):.4g} {self._operation.model.variables[name].unit}".rstrip()
+            yield SENSOR_SUSPECT(
+                f"the sensor of {name} reads {size} too {'high' if error > 0 else 'low'}, "
+                "by the model and the other measurements",
+                name=name,
+                error=error,
+            )
+        if found.verdict in ("ambiguous", "unexplained"):
+            yield DATA_INCONSISTENT(
+                f"the measurements do not fit the model: {blame(found)}",
+                verdict=found.verdict,
+                statistic=found.statistic,
+                threshold=found.threshold,
+                suspects=found.suspects,
+            )
+
+    def _reconciler(self, manual: frozenset[str]) -> Reconciler:
+        if manual not in self._reconcilers:
+            steady_map = self._operation.map(manual)
+            self._reconcilers[manual] = Reconciler(self._operation, steady_map, self._measured, self._estimated)
+        return self._reconcilers[manual]
+
+
+def blame(found: Reconciled) -> str:
+    """For a failed global test that isolates no sensor."""
+    if found.verdict == "ambiguous":
+        return f"the fault is in the model or among {listing(found.suspects)}, which the data cannot tell apart"
+    return "no faulty sensor explains it, so the model is wrong or a sigma is too small"
