@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from supervisor.estimation.situation import Memory, Situation
+from supervisor.model.compiled import Array
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.shadow import Shadow
 from supervisor.numerics.stability import poles
@@ -40,7 +41,7 @@ class Companion:
             steady_map = self._operation.map(situation.manual)
             if situation.manual not in self._shadows:
                 self._shadows[situation.manual] = Shadow(steady_map)
-            lagged = self._lagged(held, situation, last, seconds)
+            lagged = self._lagged(held, situation, last["values"], seconds)
             point = self._model.point(known)
             s = np.array([lagged[n] if n in lagged else point[self._model.index[n]] for n in steady_map.held])
             values = self._shadows[situation.manual].step(last["values"], point, s, seconds)
@@ -56,10 +57,10 @@ class Companion:
         """How long it has had to forget that it started from a steady state."""
         return float(situation.time - memory.working.get("companion.last", {}).get("began", situation.time))
 
-    def _lagged(self, held: dict[str, float], situation: Situation, last: dict, seconds: float) -> dict[str, float]:
+    def _lagged(self, held: dict[str, float], situation: Situation, before: Array, seconds: float) -> dict[str, float]:
         """A loop whose variable is not measured follows its set-point with its `lag`."""
         lagged = dict(held)
         for name, setpoint in self._operation.setup.settings.setpoints.items():
             if setpoint.manipulates and setpoint.lag and name not in situation.measured:
-                lagged[name] += np.exp(-seconds / setpoint.lag) * (last["values"][self._model.index[name]] - held[name])
+                lagged[name] += np.exp(-seconds / setpoint.lag) * (before[self._model.index[name]] - held[name])
         return lagged

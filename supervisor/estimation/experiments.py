@@ -19,7 +19,8 @@ def plan_probes(near: Neighbourhood, visited: Array) -> list[Array]:
     """
     count = len(near.free)
     candidates = [found for step in np.vstack([np.eye(count), -np.eye(count)]) if (found := _allowed(near, step))]
-    rows, chosen = _with_ones(visited), []
+    rows = _with_ones(visited)
+    chosen: list[Array] = []
     while candidates and len(chosen) < count:
         trials = _with_ones(np.array([move for move, _ in candidates]))
         spread = np.linalg.solve(rows.T @ rows + RIDGE * np.eye(count + 1), trials.T)
