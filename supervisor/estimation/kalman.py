@@ -111,6 +111,11 @@ class KalmanFilter:
             raise NoResult("the states cannot be estimated: the model has no solution near the measurements")
         return replace(found, notes=notes + found.notes)
 
+    def forget_states(self, memory: Memory) -> None:
+        """Start the states afresh in the next update, as for a new batch. The parameters stay."""
+        memory.working.pop(f"{self._owner}.belief", None)
+        memory.lasting.pop(f"{self._owner}.states", None)
+
     def _own_bounds(self, name: str) -> tuple[float, float]:
         variable = self._operation.model.variables[name]
         if abs(variable.value) <= 3 * variable.deviation:

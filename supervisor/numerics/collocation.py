@@ -14,6 +14,7 @@ from supervisor.numerics.function import Fast, Pattern, pick
 from supervisor.numerics.newton import Singular
 
 TOLERANCE = 1e-9  # on the scaled unknowns
+OVERSHOOT = 1e-3  # how far a polynomial may stray outside a domain
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,10 @@ class Collocation:
         hessian, _ = ca.hessian(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
         return Pattern(hessian), Mapped([self._v, adjoint, weights, self._p], [hessian])
 
+    def prepare(self) -> None:
+        """Build the second derivatives now, so that the first cycle that needs them is as quick as the rest."""
+        _ = self._second
+
     def _arguments(self, path: Trajectory) -> tuple[Array, Array, Array]:
         v = np.empty((len(path.lengths), self._v.numel()))
         length = self.size + path.u.shape[1]
@@ -142,6 +147,13 @@ class Collocation:
         by_start = self._slopes[:, 0] @ adjoint[0].reshape(self.points, -1)[:, : self.dynamics.states]
         by_rest = (direct[:, self.size :] + linear.equations.weighted(adjoint)).sum(axis=0)
         return adjoint, by_start, by_rest[len(by_rest) - len(self.varying) :]
+
+    def sensitivities(self, path: Trajectory, weights: Array) -> Array | None:
+        """dL/d(varying p), or None where the model has no derivatives."""
+        try:
+            return self.adjoint(self.linearise(path), weights)[2]
+        except Singular:
+            return None
 
     def curvature(self, path: Trajectory, adjoint: Array, weights: Array) -> Blocks:
         """The exact Hessian of that Lagrangian by v."""
@@ -194,6 +206,23 @@ class Collocation:
             return w
         before = np.clip(path.w, lower, upper).reshape(-1, self.dynamics.size)
         return self.dynamics.inside(w.reshape(before.shape), before).reshape(w.shape)
+
+    def within_domain(self, path: Trajectory) -> bool:
+        """Whether every interval ends inside the domains, but for the error of the polynomials."""
+        ends, (lower, upper) = path.w[:, -self.dynamics.size :], self.dynamics.domain
+        return bool(((ends >= lower - OVERSHOOT) & (ends <= upper + OVERSHOOT)).all())
+
+    def outer_domain(self, guess: Trajectory) -> tuple[Array, Array]:
+        """The bounds on one interval's w: the domains, with room for that error where the model has a value there."""
+        first = replace(guess, lengths=guess.lengths[:1], u=guess.u[:1])
+        ends = [one.copy() for one in self.dynamics.domain]
+        for sign, end in zip((-1, 1), ends, strict=True):
+            for slot in np.flatnonzero(np.isfinite(end)):
+                w = guess.w[:1].copy()
+                w[0, slot :: self.dynamics.size] = beyond = end[slot] + sign * OVERSHOOT / 2
+                if np.isfinite(self.interval(*self._arguments(replace(first, w=w)))[0]).all():
+                    end[slot] = beyond
+        return np.tile(ends[0], self.points), np.tile(ends[1], self.points)
 
     def still(self, w: Array, u: Array, p: Array, lengths: Array) -> Trajectory:
         """A guess that stays at `w`."""

@@ -1,6 +1,7 @@
 """`[drto]`: the dynamic optimisation, its trigger, and the campaign that it may run."""
 
 from collections.abc import Iterator
+from math import inf
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -30,6 +31,10 @@ class Range(Table):
             raise ValueError(f"min {self.min:g} is above max {self.max:g}")
         return self
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        return -inf if self.min is None else self.min, inf if self.max is None else self.max
+
 
 class Target(Table):
     """Where a campaign goes: a grade, or the end of a batch."""
@@ -49,7 +54,7 @@ class Campaign(Target):
     settle_intervals: Intervals = 10
     signal: str | None = None
     targets: dict[str, Target] = Field(default_factory=dict)  # by the signal's value
-    target: int | None = None  # in force with no reading; by default the signal's `value`
+    target: int | None = None  # the one in force if there is no signal, and the one that `plan` plans
 
     def chosen(self, number: int | None) -> Target | None:
         """The target of that number, merged over the campaign's own keys."""
@@ -87,9 +92,7 @@ class DrtoSettings(Table):
             yield from misnamed(model, f"drto.campaign{key}.spec", target.spec, *CHOSEN)
             for name, value in target.end.items():
                 spec = (campaign.spec | target.spec).get(name)
-                if spec and (
-                    (spec.min is not None and value < spec.min) or (spec.max is not None and value > spec.max)
-                ):
+                if spec and not spec.ends[0] <= value <= spec.ends[1]:
                     yield f"drto.campaign{key}.end.{name}: {value:g} is outside its own spec"
 
     def _campaign_problems(self, campaign: Campaign, settings: "Settings") -> Iterator[str]:
@@ -97,7 +100,14 @@ class DrtoSettings(Table):
         if campaign.shortest and self.horizon and campaign.shortest > self.horizon:
             yield f"{key}.shortest: {campaign.shortest:g} s is longer than drto.horizon, the longest"
         if campaign.signal is not None and campaign.signal not in settings.signals:
-            yield f"{key}.signal: there is no [signals.{campaign.signal}]{suggestion(campaign.signal, settings.signals)}"
+            hint = suggestion(campaign.signal, settings.signals)
+            yield f"{key}.signal: there is no [signals.{campaign.signal}]{hint}"
+        if campaign.settle and self.terminal == "free":
+            yield f'{key}.settle: a campaign with terminal = "free" ends with its transition, and does not settle'
+        elif campaign.settle and not (
+            campaign.spec or all(one.spec for one in campaign.targets.values() or [campaign])
+        ):
+            yield f"{key}.settle: give a spec too, which is what ends the transition"
         for number in campaign.targets:
             if not (number.isascii() and number.isdigit() and len(number) < 16 and number == str(int(number))):
                 yield f"{key}.targets.{number}: name a target by the whole number that selects it, such as 2"

@@ -1,0 +1,172 @@
+"""D-RTO beside do-mpc, on economic control of the Williams-Otto reactor. Run: python benchmarks/drto.py
+
+The problem has 30 intervals of 30 s, two Radau points, a move penalty and Tr <= 90; the record has 100 steps
+with a wave and two jumps in the feed. At each step all contenders get the same states in turn, and the
+figures are ratios of median CPU time.
+
+The do-mpc that is timed has the usual economic form: the profit is sampled at the start of each interval
+and the end state has a fixed value. Ours integrates the profit and follows the steady optimum, which is
+more work. A third do-mpc, not timed, is given exactly our problem, to check the answers.
+"""
+
+import os
+import warnings
+from dataclasses import replace
+from statistics import median
+from time import process_time
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import casadi as ca
+import numpy as np
+
+from plant_emulator import truth
+from plant_emulator.simulation import supervise
+from supervisor.estimation.situation import Request
+from supervisor.numerics.operation import Operation
+from supervisor.settings.load import load
+from supervisor.strategies.drto import Drto
+from supervisor.strategies.drto.planner import next_brief, posed
+from supervisor.strategies.drto.plans import Brief, Conditions, Plan, Task, restored, stored
+
+with warnings.catch_warnings(action="ignore"):  # about the optional parts that it lacks
+    import do_mpc
+
+STEP, INTERVALS, STEPS = 30.0, 30, 100
+PROBLEM = [
+    f"supervisor.period={STEP}",
+    "drto.points=2",
+    "drto.move_penalty={ Fb = 3000, Tr = 30 }",
+    "setpoints.Tr.max=90",
+    "setpoints.Fb.max_step=4",
+    "setpoints.Tr.max_step=20",
+]
+QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0}
+WARM = {"ipopt.warm_start_init_point": "yes", "ipopt.mu_init": 1e-6} | {
+    f"ipopt.warm_start_{name}": 1e-9 for name in ("bound_push", "mult_bound_push", "slack_bound_push")
+}
+
+
+class Peer:
+    """do-mpc's controller. `end` is the end state's (value, stiffness, centre), in $ and the model's units."""
+
+    def __init__(self, model, start, options, exact=False):
+        self.feed, self.end, self.exact = 0.0, np.zeros((3, 6)), exact
+        plant = do_mpc.model.Model("continuous")
+        x, u = plant.set_variable("_x", "x", (6, 1)), plant.set_variable("_u", "u", (2, 1))
+        feed, end = plant.set_variable("_tvp", "feed"), plant.set_variable("_tvp", "end", (3, 6))
+        rates, _, _, profit = model.function(ca.vertcat(x, u, feed, model.nominal[9:]))
+        plant.set_rhs("x", rates)
+        worth = end[0, :] @ x
+        if exact:
+            worth += end[1, :] @ (x - end[2, :].T) ** 2 / 2 - 3000 * plant.set_variable("_x", "earned")
+            plant.set_rhs("earned", profit / 3000)
+        plant.set_expression("running", ca.SX(0) if exact else -profit / 100)
+        plant.set_expression("last", worth / 3000)
+        plant.setup()
+        self.mpc = mpc = do_mpc.controller.MPC(plant)
+        mpc.set_param(n_horizon=INTERVALS, t_step=STEP, collocation_deg=2, nlpsol_opts=QUIET | options)
+        mpc.set_objective(lterm=plant.aux["running"], mterm=plant.aux["last"])
+        mpc.set_rterm(u=np.array([1.0, 0.01]))
+        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = [3, 70], [7, 90]
+        self.table = mpc.get_tvp_template()
+        mpc.set_tvp_fun(lambda _: self.table)
+        mpc.setup()
+        mpc.x0, mpc.u0 = np.append(start[:6], [0.0] * exact), start[6:8]
+        mpc.set_initial_guess()
+
+    def tell(self, feed, end, previous):
+        self.table["_tvp", :, "feed"] = feed
+        self.table["_tvp", :, "end"] = ca.repeated(ca.DM(end))
+        self.mpc.u0 = previous
+
+    def step(self, x):
+        return self.mpc.make_step(np.append(x, [0.0] * self.exact)).ravel()
+
+
+def timed(times, name, work, *arguments):
+    begun = process_time()
+    result = work(*arguments)
+    times.setdefault(name, []).append(process_time() - begun)
+    return result
+
+
+def end_terms(formulation, brief):
+    aims, rows, sizes = (
+        posed(formulation, brief)[0].aims,
+        formulation.collocation.state_rows,
+        formulation.dynamics.sizes,
+    )
+    linear, quadratic = (one[-1, rows] * formulation.scale for one in (aims.linear, aims.quadratic))
+    return np.array([linear / sizes, quadratic / sizes**2, aims.centre[-1, rows] * sizes])
+
+
+def update(strategy, plan, course, now):
+    """The last plan updated for the new states and feed: linearise, solve the programme, check the result."""
+    trigger = strategy.trigger
+    problem, _ = trigger.problem(plan, course, now, None)
+    expansion = trigger.expansion(plan, course.first, problem)
+    return trigger.update(plan, expansion, problem, expansion.shift(problem.start, problem.p))
+
+
+def record():
+    """(CPU times by name, the largest differences from do-mpc's first move as shares of range)."""
+    operation = Operation(load("williams-otto-drto", PROBLEM))
+    strategy, start = Drto(operation), operation.optimum.values
+    formulation = strategy.formulation
+    dynamics, collocation = formulation.dynamics, formulation.collocation
+    peers = {"do-mpc": Peer(operation.model, start, {}), "do-mpc, warm": Peer(operation.model, start, WARM)}
+    judge = Peer(operation.model, start, {"ipopt.tol": 1e-10}, exact=True)
+    w, u = np.split(formulation.first_guess(start), [dynamics.size])
+    bounds, plan, fixed_end = formulation.bounds(lambda limit: limit.value, {}), None, None
+    times, differences = {}, {"re-optimisation": [], "update": []}
+    for count in range(STEPS):
+        feed = 1.83 - 0.13 * np.sin(2 * np.pi * count / 100) - 0.1 * (30 <= count < 60)
+        now = Conditions(w, u, dynamics.p({"Fa": feed}), *bounds)
+        brief, updated = Brief(count * STEP, Task(), now, anchor=plan and plan.anchor), None
+        if plan:
+            course = strategy.trigger.begin(plan, u)
+            brief = next_brief(formulation, brief, plan, course, plan.path, 0.0)
+            updated = timed(times, "update", update, strategy, plan, replace(course, first=1, lead=STEP), now)
+        plan = restored(Plan, timed(times, "re-optimisation", strategy.work, Request("plan", stored(brief))))
+        end, x = end_terms(formulation, brief), w * dynamics.sizes
+        fixed_end = end if fixed_end is None else fixed_end
+        for name, peer in peers.items():
+            peer.tell(feed, fixed_end, u * dynamics.spans)
+            timed(times, name, peer.step, x)
+        judge.tell(feed, end, u * dynamics.spans)
+        right = judge.step(x) / dynamics.spans
+        differences["re-optimisation"].append(np.abs(plan.path.u[0] - right).max())
+        if updated:
+            differences["update"].append(np.abs(updated[1].u[0] - right).max())
+        u = plan.path.u[0]
+        w = collocation.simulate(collocation.still(w, u, now.p, np.full(10, STEP / 10)))[0].w[-1, -len(w) :]
+    return {name: median(each) for name, each in times.items()}, {n: max(each) for n, each in differences.items()}
+
+
+def whole_cycle():
+    """Seconds for each cycle of `simulate` on the bundled wave, with its solves and the emulated plant."""
+    setup = load("williams-otto-drto", ())
+    _, wave = setup.scenario("wave")
+    marks = []
+    supervise(setup, wave, truth.start(setup, wave), wave.duration, "drto", lambda *_: marks.append(process_time()))
+    return (marks[-1] - marks[0]) / (len(marks) - 1)
+
+
+def main():
+    times, differences = record()
+    times["whole cycle"] = whole_cycle()
+    print(
+        f"do-mpc's step: {1e3 * times['do-mpc']:.1f} ms by default, {1e3 * times['do-mpc, warm']:.1f} ms warm-started"
+    )
+    print(f"{'Work':<16}{'ms':>7}{'x default':>11}{'x warm':>8}{'Target':>8}  First move differs by")
+    for name, target in (("re-optimisation", 8), ("update", 15), ("whole cycle", 5)):
+        ratios = f"{times['do-mpc'] / times[name]:>11.1f}{times['do-mpc, warm'] / times[name]:>8.1f}"
+        differs = f"  {differences[name]:.1e} of its range" if name in differences else ""
+        print(f"{name:<16}{1e3 * times[name]:>7.2f}{ratios}{target:>8}{differs}")
+    if differences["re-optimisation"] > 1e-4 or differences["update"] > 1e-2:
+        raise SystemExit("the answers do not agree")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""`plan`: the optimal trajectory."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import typer
+
+from supervisor.cli.app import app
+from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, emit, figure, show, table
+from supervisor.cli.report_option import Report
+from supervisor.errors import listing
+
+if TYPE_CHECKING:
+    from supervisor.settings.setup import Setup
+    from supervisor.strategies.drto.offline import Planned
+
+MOST_COLUMNS = 10
+
+
+@app.command()
+def plan(
+    config: Config, at: At = None, overrides: Overrides = None, as_json: AsJson = False, report: Report = None
+) -> None:
+    """Find the optimal trajectory, and its sensitivity to each disturbance.
+
+    --at sets a disturbance, a parameter, a starting state or a present set-point.
+    """
+    from supervisor.monitor.reports import plan as layout
+    from supervisor.settings.load import load
+    from supervisor.strategies.drto.offline import plan_once
+
+    setup = load(config, overrides or ())
+    planned = plan_once(setup, assignments(at, setup.operated))
+    if report:
+        layout.document(setup, planned).write(report)
+    if as_json:
+        emit(asdict(planned))
+    elif planned.status == "optimal":
+        _print(setup, planned)
+    else:
+        show(f"{setup.model.name}: {planned.message}")
+    if planned.status != "optimal":
+        raise typer.Exit(1)
+
+
+def _print(setup: "Setup", planned: "Planned") -> None:
+    from supervisor.monitor.reports import plan as layout
+
+    model, unit = setup.operated, layout.amount_unit(setup.operated)
+    columns = list(layout.columns(setup, planned).items())
+    headings = [f"{title}\n{model.variables[name].unit}" for (title, name), _ in columns[:MOST_COLUMNS]]
+    rows = zip(planned.time, *(values for _, values in columns[:MOST_COLUMNS]), strict=True)
+    notes = [f"Limits reached: {listing(planned.active)}." if planned.active else "No limit is reached."]
+    if len(columns) > MOST_COLUMNS:
+        notes.append(f"--json has the other {len(columns) - MOST_COLUMNS} variables.")
+    show(
+        f"{model.name}: the {'cost' if model.sense > 0 else 'profit'} over {planned.duration:.6g} s is "
+        + f"{figure(planned.objective)} {unit}".rstrip()
+        + f"; the total cost minimised is {figure(planned.total_cost)} {unit}".rstrip(),
+        table(("Time\ns", *headings), ([float(f"{cell:.6g}") for cell in row] for row in rows)),
+        " ".join(notes),
+        *([table(*layout.sensitivities(model, planned))] if planned.sensitivities else []),
+    )

@@ -1,0 +1,71 @@
+"""The report of `plan`, and the layout that its printed tables share."""
+
+from math import isfinite
+from typing import Any
+
+from supervisor.errors import listing
+from supervisor.model.compiled import SECONDS, CompiledModel
+from supervisor.monitor.document import Abnormal, Document, Line, Panel
+from supervisor.settings.drto import Target
+from supervisor.settings.setup import Setup
+from supervisor.strategies.drto.offline import Planned
+
+
+def amount_unit(model: CompiledModel) -> str:
+    """The unit of the objective added up over time: `$` for `$/h`."""
+    time = next(name for name, seconds in SECONDS.items() if seconds == model.objective_seconds)
+    amount, _, per = model.objective_unit.rpartition("/")
+    if amount and per.strip() in (time, time[0], f"{time[0]}r"):
+        return amount.strip()
+    return f"{model.objective_unit} x {time}" if model.objective_unit else ""
+
+
+def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]]:
+    """(Heading, variable) to its values, the most telling first: set-points, aims, limited variables, states."""
+    model, campaign = setup.operated, setup.settings.drto.campaign
+    looped = {name for name, valve in setup.valves.items() if valve != name}
+    shown = {(f"{name} set-point" if name in looped else name, name): one for name, one in planned.setpoints.items()}
+    targets: list[Target] = [campaign, *campaign.targets.values()] if campaign else []
+    names = [name for one in targets for name in (*one.spec, *one.end)] + list(campaign.end_value if campaign else ())
+    names += [limit.variable for limit in model.limits] + model.names("state", "algebraic", "output")
+    return shown | {(name, name): planned.values[name] for name in names if name in planned.values}
+
+
+def sensitivities(model: CompiledModel, planned: Planned) -> tuple[list[str], list[list[Any]]]:
+    unit = amount_unit(model)
+    rows = [
+        [name, one["objective"], one["total_cost"], f"{unit} per {model.variables[name].unit or 'unit'}".strip()]
+        for name, one in planned.sensitivities.items()
+    ]
+    return ["Sensitivity to", "Objective", "Total cost", "Unit"], rows
+
+
+def document(setup: Setup, planned: Planned) -> Document:
+    model, unit = setup.operated, amount_unit(setup.operated)
+    page = Document("Plan", model.name)
+    if planned.status != "optimal":
+        page.facts([("Status", Abnormal(planned.status), "")])
+        page.text(Abnormal(planned.message))
+        return page
+    settles = planned.duration < planned.time[-1]
+    page.facts(
+        [
+            ("Cost" if model.sense > 0 else "Profit", planned.objective, unit),
+            ("Total cost minimised", planned.total_cost, unit),
+            ("Transition" if settles else "Duration", planned.duration, "s"),
+            ("Status", planned.status, ""),
+        ]
+    )
+    page.text(f"Limits reached: {listing(planned.active)}." if planned.active else "No limit is reached.")
+    page.heading("Trajectory")
+    panels = []
+    for (title, name), values in columns(setup, planned).items():
+        one = model.variables[name]
+        limits = {f"{name}.{side}": end for side, end in (("min", one.min), ("max", one.max)) if isfinite(end)}
+        steps = title != name or (name in planned.setpoints and one.kind == "input")
+        panels.append(Panel(title, one.unit, [Line("plan", planned.time, values, steps)], limits))
+    page.trends(panels)
+    if planned.sensitivities:
+        page.heading("Sensitivities")
+        page.table(*sensitivities(model, planned))
+    return page

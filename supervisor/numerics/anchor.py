@@ -1,0 +1,134 @@
+"""The steady optimum in which a rolling plan ends, and what each state is worth there."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+import casadi as ca
+import numpy as np
+
+from supervisor.errors import NoResult
+from supervisor.model.compiled import Array
+from supervisor.numerics.dynamics import Dynamics
+from supervisor.numerics.function import Fast, pick
+from supervisor.numerics.newton import SquareSystem
+from supervisor.numerics.nlp import EXPLANATIONS, Nlp
+
+PRICE = 1e4  # of a unit beyond a bound, where the cost is of order one
+KEPT = 1e-7
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """`rows` are the watched variables over their scales, then u. Costs are per second, over the finder's `worth`."""
+
+    w: Array
+    u: Array
+    equations: Array  # the multipliers of the rates and residuals
+    prices: Array  # of the rows; positive at an upper bound
+    rows: Array
+    lower: Array  # the rows' bounds, eased where no steady state keeps them
+    upper: Array
+    p: Array
+    eased: Array  # by how much
+
+
+class AnchorFinder:
+    """min cost subject to rates = 0, residuals = 0 and bounds on the rows.
+
+    The rates' multipliers v solve (d rates/dx)' v = -d cost/dx, so v . (x - x*) is what a deviation of the
+    states will yet cost on its way back. Charging it at the end of a plan makes emptying the plant earn nothing.
+    """
+
+    def __init__(self, dynamics: Dynamics, watched: Sequence[str], worth: float, pace: float) -> None:
+        self._dynamics, self._pace = dynamics, pace
+        w, u, self._p = dynamics.symbols
+        rates, residuals, values, cost = dynamics.function(w, u, self._p)
+        positions = dynamics.model.positions(watched)
+        self._x, self._cost = ca.vertcat(w, u), cost / worth
+        self._equations = ca.vertcat(pace * rates, residuals)
+        self._watched = pick(values, positions) / ca.DM(dynamics.scales[positions])
+        rows = ca.vertcat(self._watched, u)
+        self._rows = Fast.of([self._x, self._p], [ca.densify(rows)])
+        multipliers, prices = ca.SX.sym("multipliers", dynamics.size), ca.SX.sym("prices", rows.numel())
+        active, ends = ca.SX.sym("active", rows.numel()), ca.SX.sym("ends", rows.numel())
+        slope = ca.gradient(self._cost + ca.dot(multipliers, self._equations) + ca.dot(prices, rows), self._x)
+        unknowns = ca.vertcat(self._x, multipliers, prices)
+        endless = np.full(unknowns.numel() - dynamics.size, np.inf)
+        self._conditions = SquareSystem(
+            ca.vertcat(slope, self._equations, active * (rows - ends) + (1 - active) * prices),
+            unknowns,
+            ca.vertcat(self._p, active, ends),
+            np.ones(unknowns.numel()),
+            (np.append(dynamics.domain[0], -endless), np.append(dynamics.domain[1], endless)),
+        )
+
+    def values(self, anchor: Anchor) -> Array:
+        """v, in seconds of `worth` for each scaled state."""
+        return self._pace * anchor.equations[: self._dynamics.states]
+
+    def find(self, p: Array, lower: Array, upper: Array, near: Anchor | None, guesses: Iterable[Array]) -> Anchor:
+        """From `near` if its active set still holds; otherwise afresh, from it or from each guess at (w, u) in turn."""
+        if near is not None:
+            if (near.p == p).all() and (near.lower == lower).all() and (near.upper == upper).all():
+                return near
+            if found := self._followed(near, p, lower, upper):
+                return found
+            guesses = chain([np.append(near.w, near.u)], guesses)
+        failure = NoResult()
+        for guess in guesses:
+            try:
+                rough = self._searched(guess, p, lower, upper)
+                eased = np.maximum(np.maximum(lower - rough.rows, rough.rows - upper), 0.0)
+                if eased.max() <= KEPT:
+                    return self._followed(rough, p, lower, upper) or rough
+                low = np.where(rough.rows < lower - KEPT, rough.rows - 1e-4, lower)
+                high = np.where(rough.rows > upper + KEPT, rough.rows + 1e-4, upper)
+                return replace(self._searched(np.append(rough.w, rough.u), p, low, high), eased=eased)
+            except NoResult as error:
+                failure = error
+        raise failure
+
+    def _followed(self, near: Anchor, p: Array, lower: Array, upper: Array) -> Anchor | None:
+        """Newton's method on the optimality conditions, with the active set of `near`."""
+        pinned = lower == upper
+        active = pinned | (near.prices != 0)
+        ends = np.where(active, np.where(near.prices > 0, upper, lower), 0.0)
+        start = np.concatenate([near.w, near.u, near.equations, near.prices])
+        found = self._conditions.solve(start, np.concatenate([p, active, ends]), iterations=12)
+        if found is None:
+            return None
+        size, count = len(near.w), len(near.w) + len(near.u)
+        rows, prices = self._rows(found[:count], p)[0], found[count + size :] * active
+        if not ((rows >= lower - KEPT) & (rows <= upper + KEPT) & (pinned | (prices * near.prices >= 0))).all():
+            return None
+        return Anchor(
+            found[:size], found[size:count], found[count : count + size], prices, rows, lower, upper, p, 0 * rows
+        )
+
+    @cached_property
+    def _nlp(self) -> Nlp:
+        slack = ca.SX.sym("slack", self._watched.numel(), 2)
+        rows = ca.vertcat(self._equations, self._watched + slack[:, 0] - slack[:, 1])
+        cost = self._cost + PRICE * ca.sum1(ca.vec(slack))
+        return Nlp(ca.vertcat(self._x, ca.vec(slack)), self._p, cost, rows, mu_init=1e-4, nlp_scaling_method="none")
+
+    def _searched(self, guess: Array, p: Array, lower: Array, upper: Array) -> Anchor:
+        size, watched, count = self._dynamics.size, self._watched.numel(), len(guess)
+        (low, high), zeros, slacks = self._dynamics.domain, np.zeros(size), np.zeros(2 * watched)
+        found = self._nlp.solve(
+            np.append(guess, slacks),
+            p,
+            (np.concatenate([low, lower[watched:], slacks]), np.concatenate([high, upper[watched:], slacks + np.inf])),
+            (np.append(zeros, lower[:watched]), np.append(zeros, upper[:watched])),
+        )
+        if found.status != "optimal":
+            reason = "the model has no steady state" if found.status == "infeasible" else EXPLANATIONS[found.status]
+            raise NoResult(f"there is no steady optimum for the plan to end in: {reason}")
+        prices = np.append(found.multipliers[size:], found.x_multipliers[size:count])
+        rows = self._rows(found.x[:count], p)[0]
+        prices *= np.abs(prices) > np.maximum(np.minimum(upper - rows, rows - lower), 1e-8)
+        return Anchor(
+            found.x[:size], found.x[size:count], found.multipliers[:size], prices, rows, lower, upper, p, 0 * rows
+        )

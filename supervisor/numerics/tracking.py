@@ -1,0 +1,85 @@
+"""The lower level: model predictive control along a reference trajectory."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from supervisor.errors import NoResult
+from supervisor.model.compiled import Array
+from supervisor.numerics.collocation import Collocation, Trajectory
+from supervisor.numerics.control_problem import Aims, Mesh, Moves, Problem
+from supervisor.numerics.newton import Singular
+from supervisor.numerics.sensitivity import Expansion
+
+STEPS = 8
+EFFORT = 0.01  # the weight of a set-point's deviation over its range, where a state's over its scale has one
+END = 0.5  # the last states count as for this share of the horizon more
+GRAZE = 1e-3  # of a variable's scale: a limit is defended from this far beyond it, so that noise is not chased
+PRICE = 1.0
+
+
+class Tracker:
+    """min of the integral of |x - x_ref|^2 + EFFORT |u - u_ref|^2, on the model linearised along the reference.
+
+    The first step is one period, and the others grow to fill `horizon`. The set-points stay within
+    `envelope` of the reference's, or make for it as fast as they may.
+    """
+
+    def __init__(self, collocation: Collocation, period: float, horizon: float, rates: Array, envelope: float) -> None:
+        self._collocation, self._period, self._rates, self._envelope = collocation, period, rates, envelope
+        growth = np.arange(STEPS) ** 1.5
+        self._lengths = period + growth * max(horizon - STEPS * period, 0.0) / growth.sum()
+        dynamics = collocation.dynamics
+        n = dynamics.states
+        self._weights = (dynamics.sizes[:n] / dynamics.scales[dynamics.positions[:n]]) ** 2 * min(1.0, 6 / n)
+
+    def window(self, reference: Trajectory, offset: float, left: float = np.inf) -> Trajectory:
+        """The reference from `offset` seconds on, over the tracker's steps; only those that begin within `left`."""
+        lengths = self._lengths[np.cumsum(self._lengths) - self._lengths < left]
+        return self._collocation.resample(reference, offset, lengths)
+
+    def follow(
+        self, window: Trajectory, start: Array, p: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]
+    ) -> tuple[Problem, Trajectory, Array, Array]:
+        """(The problem, its solution on the nonlinear model, that one's results, the predicted ones).
+
+        `bounds` are on the watched variables and then on u; `reach` are this cycle's on u.
+        """
+        collocation = self._collocation
+        window = replace(window, p=p)
+        problem = self._problem(window, start, bounds, reach)
+        try:
+            expansion = Expansion(collocation, problem, window, None)
+        except Singular:
+            raise NoResult("the model has no derivatives along the reference") from None
+        step = expansion.step(problem, expansion.shift(start, p))
+        if step is None:
+            raise NoResult("the tracking problem has no solution")
+        guess = replace(step.path, w=collocation.defined(window, step.path.w))
+        found = collocation.simulate(guess, expansion.linear.chain, 1e-4)
+        if found is None:
+            raise NoResult("the tracking moves run away on the nonlinear model")
+        return problem, *found, step.results
+
+    def _problem(
+        self, window: Trajectory, start: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]
+    ) -> Problem:
+        collocation, lengths = self._collocation, window.lengths
+        watched, shares = len(collocation.watched), lengths[:, None] / lengths.sum()
+        aims = Aims.none(len(lengths), collocation.result_count)
+        aims.centre[:, collocation.state_rows] = window.w[:, collocation.ends]
+        aims.quadratic[:, collocation.state_rows] = shares * self._weights
+        aims.quadratic[-1, collocation.state_rows] += END * self._weights
+        aims.lower[:, collocation.watched_rows] = bounds[0][:watched] - GRAZE
+        aims.upper[:, collocation.watched_rows] = bounds[1][:watched] + GRAZE
+        aims.prices[:] = PRICE
+        low, high = bounds[0][watched:], bounds[1][watched:]
+        lower, upper = (np.minimum(np.maximum(window.u + side * self._envelope, low), high) for side in (-1, 1))
+        for end in (lower, upper):
+            end[0] = np.minimum(np.maximum(end[0], reach[0]), reach[1])
+        # The first move is limited by `reach` alone, which knows whose turn it is.
+        moves = Moves(lower, upper, np.full(len(low), np.nan), 0.0, self._rates, 0 * low).reachable(lengths)
+        effort = np.append(EFFORT * shares * np.ones(len(low)), 0.0)
+        return Problem(
+            start, window.p, Mesh(lengths, 0 * lengths), moves, aims, effort=(effort, np.append(window.u, 0.0))
+        )

@@ -1,0 +1,124 @@
+"""What a cycle tells the engineer: where the plan leads, what that earns, and what stands in its way."""
+
+import numpy as np
+
+from supervisor.errors import listing
+from supervisor.estimation.kalman import Estimate
+from supervisor.estimation.situation import Memory, Situation
+from supervisor.events import Event
+from supervisor.model.compiled import Array
+from supervisor.numerics.anchor import Anchor
+from supervisor.numerics.collocation import Trajectory
+from supervisor.numerics.control_problem import Duals
+from supervisor.strategies.drto.formulation import Formulation
+from supervisor.strategies.drto.plans import TOLERANCE, Plan, Task
+from supervisor.strategies.drto.trigger import Verdict
+from supervisor.strategies.interface import Proposal
+
+OUT_OF_REACH = Event("plan_out_of_reach", "warning", ("name", "excess"), lasting=True)
+
+MOST_DRAWN = 12  # variables besides the set-points
+
+
+class Account:
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation, self._dynamics = formulation, formulation.dynamics
+        model, controls = formulation.model, formulation.dynamics.controls
+        drawn = [name for name in dict.fromkeys([*formulation.watched, *model.names("state")]) if name not in controls]
+        rows = formulation.collocation.watched_rows.start
+        self._drawn = [
+            (name, rows + formulation.watched.index(name), formulation.dynamics.scales[model.index[name]])
+            if name in formulation.watched
+            else (name, 1 + model.index[name], formulation.dynamics.sizes[model.index[name]])
+            for name in drawn[:MOST_DRAWN]
+        ]
+
+    def describe(
+        self,
+        proposal: Proposal,
+        situation: Situation,
+        memory: Memory,
+        estimate: Estimate,
+        plan: Plan | None,
+        anchor: Anchor | None,
+        verdict: Verdict,
+    ) -> None:
+        formulation, dynamics = self._formulation, self._dynamics
+        proposal.objective = dynamics.objective(estimate.w, estimate.u, estimate.p)
+        if plan is None:
+            return
+        path, duals = (verdict.update.path, verdict.update.step.duals) if verdict.update else (plan.path, plan.duals)
+        proposal.target = dict(
+            zip(dynamics.controls, ((anchor.u if anchor else path.u[-1]) * dynamics.spans).tolist(), strict=True)
+        )
+        pulls = self.pulls(path, duals, plan.task) if anchor is None else anchor.prices * formulation.worth
+        if anchor:
+            pulls[formulation.slots(formulation.target(plan.task.target).end)] = 0
+        proposal.active = self.shadow_prices(pulls, plan.task)
+        if (
+            anchor
+            and formulation.campaign is None
+            and (staying := self._staying(situation, memory, estimate)) is not None
+        ):
+            proposal.objective = staying
+            proposal.target_gain = formulation.model.sense * (
+                staying - dynamics.objective(anchor.w, anchor.u, anchor.p)
+            )
+        if proposal.active:
+            proposal.reason += f", limited by {listing(proposal.active, most=4)}"
+        excesses = plan.excess[formulation.collocation.watched_rows]
+        if anchor:
+            excesses = np.maximum(excesses, anchor.eased[: len(excesses)])
+        for slot in np.flatnonzero(excesses > TOLERANCE):
+            name, excess = formulation.watched[slot], float(excesses[slot] * formulation.units[slot])
+            text = f"no plan keeps {name} within its bounds; the best misses them by {excess:.4g}"
+            proposal.notes.append(OUT_OF_REACH(text, name=name, excess=excess))
+
+    def _staying(self, situation: Situation, memory: Memory, estimate: Estimate) -> float | None:
+        """The objective at the steady state that the present set-points lead to."""
+        model = self._formulation.model
+        steady_map = self._formulation.operation.map(situation.manual)
+        point = estimate.values[: model.point_size].copy()
+        point[: steady_map.size] = memory.working.get("drto.staying", point)[: steady_map.size]
+        held = [
+            situation.loops[n].value if n in situation.loops else estimate.values[model.index[n]]
+            for n in steady_map.held
+        ]
+        found = steady_map.near(point, np.array(held))
+        memory.working["drto.staying"] = (found or estimate).values[: steady_map.size]
+        return found and found.objective
+
+    def pulls(self, path: Trajectory, duals: Duals, task: Task) -> Array:
+        """What easing each bound for the whole of a plan would save, per second of the plan."""
+        pulls = np.append(duals.results[:, self._formulation.collocation.watched_rows], duals.u, axis=1)
+        pulls[-1, self._formulation.slots(self._formulation.target(task.target).end)] = 0
+        sides = np.array([np.maximum(pulls, 0).sum(axis=0), np.minimum(pulls, 0).sum(axis=0)])
+        return np.asarray(sides * self._formulation.scale / path.edges[-1])
+
+    def shadow_prices(self, pulls: Array, task: Task) -> dict[str, float]:
+        """Limit to the objective's gain for each unit. `pulls` are positive at a maximum, in one row or two."""
+        formulation, pulls = self._formulation, np.atleast_2d(pulls)
+        target = formulation.target(task.target)
+        names = [*formulation.watched, *self._dynamics.controls]
+        found: dict[str, float] = {}
+        for row, slot in zip(*np.nonzero(np.abs(pulls) > 1e-9 * formulation.worth), strict=True):
+            name, pull = names[slot], float(pulls[row, slot])
+            if slot >= len(formulation.watched) or name not in target.spec:
+                key, price = f"{name}.{'max' if pull > 0 else 'min'}", abs(pull) / float(formulation.units[slot])
+                found[key] = found.get(key, 0.0) + price * formulation.model.objective_seconds
+        return found
+
+    def draw(self, proposal: Proposal, reference: Trajectory, offset: float) -> None:
+        """The rest of the reference. Each set-point holds from its time to the next."""
+        collocation, dynamics = self._formulation.collocation, self._dynamics
+        first = min(int(np.searchsorted(reference.edges[1:], offset, side="right")), len(reference.u) - 1)
+        results = collocation.results(reference)[first:]
+        u = np.concatenate([reference.u[first:], reference.u[-1:]]) * dynamics.spans
+        proposal.plan = {"time": [0.0, *np.maximum(reference.edges[first + 1 :] - offset, 0).tolist()]}
+        proposal.plan |= dict(zip(dynamics.controls, u.T.tolist(), strict=True))
+        values = dynamics.values(collocation.at(reference, np.array([offset]))[0], reference.u[first], reference.p)
+        for name, row, scale in self._drawn:
+            proposal.plan[name] = [
+                float(values[self._formulation.model.index[name]]),
+                *(results[:, row] * scale).tolist(),
+            ]

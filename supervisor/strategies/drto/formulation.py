@@ -1,0 +1,261 @@
+"""From `[drto]` and the model to the upper level's control problem."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from math import sqrt
+
+import casadi as ca
+import numpy as np
+
+from supervisor.errors import InputError
+from supervisor.estimation.situation import Loop
+from supervisor.model.compiled import Array, Limit
+from supervisor.numerics.anchor import Anchor, AnchorFinder
+from supervisor.numerics.collocation import Collocation
+from supervisor.numerics.control_problem import Aims, Mesh, Moves, Problem
+from supervisor.numerics.dynamics import Dynamics
+from supervisor.numerics.function import Fast
+from supervisor.numerics.operation import Operation
+from supervisor.settings.drto import Campaign, Target
+from supervisor.strategies.drto.plans import TOLERANCE, Conditions, Task
+
+MOST_MOVES = 1500  # set-points times intervals: the programme is dense in these
+MOST_SENSITIVITIES = 100_000_000  # unknowns times moves: 0.8 GB for each copy
+# Costs are over `Formulation.scale`, and variables over their scales.
+LIMIT_PRICE, AIM_PRICE = 1e4, 1e2  # a limit comes before a campaign's aims
+STEADINESS = 1e5  # on the change that the last rates would make in the time of a transition
+END_PULL = 4.0  # towards the steady optimum, for each unit of a state's worth
+TARGET_PULL = 200.0  # on a reached target's values, over the whole horizon
+CALM = 0.02  # the closed loop's default for a move across the whole range, in intervals' worth
+
+
+class Formulation:
+    """`closed_loop` adds the default move penalty and a margin inside each spec."""
+
+    def __init__(self, operation: Operation, closed_loop: bool) -> None:
+        self.operation, self.model = operation, operation.model
+        setup, model = operation.setup, operation.model
+        self.settings = settings = setup.settings.drto
+        self.batch = settings.terminal == "free"
+        self.campaign = settings.campaign or (Campaign() if self.batch else None)
+        self.period = setup.settings.supervisor.period
+        self.horizon = self._checked_horizon()
+        campaign = self.campaign or Campaign()
+        self.shortest = campaign.shortest or self.horizon
+        self.duration = sqrt(self.shortest * self.horizon)  # the first guess at a transition's length
+        self.rolling = campaign.settle or self.horizon
+        self.dynamics = dynamics = Dynamics(operation)
+
+        targets = [campaign, *campaign.targets.values()]
+        named = {*campaign.end_value, *(name for one in targets for name in (*one.end, *one.spec))}
+        direct = [name for name in dynamics.controls if name not in dynamics.loops]
+        self.limits = [one for one in model.limits if one.variable not in dynamics.given]
+        limited = {one.variable for one in self.limits} - set(direct)
+        self.watched = [name for name in model.variables if name in named or name in limited]
+        self._slots = {name: slot for slot, name in enumerate(self.watched)}
+        self._rows = self._slots | {name: len(self.watched) + dynamics.controls.index(name) for name in direct}
+        wanted = setup.settings.measurements if closed_loop else model.names("disturbance")
+        varying = [name for name in dynamics.given if name in wanted or name in setup.settings.estimation.parameters]
+        self.varying = varying + list(dynamics.loops.values()) * closed_loop
+        steady_end = self.campaign is not None and not self.batch
+        self.collocation = Collocation(
+            dynamics, settings.points, self.watched, dynamics.slots(self.varying), steady_end
+        )
+        self.units = np.append(self.collocation.scales, dynamics.spans)  # of the rows of `Conditions`
+
+        self._end_value = np.zeros(len(self.watched))
+        for name, value in campaign.end_value.items():
+            self._end_value[self._slots[name]] = value * self.units[self._slots[name]]
+        self._time_cost = campaign.time_cost / model.objective_seconds
+        self.worth = self._worth() or 1.0  # a typical cost per second
+        running = campaign.running_weight * self._worth() + abs(self._time_cost)
+        self.scale = float(running * self.duration + np.abs(self._end_value).sum()) or self.worth * self.duration
+        self.pace = self.duration / settings.intervals
+        self.anchors = None if self.batch else AnchorFinder(dynamics, self.watched, self.worth, self.pace)
+        self.rates = np.array([self._rate(name) for name in dynamics.controls]) / dynamics.spans
+        self._margin = TOLERANCE * closed_loop  # so that an accepted update is still on spec
+        calm = CALM / settings.intervals * closed_loop
+        self._move_weights = np.array(
+            [
+                settings.move_penalty[name] * span**2 / self.scale if name in settings.move_penalty else calm
+                for name, span in zip(dynamics.controls, dynamics.spans, strict=True)
+            ]
+        )
+
+    def _checked_horizon(self) -> float:
+        settings, model, setup = self.settings, self.model, self.operation.setup
+        problems = []
+        if settings.horizon is None:
+            problems.append("drto.horizon: missing; give the seconds to plan ahead")
+        if not model.names("state"):
+            problems.append(f"the model {model.name} has no states, so there is no trajectory to plan; use rte or rto")
+        controls = len(setup.valves) or len(model.names("input"))
+        if not controls:
+            problems.append(f"the model {model.name} has no inputs, so there is nothing to plan")
+        campaign = settings.campaign
+        intervals = settings.intervals + (campaign.settle_intervals if campaign and campaign.settle else 0)
+        moves, unknowns = controls * intervals, len(model.equation_names) * settings.points * intervals
+        if moves > MOST_MOVES or moves * unknowns > MOST_SENSITIVITIES:
+            problems.append(
+                f"drto.intervals: the plan would have {moves:,} moves and {unknowns:,} unknowns; the limits are "
+                f"{MOST_MOVES:,} moves and {MOST_SENSITIVITIES:,} for the product. Use fewer intervals or points"
+            )
+        if problems or settings.horizon is None:
+            raise InputError(*problems)
+        return settings.horizon
+
+    def _worth(self) -> float:
+        """The objective's largest term, per second. It is taken at two points, since a batch starts from zeros."""
+        dynamics = self.dynamics
+        w, u, p = dynamics.symbols
+        slope = Fast.of([w, u, p], [ca.densify(ca.gradient(dynamics.function(w, u, p)[3], ca.vertcat(w, u)))])
+        guess = self.first_guess()
+        scales = np.append(dynamics.scales[dynamics.positions] / dynamics.sizes, np.ones(u.numel()))
+        terms = [
+            slope(point[: dynamics.size], point[dynamics.size :], dynamics.p({}))[0] * scales
+            for point in (guess, guess + 0.1 * scales * (guess == 0) + 0.01 * scales)
+        ]
+        return float(np.abs(np.nan_to_num(terms, posinf=0.0, neginf=0.0)).max())
+
+    def first_guess(self, values: Array | None = None) -> Array:
+        """(w, u) at these values of the model, by default its first guess, with every loop at its set-point."""
+        dynamics = self.dynamics
+        values = np.array([one.value for one in self.model.variables.values()]) if values is None else values
+        u = values[self.model.positions(dynamics.controls)] / dynamics.spans
+        return np.append(dynamics.w(values, u), u)
+
+    def _rate(self, name: str) -> float:
+        setpoint = self.operation.setup.settings.setpoints.get(name)
+        if setpoint is None or setpoint.max_step is None or self.period is None:
+            return np.inf
+        return setpoint.max_step / (self.period * setpoint.every)
+
+    def bounds(self, bound: Callable[[Limit], float], loops: Mapping[str, Loop]) -> tuple[Array, Array]:
+        """For `Conditions`. A set-point stays in its loop's range, whatever else its limits ask."""
+        lower, upper, count = np.full(len(self.units), -np.inf), np.full(len(self.units), np.inf), len(self.watched)
+        stuck = {valve for name, valve in self.dynamics.loops.items() if name in loops and loops[name].mode == "manual"}
+        for limit in self.limits:
+            if limit.variable not in stuck:
+                (upper if limit.side == "max" else lower)[self._rows[limit.variable]] = bound(limit)
+        crossed = lower > upper  # back-offs that overlap
+        lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
+        for slot, name in enumerate(self.dynamics.controls, count):
+            own = loops.get(name) or self.model.variables[name]
+            lower[slot], upper[slot] = (min(max(end[slot], own.min), own.max) for end in (lower, upper))
+        return lower / self.units, upper / self.units
+
+    def slots(self, names: Iterable[str]) -> list[int]:
+        return [self._slots[name] for name in names]
+
+    def target(self, number: int | None) -> Target:
+        return (self.campaign and self.campaign.chosen(number)) or Target()
+
+    def aimed(self, target: Target, lower: Array, upper: Array, end: bool) -> tuple[Array, Array]:
+        """The bounds on the watched variables, narrowed to the target's spec and perhaps its end values."""
+        lower, upper = lower.copy(), upper.copy()
+        ranges = {name: one.ends for name, one in target.spec.items()}
+        for name, (low, high) in (ranges | {name: (one, one) for name, one in target.end.items() if end}).items():
+            slot = self._slots[name]
+            low, high = low / self.units[slot], high / self.units[slot]
+            margin = min(self._margin, (high - low) / 4)
+            lower[slot], upper[slot] = (
+                min(max(one, lower[slot]), upper[slot]) for one in (low + margin, high - margin)
+            )
+        return lower, upper
+
+    def anchor(self, task: Task, now: Conditions, near: Anchor | None) -> Anchor:
+        """The steady optimum for the task's target. Raises `NoResult` if there is none."""
+        assert self.anchors is not None
+        lower, upper = self.aimed(self.target(task.target), now.lower, now.upper, end=True)
+        return self.anchors.find(now.p, lower, upper, near, self._anchor_guesses(now))
+
+    def _anchor_guesses(self, now: Conditions) -> Iterator[Array]:
+        usual = self.first_guess(self.operation.reference)
+        yield usual
+        yield np.append(now.w, np.where(np.isnan(now.u), usual[len(now.w) :], now.u))
+
+    def mesh(self, task: Task) -> Mesh:
+        """The transition's equal intervals; then any settling; then, for a steady end, one of no length."""
+        count = self.settings.intervals
+        if self.campaign is None or not task.transition:
+            return Mesh(np.full(count, self.rolling / count), np.zeros(count))
+        settle, parts = self.campaign.settle, self.campaign.settle_intervals
+        after = ([settle / parts] * parts if settle else []) + [0.0] * (not self.batch)
+        stretch = np.append(np.full(task.transition, self.duration / task.transition), np.zeros(len(after)))
+        return Mesh(np.append(np.zeros(task.transition), after), stretch, self._span(task.elapsed, self.duration))
+
+    def _span(self, elapsed: float, stretch: float) -> tuple[float, float]:
+        least = min(self.period or 0.0, self.shortest) / 2
+        return max(self.shortest - elapsed, least) / stretch, max(self.horizon - elapsed, least) / stretch
+
+    def tail(self, task: Task, first: int, elapsed: float) -> tuple[Task, Mesh]:
+        """What is left of a task's problem from its interval `first` on."""
+        whole = self.mesh(task)
+        stretch = whole.stretch[first:]
+        span = self._span(elapsed, float(stretch.sum())) if stretch.any() else (0.0, 0.0)
+        return replace(task, transition=max(task.transition - first, 0)), Mesh(whole.fixed[first:], stretch, span)
+
+    def pose(
+        self, task: Task, mesh: Mesh, now: Conditions, anchor: Anchor | None, lead: float, pulled: Anchor | None = None
+    ) -> Problem:
+        """A rolling horizon if there is an `anchor`, else a campaign. `pulled` fixes the end's stiffness."""
+        count, watched, rows = len(mesh.fixed), len(self.watched), self.collocation.watched_rows
+        aims = Aims.none(count, self.collocation.result_count)
+        aims.lower[:, rows], aims.upper[:, rows], aims.prices[:] = now.lower[:watched], now.upper[:watched], LIMIT_PRICE
+        if anchor is None:
+            self._aim_campaign(aims, task, now)
+        else:
+            self._aim_rolling(aims, task, mesh, now, anchor, pulled or anchor)
+        lower, upper = np.empty((2, count, len(now.u)))
+        lower[:], upper[:] = now.lower[watched:], now.upper[watched:]
+        moves = Moves(lower, upper, now.u, lead, self.rates, self._move_weights).reachable(mesh.lengths(mesh.span[0]))
+        time_cost = self._time_cost * float(mesh.stretch.sum()) / self.scale
+        return Problem(now.w[: self.dynamics.states], now.p, mesh, moves, aims, time_cost)
+
+    def _aim(self, aims: Aims, intervals: slice, bounds: tuple[Array, Array], now: Conditions) -> None:
+        rows, watched = self.collocation.watched_rows, len(self.watched)
+        narrowed = ((bounds[0] > now.lower) | (bounds[1] < now.upper))[:watched]
+        aims.lower[intervals, rows], aims.upper[intervals, rows] = bounds[0][:watched], bounds[1][:watched]
+        aims.prices[intervals, rows] = np.where(narrowed, AIM_PRICE, LIMIT_PRICE)
+
+    def _aim_campaign(self, aims: Aims, task: Task, now: Conditions) -> None:
+        assert self.campaign is not None
+        collocation, target = self.collocation, self.target(task.target)
+        aims.linear[: task.transition, 0] = self.campaign.running_weight / self.scale
+        aims.linear[-1, collocation.watched_rows] = -self._end_value / self.scale
+        aims.quadratic[-1, collocation.rate_rows] = STEADINESS * self.duration**2
+        self._aim(aims, slice(max(task.transition - 1, 0), None), self.aimed(target, now.lower, now.upper, False), now)
+        self._aim(aims, slice(-1, None), self.aimed(target, now.lower, now.upper, True), now)
+
+    def _aim_rolling(self, aims: Aims, task: Task, mesh: Mesh, now: Conditions, anchor: Anchor, pulled: Anchor) -> None:
+        assert self.anchors is not None
+        dynamics, collocation, target = self.dynamics, self.collocation, self.target(task.target)
+        n, watched, rows = dynamics.states, len(self.watched), collocation.watched_rows
+        unit = 1 / (self.worth * self.rolling) if self.campaign else 1 / self.scale
+        aims.linear[:, 0] = unit
+        spec = self.aimed(target, now.lower, now.upper, False)
+        self._aim(aims, slice(None), (np.minimum(spec[0], anchor.lower), np.maximum(spec[1], anchor.upper)), now)
+        # A reached target's values are held by their shadow prices and a pull: as bounds they would ring.
+        pinned = self.slots(target.end)
+        shares, columns = mesh.fixed[:, None] / self.rolling, [rows.start + slot for slot in pinned]
+        aims.linear[:, columns], aims.quadratic[:, columns] = shares * anchor.prices[pinned], shares * TARGET_PULL
+        aims.centre[:, rows] = anchor.rows[:watched]
+        # The linear value is right only near the optimum; far from it, the last intervals would exploit it.
+        scales = dynamics.scales[dynamics.positions[:n]] / dynamics.sizes[:n]
+        stiffness = np.abs(self.anchors.values(pulled)) * scales * self.worth * unit
+        aims.linear[-1, collocation.state_rows] = self.anchors.values(anchor) * self.worth * unit
+        aims.quadratic[-1, collocation.state_rows] = END_PULL * (stiffness + stiffness.mean() + 0.01 / n) / scales**2
+        aims.centre[-1, collocation.state_rows] = anchor.w[:n]
+
+    def broken(self, aims: Aims, results: Array, beyond: Array | float) -> dict[str, float]:
+        """The bounds that these results break by more than `beyond`, by name, with their worst excess."""
+        found: dict[str, float] = {}
+        rows, excess = self.collocation.watched_rows, aims.excess(results)
+        for interval, slot in zip(*np.nonzero((excess > beyond)[:, rows]), strict=True):
+            name, place = self.watched[slot], (interval, rows.start + slot)
+            if aims.prices[place] == LIMIT_PRICE:
+                label = f"{name}.{'max' if results[place] > aims.upper[place] else 'min'}"
+            else:
+                label = f"the {'end value' if aims.lower[place] == aims.upper[place] else 'spec'} of {name}"
+            found[label] = max(found.get(label, 0.0), float(excess[place] * self.units[slot]))
+        return found

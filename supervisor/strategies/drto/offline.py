@@ -1,0 +1,179 @@
+"""One plan from a given start, with its sensitivities: what `plan` prints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from supervisor.errors import InputError, NoResult, listing
+from supervisor.model.compiled import Array
+from supervisor.numerics.anchor import Anchor
+from supervisor.numerics.control_problem import Problem
+from supervisor.numerics.newton import Singular
+from supervisor.numerics.nlp import EXPLANATIONS, Status
+from supervisor.numerics.operation import Operation
+from supervisor.numerics.optimum import SteadyOptimizer
+from supervisor.numerics.sensitivity import Expansion
+from supervisor.numerics.trajectory_optimum import Solution, optimise
+from supervisor.settings.setup import Setup
+from supervisor.strategies.drto.account import Account
+from supervisor.strategies.drto.formulation import Formulation
+from supervisor.strategies.drto.planner import first_guess, posed
+from supervisor.strategies.drto.plans import Brief, Conditions, Task
+
+CAREFUL_UP_TO = 20_000  # unknowns; a larger plan tries Newton's method first
+KEPT = 1e-6  # of a variable's scale
+
+
+@dataclass(frozen=True)
+class Planned:
+    """`objective` is the model's, integrated up to `duration`: the transition's end, or else the horizon's."""
+
+    status: Status
+    message: str
+    objective: float = np.nan
+    total_cost: float = np.nan
+    duration: float = np.nan
+    time: list[float] = field(default_factory=list)
+    values: dict[str, list[float]] = field(default_factory=dict)
+    setpoints: dict[str, list[float]] = field(default_factory=dict)
+    sensitivities: dict[str, dict[str, float]] = field(default_factory=dict)
+    active: list[str] = field(default_factory=list)
+
+
+def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
+    formulation = Formulation(Operation(setup), closed_loop=False)
+    brief = first_brief(formulation, at)
+    try:
+        problem, anchor = posed(formulation, brief)
+    except NoResult as error:
+        return Planned("infeasible", f'{error}. For a batch, set terminal = "free"')
+    if anchor and (anchor.eased > KEPT).any():
+        names = listing(name for name, eased in zip(formulation.watched, anchor.eased, strict=False) if eased > KEPT)
+        return Planned("infeasible", f"no steady state to end in keeps {names} within the limits")
+    collocation, guess = formulation.collocation, first_guess(formulation, brief, problem, anchor)
+    found = optimise(collocation, problem, guess, careful=guess.w.size <= CAREFUL_UP_TO)
+    if found.status == "optimal" and formulation.broken(problem.aims, found.results, KEPT):
+        # It may only be that keeping the bounds costs more than their price.
+        dear = replace(problem, aims=replace(problem.aims, prices=1e3 * problem.aims.prices))
+        again = optimise(collocation, dear, found.path, found.duals)
+        found = again if again.status == "optimal" else found
+    if found.status != "optimal":
+        return Planned(
+            found.status,
+            "the equations have no solution" if found.status == "infeasible" else EXPLANATIONS[found.status],
+        )
+    if broken := formulation.broken(problem.aims, found.results, KEPT):
+        missed = listing(f"{name} by {excess:.4g}" for name, excess in broken.items())
+        return Planned("infeasible", f"no plan keeps every bound; the nearest misses {missed}")
+    with np.errstate(all="ignore"):
+        return _describe(formulation, brief, problem, anchor, found)
+
+
+def first_brief(formulation: Formulation, at: Mapping[str, float]) -> Brief:
+    """The plant starts at a steady state for the nominal disturbances; `at` then changes states and disturbances."""
+    model, dynamics, campaign = formulation.model, formulation.dynamics, formulation.campaign
+    if outside := [
+        n for n, value in at.items() if not model.variables[n].domain[0] <= value <= model.variables[n].domain[1]
+    ]:
+        raise InputError(*(f"--at: {name} is outside its domain {model.variables[name].domain}" for name in outside))
+    states = model.names("state")
+    steady = not set(states) <= set(at)
+    values = _steady_start(formulation, at) if steady else np.array([one.value for one in model.variables.values()])
+    u = values[model.positions(dynamics.controls)] if steady else np.full(len(dynamics.controls), np.nan)
+    values[model.positions(at)] = list(at.values())
+    u = np.array([at.get(name, one) for name, one in zip(dynamics.controls, u, strict=True)]) / dynamics.spans
+    p, level = dynamics.p(at), formulation.first_guess(values)
+    w = dynamics.consistent(level[: dynamics.size], level[dynamics.size :], p)
+    if w is None:
+        raise NoResult("the algebraic equations have no solution at the starting states")
+    task = Task()
+    if campaign is not None:
+        signal = formulation.operation.setup.settings.signals.get(campaign.signal or "")
+        number = int(signal.value) if campaign.target is None and signal else campaign.target
+        if campaign.chosen(number) is None:
+            raise InputError(f"drto.campaign.target: missing; say which of {listing(campaign.targets)} to plan for")
+        task = Task(number, transition=formulation.settings.intervals)
+    return Brief(0.0, task, Conditions(w, u, p, *formulation.bounds(lambda limit: limit.value, {})))
+
+
+def _steady_start(formulation: Formulation, at: Mapping[str, float]) -> Array:
+    model, setup = formulation.model, formulation.operation.setup
+    states = model.names("state")
+    pins = {name: value for name, value in at.items() if name not in formulation.dynamics.given and name not in states}
+    pins = pins or formulation.settings.start
+    found = formulation.operation.optimum
+    if pins:
+        free = [name for name in model.names("input") if name not in setup.fixed_inputs]
+        pins = {name: value for name, value in pins.items() if name not in setup.fixed_inputs}
+        optimizer = SteadyOptimizer(model, free, list(pins))
+        found = optimizer.solve(model.nominal, pins=pins)
+        if not found.solved:  # a plan may well have to start outside the limits
+            limits = [one for one in model.limits if one.variable in free and one.variable not in pins]
+            found = optimizer.solve(model.nominal, limits, pins)
+    if not found.solved:
+        missing = listing(name for name in states if name not in at)
+        raise NoResult(f"there is no steady state to start from ({found.message}); give {missing} with --at")
+    return found.values.copy()
+
+
+def _describe(
+    formulation: Formulation, brief: Brief, problem: Problem, anchor: Anchor | None, found: Solution
+) -> Planned:
+    dynamics, model, path = formulation.dynamics, formulation.model, found.path
+    counted = brief.task.transition or len(path.lengths)
+    # Each row has the set-points that hold from its time on, and the algebraic variables that go with them.
+    timed = int(np.flatnonzero(path.lengths)[-1]) + 1
+    u = np.concatenate([path.u, path.u[-1:]])[: timed + 1]
+    rows = []
+    for w, setpoints in zip([brief.conditions.w, *path.w[:timed, -dynamics.size :]], u, strict=True):
+        solved = dynamics.consistent(w, setpoints, path.p)
+        rows.append(dynamics.values(w if solved is None else solved, setpoints, path.p))
+    constant = set(model.names("parameter")) - set(formulation.varying)
+    values = {
+        name: row for name, row in zip(model.variables, np.array(rows).T.tolist(), strict=True) if name not in constant
+    }
+    account = Account(formulation)
+    return Planned(
+        "optimal",
+        EXPLANATIONS["optimal"],
+        objective=model.sense * float(found.results[:counted, 0].sum()),
+        total_cost=_total_cost(formulation, problem, found),
+        duration=float(path.edges[counted]),
+        time=path.edges[: timed + 1].tolist(),
+        values=values,
+        setpoints=dict(zip(dynamics.controls, (u * dynamics.spans).T.tolist(), strict=True)),
+        sensitivities=_sensitivities(formulation, brief, problem, anchor, found),
+        active=list(account.shadow_prices(account.pulls(path, found.duals, brief.task), brief.task)),
+    )
+
+
+def _total_cost(formulation: Formulation, problem: Problem, found: Solution) -> float:
+    """In the objective's unit. The end state is valued from the steady optimum, where its value is zero."""
+    rows = formulation.collocation.state_rows
+    origin = problem.aims.linear[-1, rows] @ problem.aims.centre[-1, rows]
+    return float(problem.cost(found.path, found.results) - origin) * formulation.scale
+
+
+def _sensitivities(
+    formulation: Formulation, brief: Brief, problem: Problem, anchor: Anchor | None, found: Solution
+) -> dict[str, dict[str, float]]:
+    """Of the total cost, by the envelope theorem; of the objective alone, along the optimum's own change."""
+    try:
+        expansion = Expansion(formulation.collocation, problem, found.path, found.duals)
+    except Singular:
+        return {}
+    counted, now, sensitivities = brief.task.transition or None, brief.conditions, {}
+    for slot, (name, place) in enumerate(zip(formulation.varying, formulation.collocation.varying, strict=True)):
+        nudge = 1e-5 * formulation.dynamics.typical[formulation.model.index[name]]
+        ends = []
+        for sign in (1, -1):
+            p = now.p + sign * nudge * (np.arange(len(now.p)) == place)
+            nudged, _ = posed(formulation, replace(brief, conditions=replace(now, p=p), anchor=anchor))
+            step = expansion.step(nudged, expansion.shift(nudged.start, p))
+            objective = step.results[:counted, 0].sum() if step and step.order == "optimal" else np.nan
+            ends.append([formulation.model.sense * objective, _total_cost(formulation, nudged, found)])
+        objective, of_the_end = np.subtract(*ends) / (2 * nudge)
+        total = expansion.by_varying[slot] * formulation.scale + of_the_end
+        sensitivities[name] = {"objective": float(objective), "total_cost": float(total)}
+    return sensitivities

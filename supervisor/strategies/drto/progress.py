@@ -1,0 +1,87 @@
+"""Which campaign is in force, and whether its transition is over. This survives a restart."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from supervisor.errors import NoResult
+from supervisor.estimation.situation import Situation
+from supervisor.events import Event, Note
+from supervisor.model.compiled import Array
+from supervisor.strategies.drto.formulation import Formulation
+
+TARGET_CHANGED = Event("target_changed", "info", ("target",))
+TARGET_UNKNOWN = Event("target_unknown", "warning", ("signal", "value"), lasting=True)
+
+NEAR = 0.01  # of its scale: an end value with no spec counts as reached within this
+FAR = 3.0  # times as far off as that, or as the spec's half width, calls for a new transition
+
+
+@dataclass(frozen=True)
+class Progress:
+    target: int | None = None
+    serial: int = 0  # counts the transitions
+    began: float | None = None  # a batch's clock; None until it runs
+    over: bool = False
+
+
+class Campaigns:
+    def __init__(self, formulation: Formulation) -> None:
+        assert formulation.campaign is not None
+        self._formulation, self._campaign = formulation, formulation.campaign
+
+    def chosen(self, last: Progress | None, situation: Situation, notes: list[Note]) -> Progress:
+        """The campaign that the signal asks for. One that has gone bad, or names no target, changes nothing."""
+        campaign, signal = self._campaign, self._campaign.signal
+        if last and campaign.chosen(last.target) is None:
+            last = None  # its target has been taken out of the settings
+        number = campaign.target
+        if signal is not None:
+            value = situation.measured.get(signal)
+            number = int(value) if value is not None and value.is_integer() else None
+            if number is None or campaign.chosen(number) is None:
+                text = (
+                    f"{signal} has no good reading" if value is None else f"{signal} is {value:g}, which is no target"
+                )
+                if value is not None:
+                    notes.append(TARGET_UNKNOWN(text, signal=signal, value=value))
+                if last is None:
+                    raise NoResult(text)
+                return last
+        if last and last.target == number:
+            return last
+        if number is not None:
+            notes.append(TARGET_CHANGED(f"the target is now {number}", target=number))
+        return Progress(number, last.serial + 1 if last else 1, situation.time if last else None)
+
+    def advanced(self, progress: Progress, situation: Situation, values: Array, ends: float | None) -> Progress:
+        """`ends` is when the plan in force ends this campaign's transition, if there is such a plan."""
+        formulation, time = self._formulation, situation.time
+        if formulation.batch:
+            if progress.began is None and (situation.in_control or self._campaign.signal is not None):
+                progress = replace(progress, began=time)
+            if progress.began is not None:
+                ends = progress.began + formulation.horizon if ends is None else ends
+                return replace(progress, over=progress.over or time >= ends - 1e-6 * formulation.horizon)
+            return progress
+        distance = self._distance(progress.target, values)
+        if progress.over:
+            return (
+                Progress(progress.target, progress.serial + 1) if distance is not None and distance > FAR else progress
+            )
+        if ends is None or not situation.in_control:
+            return replace(progress, over=distance is not None and distance <= 1)
+        return replace(progress, over=time >= ends - (formulation.period or 0.0))
+
+    def _distance(self, number: int | None, values: Array) -> float | None:
+        """At most 1 if the plant is on the target; None if the target asks for nothing."""
+        formulation = self._formulation
+        target, index, scales = formulation.target(number), formulation.model.index, formulation.dynamics.scales
+        distances = []
+        for name, spec in target.spec.items():
+            low, high = spec.ends
+            width = (high - low) / 2 if 0 < high - low < np.inf else NEAR * scales[index[name]]
+            distances.append(1 + max(values[index[name]] - high, low - values[index[name]]) / width)
+        if not distances:
+            distances = [abs(values[index[n]] - value) / (NEAR * scales[index[n]]) for n, value in target.end.items()]
+        return float(max(distances)) if distances else None

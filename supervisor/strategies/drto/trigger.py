@@ -1,0 +1,162 @@
+"""Each cycle: how far the plan's sensitivities have moved, and an update of the plan that has been checked."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from supervisor.errors import NoResult, listing
+from supervisor.model.compiled import Array
+from supervisor.numerics.anchor import Anchor
+from supervisor.numerics.collocation import Trajectory
+from supervisor.numerics.control_problem import Problem
+from supervisor.numerics.newton import Singular
+from supervisor.numerics.sensitivity import Expansion, Step
+from supervisor.strategies.drto.formulation import Formulation
+from supervisor.strategies.drto.plans import TOLERANCE, Conditions, Course, Plan
+
+STRAY = 0.05  # of a state's size: how far that model may be from the update's own prediction
+EXPECTED = 0.05  # of its size: the range of a disturbance that declares no deviation
+
+
+@dataclass(frozen=True)
+class Update:
+    course: Course
+    path: Trajectory  # on the nonlinear model
+    step: Step
+    anchor: Anchor | None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`figures` are for the log. There is either an update, or a `fault` in words."""
+
+    figures: dict[str, float | int | str | bool | None] = field(default_factory=dict)
+    change: float = 0.0  # to compare with the threshold
+    update: Update | None = None
+    fault: str = ""
+
+
+class Trigger:
+    """Works on the rest of the plan from the start of the present interval, for which the plan is still optimal.
+
+    The states' deviation from the plan, as it is now, is taken to have been there at that start.
+    """
+
+    def __init__(self, formulation: Formulation) -> None:
+        self._formulation, self._collocation = formulation, formulation.collocation
+        model, typical = formulation.model, formulation.dynamics.typical
+        self._ranges = np.array(
+            [model.variables[name].deviation or EXPECTED * typical[model.index[name]] for name in formulation.varying]
+        )
+        self._steady = np.ones(len(formulation.dynamics.p({})), bool)
+        self._steady[self._collocation.varying] = False
+        # Nothing but saved work: an expansion serves all the cycles of one interval.
+        self._expansions: dict[tuple[bytes, int], Expansion] = {}
+
+    def begin(self, plan: Plan, previous: Array) -> Course:
+        path, lead = plan.path, self._formulation.period or 0.0
+        return Course(plan.time, 0, plan.task.elapsed, previous, lead, path.start, path.p, path.lengths, path.u)
+
+    def examine(self, plan: Plan, course: Course, time: float, now: Conditions, near: Anchor | None) -> Verdict:
+        """`now.u` is the present set-point where that overrules the course's own, and otherwise NaN."""
+        if (now.p != plan.path.p)[self._steady].any():
+            return Verdict(fault="a loop has changed between manual and auto")
+        course, share = _advanced(course, time)
+        try:
+            problem, anchor = self.problem(plan, course, self._seen_from_start(plan, course, share, now), near)
+            expansion = self.expansion(plan, course.first, problem)
+        except Singular:
+            return Verdict(fault="the model has no derivatives along the plan")
+        except NoResult as error:
+            return Verdict(fault=str(error))
+        shift = expansion.shift(problem.start, problem.p)
+        figures, change = self._figures(expansion, problem, shift)
+        found = self.update(plan, expansion, problem, shift)
+        if isinstance(found, str):
+            return Verdict(figures | {"update": "rejected"}, change, fault=found)
+        step, path = found
+        changes = int((step.duals.signs() != expansion.duals.signs()).sum())
+        course = replace(course, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
+        figures |= {"update": step.order, "active_set_changes": changes}
+        return Verdict(figures, change, Update(course, path, step, anchor))
+
+    def _seen_from_start(self, plan: Plan, course: Course, share: float, now: Conditions) -> Conditions:
+        path, dynamics, first = plan.path, self._formulation.dynamics, course.first
+        planned, start = self._collocation.at(path, path.edges[first] + np.array([share * path.lengths[first], 0.0]))
+        w = dynamics.inside(start + now.w - planned, np.clip(now.w, *dynamics.domain))
+        count = len(self._formulation.watched)
+        u = np.minimum(np.maximum(course.previous, now.lower[count:]), now.upper[count:])
+        return replace(now, w=w, u=np.where(np.isnan(now.u), u, now.u))
+
+    def problem(
+        self, plan: Plan, course: Course, now: Conditions, near: Anchor | None
+    ) -> tuple[Problem, Anchor | None]:
+        formulation = self._formulation
+        anchor = plan.anchor and formulation.anchor(plan.task, now, near or plan.anchor)
+        task, mesh = formulation.tail(plan.task, course.first, course.elapsed)
+        return formulation.pose(task, mesh, now, anchor, course.lead, plan.anchor), anchor
+
+    def expansion(self, plan: Plan, first: int, problem: Problem) -> Expansion:
+        key = (np.append(plan.path.u, [plan.time, plan.cost]).tobytes(), first)
+        if key not in self._expansions:
+            self._expansions.clear()
+            duals = plan.duals.taken(slice(first, None))
+            self._expansions[key] = Expansion(self._collocation, problem, self._rest(plan, first), duals)
+        return self._expansions[key]
+
+    def _rest(self, plan: Plan, first: int) -> Trajectory:
+        path = plan.path
+        start = path.w[first - 1, self._collocation.ends] if first else path.start
+        return Trajectory(start, path.p, path.lengths[first:], path.u[first:], path.w[first:])
+
+    def _figures(
+        self, expansion: Expansion, problem: Problem, shift: Array
+    ) -> tuple[dict[str, float | int | str | bool | None], float]:
+        """Both figures are shares of the plan's cost scale; S counts over each disturbance's expected range."""
+        change = expansion.change(problem, shift)
+        if change is None:
+            return {"lagrangian_change": None, "sensitivity_change": None}, np.inf
+        moved = float(np.abs(change.sensitivities * self._ranges).max(initial=0.0))
+        return {"lagrangian_change": change.unexplained, "sensitivity_change": moved}, max(
+            moved, abs(change.unexplained)
+        )
+
+    def update(self, plan: Plan, expansion: Expansion, problem: Problem, shift: Array) -> tuple[Step, Trajectory] | str:
+        """The quadratic programme's answer and its course on the nonlinear model, or in words why it will not do."""
+        collocation = self._collocation
+        step = expansion.step(problem, shift, self._formulation.settings.update)
+        if step is None:
+            return "no update keeps the set-points' limits"
+        guess = replace(step.path, w=collocation.defined(expansion.path, step.path.w))
+        found = collocation.simulate(guess, expansion.linear.chain, 1e-6)
+        if found is None or not collocation.within_domain(found[0]):
+            return "the update runs away on the nonlinear model"
+        path, results = found
+        if broken := self._formulation.broken(problem.aims, results, plan.excess + TOLERANCE):
+            return f"the update breaks {listing(f'{name} by {excess:.3g}' for name, excess in broken.items())}"
+        if (np.abs(path.w - step.path.w) > STRAY * np.maximum(np.abs(path.w), 1)).any():
+            return "the nonlinear model strays from the update's prediction"
+        return step, path
+
+    def replay(self, plan: Plan, course: Course) -> Trajectory:
+        """The states along a course, which passed the check when it was made."""
+        rest = self._rest(plan, course.first)
+        guess = Trajectory(course.start, course.p, course.lengths, course.u, rest.w)
+        if all((getattr(guess, name) == getattr(rest, name)).all() for name in ("start", "p", "u")):
+            return rest
+        found = self._collocation.simulate(guess, tolerance=1e-6)
+        return found[0] if found else guess
+
+
+def _advanced(course: Course, time: float) -> tuple[Course, float]:
+    """The course without the intervals that are over, and how much of its first one is. Its `start` is stale."""
+    edges = course.time + np.append(0.0, np.cumsum(course.lengths))
+    done = min(int(np.searchsorted(edges[1:], time + 1e-9)), int(np.flatnonzero(course.lengths)[-1]))
+    share = min(max((time - edges[done]) / course.lengths[done], 0.0), 1.0)
+    if not done:
+        return course, share
+    later = replace(
+        course, time=float(edges[done]), first=course.first + done, lengths=course.lengths[done:], u=course.u[done:]
+    )
+    elapsed = course.elapsed + later.time - course.time
+    return replace(later, elapsed=elapsed, previous=course.u[done - 1], lead=float(course.lengths[done - 1])), share
