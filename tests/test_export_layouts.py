@@ -182,6 +182,11 @@ def test_what_is_no_number_is_a_bad_sample(tmp_path, cell):
     assert read_export(tmp_path, single(1.5, cell, 0)).values["feed"] == [1.5, None, 0]
 
 
+def test_a_number_may_come_with_its_own_unit_and_no_other(tmp_path):
+    found = read_export(tmp_path, single("$3.5", "4 $/kg", "5 €", heading="p"), channels=[Channel("p", unit="$/kg")])
+    assert found.values["p"] == [3.5, 4, None]
+
+
 def test_empty_cells_of_a_seldom_sampled_column_are_no_samples(tmp_path):
     content = single("1;80", "2;", ";", "4;", "5;81", heading="feed;T")
     assert read_export(tmp_path, content).values == {"feed": [1, 2, None, 4, 5], "T": [80, 81]}
@@ -196,7 +201,8 @@ def test_empty_cells_of_a_seldom_sampled_column_are_no_samples(tmp_path):
         ("Quality", "192", "64"), ("Quality", "0xC0", "0x18"), ("Quality", "192", "216"), ("Quality", "100", "0"),
         ("Quality", "Good", "GoodLocalOverride"), ("Quality", "Good", "Calibrating"), ("Quality", "262336", "262144"),
         ("StatusCode", "0", "0x80310000"), ("Quality", "0", "2150694912"), ("Status", "0", "-246"),
-        ("Status", "", "Comm Fail"), ("Status", "OK", "NOK"), ("Validity", "1", "0"), ("Valid", "TRUE", "FALSE"),
+        ("Status", "", "Comm Fail"), ("Status", "OK", "NOK"), ("Validity", "1", "0"), ("Validity", "1,00E+00", "0,0"),
+        ("Valid", "TRUE", "FALSE"),
         ("Questionable", "False", "True"), ("Qualität", "Gut", "Schlecht"), ("feed.Quality", "Good", "Bad"),
         ("feed_Q", "192", "0"), ("Quality (FI100.PV)", "Good", "Bad"), ("feedStatus", "Good", "Bad"),
     ],
@@ -254,6 +260,7 @@ def test_it_says_what_it_skipped(tmp_path):
     [
         ("", "empty"),
         ("time,feed\n", "no rows of data"),
+        ("Printed 17.06.2025,\ntime,feed\n", "no column of dates and times"),
         (f"time,feed\n{A},\n{B},\n", "no samples under 'feed'"),
         (f"time,flow\n{A},1\n", r"no column matches a measurement. The file has 'flow'.*replay\.columns\.feed=flow"),
         (f"time,tag,value\n{A},flow,1\n", "no tag matches a measurement"),

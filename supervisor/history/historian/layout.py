@@ -1,9 +1,9 @@
 """Where the table starts, and what each of its columns is, judged from the first rows."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import count, islice, takewhile
 
 from supervisor.errors import listing, suggestion
 from supervisor.history.historian import quality
@@ -17,7 +17,6 @@ from supervisor.history.historian.time_columns import TimeColumns, Timing
 from supervisor.settings.replay import ReplaySettings
 
 HEAD_ROWS = 200  # the table must start within these
-Qualities = dict[int, tuple[Quality, str]]  # by column, each with the name that its heading adds to the word
 
 
 @dataclass(frozen=True)
@@ -130,14 +129,15 @@ class _Columns:
         # A file that is grouped by tag may begin with many rows of one that we do not use.
         return next(iter(head.headed(TAG_WORDS, rest) if head.above else worded), None)
 
-    def _qualities(self, rest: list[int]) -> Qualities:
+    def _qualities(self, rest: list[int]) -> dict[Quality, str]:
+        """The quality columns, each with the name that its heading adds to the word."""
         found = {}
         for index in rest:
             headings = self._head.headings(index)
             for heading in headings:
                 if (parts := quality_heading(heading)) and not self._names.match(heading) and self._has_codes(index):
-                    owner = parts[1] or next(filter(self._names.match, headings), "")
-                    found[index] = (Quality(index, heading, parts[0]), owner)
+                    found[Quality(index, heading, parts[0])] = parts[1] or next(filter(self._names.match, headings), "")
+                    break
         return found
 
     def _has_codes(self, index: int) -> bool:
@@ -146,7 +146,7 @@ class _Columns:
 
     def _long(self, layout: Layout, rest: list[int]) -> None:
         head, value = self._head, self._named("value_column", rest)
-        qualities = [one for one, _ in self._qualities([index for index in rest if index != value]).values()]
+        qualities = list(self._qualities([index for index in rest if index != value]))
         if value is None:
             value = self._value_column([index for index in rest if index not in (one.column for one in qualities)])
         if not head.above and value + 1 in rest:
@@ -155,6 +155,8 @@ class _Columns:
         column = Column(value, head.title(value), unit, quality.decisive(qualities))
         layout.blocks = [Block(self._times.timing(self._times.kinds), [column])]
         layout.unit = next(iter(head.headed(UNIT_WORDS, rest)), None)
+        used = (value, layout.unit, *(one.column for one in column.qualities))
+        layout.unused = {index: head.title(index) for index in rest if index not in used and head.cells(index)}
 
     def _value_column(self, rest: list[int]) -> int:
         head = self._head
@@ -169,7 +171,8 @@ class _Columns:
 
     def _wide(self, layout: Layout, rest: list[int]) -> None:
         head, qualities = self._head, self._qualities(rest)
-        values = [index for index in rest if index not in qualities and (head.headings(index) or head.cells(index))]
+        coded = {one.column for one in qualities}
+        values = [index for index in rest if index not in coded and (head.headings(index) or head.cells(index))]
         headings = self._value_headings(values)
         counts = Counter(headings.values())
         titles = {index: one if counts[one] == 1 else str(index + 1) for index, one in headings.items()}
@@ -178,13 +181,13 @@ class _Columns:
             raise nothing_matches(self._names, "column", list(titles.values()))
         used = set(layout.chosen.values())
         layout.unused = {index: headings[index] for index in values if index not in used}
-        groups = self._times.groups()
+        groups, owners = self._times.groups(), _Owners(qualities, values, self._names)
         blocks: dict[int, Block] = {}
         for index in sorted(used):
             slot = max((slot for slot, group in enumerate(groups) if group[0] < index), default=0)
             if slot not in blocks:
                 blocks[slot] = Block(self._times.timing(groups[slot]))
-            own = self._own_qualities(index, headings[index], values, qualities)
+            own = quality.decisive(owners.of(index, headings[index]))
             blocks[slot].columns.append(Column(index, headings[index], self._unit(index, headings[index]), own))
         layout.blocks = list(blocks.values())
 
@@ -213,26 +216,34 @@ class _Columns:
                 found |= {label: rank for label, how in self._names.match(name).items() if how == EXPLICIT}
         return found
 
-    def _own_qualities(self, index: int, heading: str, values: list[int], qualities: Qualities) -> tuple[Quality, ...]:
-        """Those that name this column; or else the bare one beside it, or the one that serves the whole row."""
-        stems, labels = {fold(heading), fold(split_unit(heading)[0])}, self._names.match(heading).keys()
-        named = [
-            one
-            for one, owner in qualities.values()
-            if owner and (fold(owner) in stems or labels & self._names.match(owner))
-        ]
-        bare = {place: one for place, (one, owner) in qualities.items() if not owner}
-        if named or not bare:
-            return quality.decisive(named)
-        if min(bare) > values[-1] or max(bare) < values[0]:
-            return quality.decisive(list(bare.values()))
-        side, beside = -1 if min(bare) < values[0] else 1, []
-        while (index := index + side) in bare:
-            beside.append(bare[index])
-        return quality.decisive(beside)
-
     def _unit(self, index: int, heading: str) -> str:
         headings = self._head.headings(index)
         below = headings[: headings.index(heading)] if heading in headings else []
         short = (one.strip("[]()") for one in below if re.fullmatch(r"\S{1,12}|deg \w", one) and not is_number(one))
         return split_unit(heading)[1] or next((one for one in short if fold(one) not in ("", *VALUE_WORDS)), "")
+
+
+class _Owners:
+    """Which quality columns speak of which column of values."""
+
+    def __init__(self, qualities: dict[Quality, str], values: list[int], names: Names) -> None:
+        self._names = names
+        self._named: defaultdict[str, list[Quality]] = defaultdict(list)
+        for one, owner in qualities.items():
+            for key in self._keys(owner) if owner else ():
+                self._named[key].append(one)
+        self._bare = bare = {one.column: one for one, owner in qualities.items() if not owner}
+        self._shared = not bare or min(bare) > values[-1] or max(bare) < values[0]
+        self._side = -1 if bare and min(bare) < values[0] else 1
+
+    def _keys(self, heading: str) -> list[str]:
+        return [fold(split_unit(heading)[0]), *(f"={label}" for label in self._names.match(heading))]
+
+    def of(self, index: int, heading: str) -> list[Quality]:
+        """Those that name the column; or else the bare ones beside it, or those that serve the whole row."""
+        if named := {one: None for key in self._keys(heading) for one in self._named[key]}:
+            return list(named)
+        if self._shared:
+            return list(self._bare.values())
+        beside = takewhile(self._bare.__contains__, count(index + self._side, self._side))
+        return [self._bare[column] for column in beside]

@@ -48,7 +48,7 @@ class Numbers:
         self._customary = "," if separator == ";" else "."
 
     def read(self, cell: str | float, line: int, unit: str = "") -> float | str:
-        """The number, or else the text that stands in its place."""
+        """The number, or else the text that stands in its place. A number may come with its `unit`."""
         value: float | None
         if not isinstance(cell, str):
             value = cell
@@ -62,7 +62,8 @@ class Numbers:
         return value if value is not None and -LARGEST < value < LARGEST else str(cell)[:60]
 
     def _unusual(self, cell: str, line: int, unit: str) -> float | None:
-        found = readings(cell.removesuffix(unit))
+        currency = "".join(sign for sign in "$€£¥" if sign in unit)
+        found = readings(cell.removesuffix(unit).strip(currency))
         if not found or (len(found) == 2 and found["."] == found[","]):
             return found.get(".")
         if not self.mark:

@@ -1,10 +1,12 @@
 """What the cells of a quality column mean. 0 is good to some historians and bad to others."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
 from supervisor.errors import InputError, listing
+from supervisor.history.historian.numbers import readings
 
 OVERRIDDEN = "GoodLocalOverride"
 MOST_MARKS = 100_000
@@ -88,8 +90,8 @@ def truth(cell: str) -> bool | None:
 def code(cell: str) -> int | None:
     if re.fullmatch(r"0x[0-9a-f]{1,16}", cell, re.IGNORECASE):
         return int(cell, 16)
-    match = re.fullmatch(r"(-?\d{1,19})(?:[.,]0*)? ?%?", cell)
-    return int(match[1]) if match else None
+    found = readings(cell.removesuffix("%"))
+    return next((int(number) for number in found.values() if abs(number) < 2**53 and number.is_integer()), None)
 
 
 def _judge(column: Quality, cells: dict[str, bool], good: list[str] | None) -> dict[str, Verdict]:
@@ -118,7 +120,7 @@ def _verdict(cell: str, word: str, scheme: Callable[[int], Verdict]) -> Verdict:
         return scheme(number)
     if (flag := truth(cell)) is not None:
         return flag != (word in DOUBT)
-    folded = cell.casefold()
+    folded = unicodedata.normalize("NFKC", cell).casefold()
     if _GOOD.match(folded):
         return OVERRIDDEN if "override" in folded else True
     return True if not cell else False if BAD.search(cell) else None

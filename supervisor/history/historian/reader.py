@@ -72,6 +72,7 @@ class _Source:
     column: Column
     heading: str
     unit: str
+    model_unit: str
     cells: int = 0
     empty: int = 0
 
@@ -122,8 +123,11 @@ class _Reader:
 
     def _read_wide(self, rows: Iterator[Row]) -> dict[str, int]:
         blocks = []
+        units = {index: self._names.channels[label].unit for label, index in self._layout.chosen.items()}
         for block, clock in zip(self._layout.blocks, self._clocks, strict=True):
-            sources = {one.index: _Source(one.index, one, one.heading, one.unit) for one in block.columns}
+            sources = {
+                one.index: _Source(one.index, one, one.heading, one.unit, units[one.index]) for one in block.columns
+            }
             self._sources |= sources
             blocks.append((block, clock, list(sources.values())))
         for line, row in rows:
@@ -154,7 +158,8 @@ class _Reader:
             return None
         column = self._layout.blocks[0].columns[0]
         number = self._numbered.setdefault((name.casefold(), *matches), len(self._numbered))
-        return self._sources.setdefault(number, _Source(number, column, name, split_unit(name)[1] or column.unit))
+        units = split_unit(name)[1] or column.unit, self._names.channels[next(iter(matches))].unit
+        return self._sources.setdefault(number, _Source(number, column, name, *units))
 
     def _take(
         self, block: Block, clock: Clock, sources: list[_Source], line: int, row: list[Cell]
@@ -172,7 +177,7 @@ class _Reader:
             if value == "":
                 source.empty += 1
             else:
-                value = self._numbers.read(value, line, source.unit)
+                value = self._numbers.read(value, line, source.unit or source.model_unit)
             if column.qualities:
                 cells = tuple([(one, text(row[one.column])[:60]) for one in column.qualities])
                 mark = self._marks.number(cells, not isinstance(value, str))
@@ -205,7 +210,7 @@ class _Reader:
         shape = "a column per tag" if layout.tag is None else "a row per tag"
         mark = {".": ", decimal points", ",": ", decimal commas"}.get(self._numbers.mark, "")
         newest = ", newest first" if self._order.direction < 0 else ""
-        said = [f"{self._sheet.form}{mark}, {shape}{newest}"]
+        said = [f"{self._sheet.form}{mark}, {shape} from line {layout.first_line}{newest}"]
         for block, clock in list(zip(layout.blocks, self._clocks, strict=True))[:10]:
             zone = f"in {clock.zone_name}" if clock.zone_name else "without a zone, taken as UTC (see replay.timezone)"
             facts = [f"times from {block.timing.heading}", clock.kind or self._calendar.order, zone * clock.wall]
@@ -217,11 +222,13 @@ class _Reader:
 
     def _what_skipped(self, recorded: dict[str, Recorded]) -> list[str]:
         said, used = self._strays.in_words(), {one.source for one in recorded.values()}
-        unused = [*self._layout.unused.values(), *self._strangers]
-        unused += [one.heading for one in self._sources.values() if one.number not in used]
-        if unused:
-            what = "columns" if self._layout.tag is None else "tags"
-            said.append(f"{what} that are not used: {listing(repr(one[:60]) for one in unused)}")
+        idle = [one.heading for one in self._sources.values() if one.number not in used]
+        columns, tags = list(self._layout.unused.values()), list(self._strangers)
+        unused = columns if self._layout.tag is None else tags
+        unused += idle
+        for what, names in (("columns", columns), ("tags", tags)):
+            if names:
+                said.append(f"{what} that are not used: {listing(repr(one[:60]) for one in names)}")
         for label, wanted in self._names.explicit.items():
             if label not in recorded:
                 said.append(f"replay.columns: no samples of {wanted!r} for {label}{suggestion(wanted, unused)}")

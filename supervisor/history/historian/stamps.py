@@ -39,7 +39,8 @@ _ZONE = re.compile(
     r"\s*(?:(?P<offset>Z\b|(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?(?!\d))(?: ?[\[(].*[\])]| [A-Z]{3,5}$)?"
     r"|[\[(]?(?P<name>[A-Z][a-z]+/[\w/+-]+|[A-Z]{1,4}[TZ]\b|UTC|MSK)[\])]?)"
 )
-_NUMERIC_DATE = re.compile(r"(?:[^\W\d]{2,10}\.?,? )?(\d{1,4}) ?([./ -]) ?(\d\d?) ?[./ -] ?(\d{1,4})\.?", re.ASCII)
+_WEEKDAY = r"(?:[A-Za-z]{2,3}|[A-Za-z]+(?:day|tag|dag|di|woch))\.?,? "
+_NUMERIC_DATE = re.compile(rf"(?:{_WEEKDAY})?(\d{{1,4}}) ?[./ -] ?(\d\d?) ?[./ -] ?(\d{{1,4}})\.?", re.ASCII)
 
 
 class Stamp(NamedTuple):
@@ -103,7 +104,7 @@ def days(text: str, year_first: bool = False) -> dict[str, int]:
     match = _NUMERIC_DATE.fullmatch(plain)
     if match is None:
         return _worded(plain, year_first)
-    a, b, c = match[1], match[3], match[4]
+    a, b, c = match.groups()
     orders = (
         {FIXED: (a, b, c)}
         if len(a) == 4
