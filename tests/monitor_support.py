@@ -19,7 +19,7 @@ from supervisor.settings.load import load
 from supervisor.strategies.interface import Proposal
 
 EPOCH = 1_700_000_000.0  # 2023-11-14 22:13:20 UTC
-MARKUP = "<b>\"k'g\"</b></script><img src=x onerror=alert(1)>&amp;\\ %{y} [bold]"
+MARKUP = '<b>"k\'g"</b></script><img src=x onerror=alert(1)>&amp;\\ %{y} [bold]'
 
 # The best u equals d, and the profit there is d * d per minute.
 TANK = f"""
@@ -78,7 +78,9 @@ def rehearse(config, folder, *overrides, speed=1.0, restarts=(), **options):
     overrides = (f"supervisor.state_dir={folder}", *overrides)
     setup = load(config, overrides)
     with journal_of(setup, speed) as record:
-        run = simulate(config, None, *overrides, watch=lambda _, one: record(one, restart=one.time in restarts), **options)
+        run = simulate(
+            config, None, *overrides, watch=lambda _, one: record(one, restart=one.time in restarts), **options
+        )
     alone = simulate(config, "none", *overrides, **options)
     return setup, setup.model.sense * (alone.mean_objective - run.mean_objective)
 

@@ -34,12 +34,12 @@ class Baseline:
             return None
         self.first = self.first or {name: read[name] for name in valves}
         loops = entry.record["loops"]
-        by_hand = {name: valve for name, valve in valves.items() if loops[name]["mode"] == "manual" and valve != name}
-        if not set(by_hand.values()) <= measured.keys():
+        by_hand = [name for name, valve in valves.items() if loops[name]["mode"] == "manual" and valve != name]
+        if any(valves[name] not in measured for name in by_hand):
             return None
-        known = self._known | {valve: measured[valve] for valve in by_hand.values()}
+        positions = {name: measured[valves[name]] for name in by_hand}
         actual, alone = (
-            Drive({name: values[name] for name in valves if name not in by_hand}, known, frozenset(by_hand))
+            Drive({name: values[name] for name in valves}, self._known).with_valves(positions, valves)
             for values in (read, self.setpoints)
         )
         return actual, alone

@@ -1,7 +1,8 @@
 """The model, following given set-points and disturbances through time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -25,13 +26,19 @@ class Drive:
     known: Mapping[str, float]
     manual: frozenset[str] = frozenset()
 
+    def with_valves(self, stuck: Mapping[str, float], valves: Mapping[str, str]) -> "Drive":
+        """The same, with the valves of these loops fixed."""
+        setpoints = {name: value for name, value in self.setpoints.items() if name not in stuck}
+        known = {**self.known, **{valves[name]: position for name, position in stuck.items()}}
+        return Drive(setpoints, known, self.manual.union(stuck)) if stuck else self
+
 
 class Twin:
     """Implicit Euler steps: (x - x0) / h = rates, residuals = 0, held variables = s.
 
-    Each DCS loop is taken to follow its set-point with its configured lag, which makes a DAE of high
-    index; this method can bear that. For a linear plant, the area of a transient comes out exact at any
-    step size, and that area is what a profit depends on.
+    Each DCS loop is taken to follow its set-point with its configured lag, until its valve reaches a
+    limit. That makes a DAE of high index, which this method can bear. For a linear plant, the area of a
+    transient comes out exact at any step size, and that area is what a profit depends on.
     """
 
     def __init__(self, operation: Operation) -> None:
@@ -42,7 +49,10 @@ class Twin:
         self._systems: dict[frozenset[str], SquareSystem] = {}
 
     def settle(self, drive: Drive, near: Steady | None = None) -> Steady | None:
-        return self._operation.settle(drive.setpoints, drive.known, drive.manual, near.values if near else None)
+        values = near.values if near else None
+        return self._saturating(
+            lambda one: self._operation.settle(one.setpoints, one.known, one.manual, values), drive, near
+        )
 
     def at(self, values: Mapping[str, float], rest: Steady | None) -> Steady:
         """A starting point: these values, and the others from `rest` or the model's first guess."""
@@ -58,12 +68,31 @@ class Twin:
         for pieces in PIECES:
             now: Steady | None = last
             for _ in range(pieces):
-                now = now and self._step(now, drive, seconds / pieces)
+                now = now and self._saturating(partial(self._step, now, seconds / pieces), drive, now)
             if now is not None:
                 return now
         return None
 
-    def _step(self, last: Steady, drive: Drive, seconds: float) -> Steady | None:
+    def _saturating(self, solve: Callable[[Drive], Steady | None], drive: Drive, last: Steady | None) -> Steady | None:
+        """Solve again with each valve that went past a limit held there. Otherwise a baseline could cost anything."""
+        valves, found, stuck = self._operation.setup.valves, solve(drive), dict[str, float]()
+        # A set-point far out of reach has no solution at all: the valves then stay where they saturated.
+        while more := self._at_limits(found or last, drive, stuck):
+            stuck |= more
+            found = solve(drive.with_valves(stuck, valves))
+        return found
+
+    def _at_limits(self, point: Steady | None, drive: Drive, stuck: Mapping[str, float]) -> dict[str, float]:
+        """The loops in auto, other than those already stuck, whose valves are at or past a limit; and that limit."""
+        found = {}
+        for name, valve in self._operation.setup.valves.items():
+            if point is not None and valve != name and name not in stuck and name not in drive.manual:
+                travel, position = self._model.variables[valve], point.values[self._model.index[valve]]
+                if not travel.min < position < travel.max:
+                    found[name] = min(max(position, travel.min), travel.max)
+        return found
+
+    def _step(self, last: Steady, seconds: float, drive: Drive) -> Steady | None:
         point, index = self._model.point(drive.known), self._model.index
         s = []
         for name in self._operation.map(drive.manual).held:

@@ -61,7 +61,7 @@ class Conditions:
             del self._known[key]
         if not known.cleared and (not known.chattering or known.absent >= CALM_CYCLES):
             known.cleared, lasted = True, round(known.gone_at - known.since, 3)
-            message = f"over after {duration(lasted)}: {known.note.message}"
+            message = f"{known.note.event} ended after {duration(lasted)} ({known.note.message})"
             yield CLEARED(message, what=known.note.event, subject=subject(known.note), lasted=lasted)
 
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from supervisor.model.compiled import Array
 from supervisor.monitor.plain import plain
 
-INK, MUTED, FAINT, GRID = "#22282e", "#6b747d", "#aab1b8", "#e3e6e9"
+INK, MUTED, FAINT, GRID, PAPER = "#22282e", "#6b747d", "#aab1b8", "#e3e6e9", "#fbfbfc"
 ACCENT = "#2f5d8a"  # what the reader should look at first
 ALARM = "#c2570c"  # only for the abnormal: a hold, a broken limit
 PALETTE = (ACCENT, INK, "#5f9ea0", "#8a7aa8", "#8c8454", "#86a9cc")
@@ -48,12 +48,13 @@ class Panel:
 
 def figure(traces: Sequence[Mapping[str, Any]], layout: Mapping[str, Any] | None = None) -> Figure:
     """Any plotly figure. Every string in it stays text, unless it is a `Markup` (a hover template, say)."""
-    axis = {"gridcolor": GRID, "linecolor": FAINT, "zeroline": False, "automargin": True, "exponentformat": "e"}
+    axis = {"gridcolor": GRID, "linecolor": FAINT, "zeroline": False, "automargin": True}
+    axis |= {"exponentformat": "none", "ticklabelstandoff": 4}
     style = {
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
         "colorway": PALETTE,
         "paper_bgcolor": "rgba(0,0,0,0)",
-        "plot_bgcolor": "#fbfbfc",
+        "plot_bgcolor": PAPER,
         "margin": {"l": 64, "r": 24, "t": 36, "b": 44},
         "legend": {"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
         "hoverlabel": {"namelength": -1},
@@ -180,7 +181,14 @@ def _label(layout: dict[str, Any], panel: Panel, y: str, top: float) -> None:
         if low - reach <= level <= high + reach:
             across = {"xref": "paper", "x0": 0, "x1": 1, "yref": y, "y0": level, "y1": level}
             layout["shapes"].append({"type": "line", **across, "line": {"color": MUTED, "width": 1, "dash": "dot"}})
-            where = {"x": 1, "xanchor": "right", "yref": y, "y": level, "font": {"size": 10, "color": MUTED}}
+            where = {
+                "x": 1,
+                "xanchor": "right",
+                "yref": y,
+                "y": level,
+                "font": {"size": 10, "color": MUTED},
+                "bgcolor": PAPER,
+            }
             layout["annotations"].append(caption | {"text": name, **where})
     # Round-off in a constant would otherwise be drawn as large swings.
     if high - low <= 1e-6 * max(abs(low), abs(high)) and reach:

@@ -10,7 +10,7 @@ from supervisor.history.record import describe_run
 from supervisor.monitor import trends
 from supervisor.monitor.board import View
 from supervisor.monitor.document import Abnormal, Document, Gauge, Line, Panel
-from supervisor.monitor.plain import PRICE_HEADINGS, duration, local_time, noticeable, price_rows
+from supervisor.monitor.plain import PRICE_HEADINGS, duration, local_time, noticeable, number, price_rows
 
 MOST_TRENDS = 8  # of set-points, and of a plan's variables
 
@@ -47,16 +47,13 @@ def _banner(top: Document, view: View, status: Status) -> None:
     proposal, word = decision.proposal, trends.objective_word(model)
     serving = "advising" if decision.mode == "advising" else "active"
     share = round(100 * tally.modes.get(serving, 0.0) / tally.seconds, 1) if tally.seconds else None
+    gain = proposal and noticeable(proposal.target_gain, proposal.objective)
     top.facts(
         [
             ("Mode", tone(mode), ""),
             ("Last cycle", _clock(view.wall), f"no. {decision.cycle}"),
             (f"Model's {word}", proposal and proposal.objective, model.objective_unit),
-            (
-                "Expected gain at the target",
-                proposal and noticeable(proposal.target_gain, proposal.objective),
-                model.objective_unit,
-            ),
+            ("Expected gain at the target", number(gain, digits=3), model.objective_unit),
             (f"{serving.capitalize()}, of {duration(tally.seconds)}", share, "%"),
         ]
     )

@@ -90,7 +90,9 @@ class PeriodReport:
         moves = f" It follows the {benefit.outside_moves} change(s) made by others." * bool(benefit.outside_moves)
         yield f"The baseline is the set-points left alone, as they were when the period began: {start}.{moves}"
         if benefit.method == "steady" and self._model.names("state"):
-            yield "It compares steady states, without transients: the model is unstable at fixed set-points."
+            yield "It compares steady states only, because the model is unstable with its set-points held exactly."
+        if (missed := benefit.tally.seconds - benefit.estimated) > 0.01 * benefit.tally.seconds:
+            yield f"It leaves out {duration(missed)} in which the plant was not read or the model had no solution."
         for limit, (actual, alone) in benefit.over_limit.items():
             yield f"The model is beyond {limit} for {duration(actual)} as run, and for {duration(alone)} left alone."
         if "advising" in benefit.tally.modes:
