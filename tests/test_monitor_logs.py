@@ -63,7 +63,8 @@ def test_the_catalogue_in_the_docs_is_that_of_the_code():
             documented[name] = [level, re.findall(r"`(\w+)`", fields), section.startswith("Lasting")]
     assert documented == declared
     common = {"event", "level", "timestamp", "message"}
-    assert not [name for name, (_, fields, lasting) in declared.items() if (common | {"lasted" * lasting}) & {*fields}]
+    for name, (_, fields, lasting) in declared.items():
+        assert common.isdisjoint(fields) and not (lasting and "lasted" in fields), name
 
 
 def test_no_event_is_declared_twice():

@@ -67,7 +67,8 @@ class Narrator:
         elif decision.cause:
             own.append(HOLD(decision.reason, cause=decision.cause))
         proposed = proposal.notes if proposal else []
-        observed = decision.notes[: len(decision.notes) - len(proposed)]
+        theirs = set(map(id, proposed))
+        observed = [note for note in decision.notes if id(note) not in theirs]
         if observed or decision.loops or decision.measured:
             yield from self._readings.update(observed, decision.time, every)
         if proposal and (proposed or not proposal.hold):
