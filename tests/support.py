@@ -12,11 +12,13 @@ from textwrap import dedent
 
 from plant_emulator import truth
 from plant_emulator.simulation import leave_alone, supervise
-from supervisor.settings.load import load
+from supervisor.settings.load import bundled_examples, load
 
 ROOT = Path(__file__).resolve().parents[1]
 ENV = os.environ | {"PYTHONPATH": str(ROOT)}
 PROGRAMS = {"rto-supervisor": "supervisor", "plant-emulator": "plant_emulator"}
+# Some bundled examples serve only a study.
+RUNNABLE = [name for name, path in bundled_examples().items() if "[supervisor]" in path.read_text()]
 PATIENCE = 120  # seconds; reached only by a test that is failing
 
 

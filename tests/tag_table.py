@@ -13,7 +13,7 @@ from supervisor.strategies.interface import Proposal
 MODEL = """
     m = Model("table")
     feed, spare = m.disturbance("feed", 1.0), m.disturbance("spare", 1.0)
-    m.maximize(feed * m.input("a", 5.0) + spare * m.input("b", 5.0))
+    m.maximize(feed * m.output("y", m.input("a", 5.0)) + spare * m.input("b", 5.0))
 """
 SETTINGS = """
     [supervisor]

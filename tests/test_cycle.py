@@ -237,3 +237,19 @@ def test_a_refused_heartbeat_stops_the_moves(table):
     assert table.modes(3) == ["active", "holding", "holding"]
     table.take = honest
     assert table.modes(2) == ["holding", "active"]
+
+
+def test_a_hold_that_turns_into_a_blind_standby_still_sheds(table):
+    table.fault, table.session = "down", 2
+    table.step()
+    table.fault = None
+    table.set("heartbeat", 0, "bad")
+    assert table.modes(6) == ["standby"] * 4 + ["shed"] * 2
+
+
+def test_the_tracking_set_point_of_a_loop_in_manual_does_not_drop_the_others_moves(tmp_path):
+    loop = "setpoints={b = {min = 0, max = 10, max_step = 1}, y = {manipulates = 'a', manual = 's=m', min = 0, max = 9, max_step = 1}}"
+    table = TagTable(tmp_path, loop, "measurements.a={}")
+    for key, value in {"setpoint:y": 5.0, "manual:y": True, "measurement:a": 5.0}.items():
+        table.set(key, value)
+    assert written(table.engage().step(meanwhile=lambda: table.set("setpoint:y", 5.01))) == {"b": 6}

@@ -8,7 +8,7 @@ from uuid import UUID
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import run
+from support import RUNNABLE, run
 
 from supervisor.errors import InputError
 from supervisor.settings.load import bundled_examples, load
@@ -145,7 +145,7 @@ def test_node_ids_are_kept_verbatim(address):
     assert parse_node(str(address)) == address
 
 
-@pytest.mark.parametrize("name", bundled_examples())
+@pytest.mark.parametrize("name", RUNNABLE)
 def test_every_bundled_example_can_be_run(name):
     load(name).require_cycle(connected=True)
 

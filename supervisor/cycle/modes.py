@@ -28,11 +28,10 @@ class Row:
 
 TABLE = (
     Row("advising", lambda f: f.advisory, beats=False, code=1),
-    Row("shed", lambda f: f.shed, beats=False, code=6),
+    Row("shed", lambda f: f.shed or (f.troubled and f.overdue), beats=False, code=6),
     Row("standby", lambda f: not f.met or (f.linked and f.listening), beats=False, code=2),
     Row("off", lambda f: f.enable is False, beats=True, code=3),
     Row("active", lambda f: f.linked and f.enable is True and not f.troubled, beats=True, code=4),
-    Row("shed", lambda f: f.overdue, beats=False, code=6),
     Row("holding", lambda f: True, beats=True, code=5),
 )
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from supervisor.cycle.encoding import NUMERIC, nearest, next_beat
+from supervisor.cycle.encoding import next_beat
 from supervisor.cycle.guard import Refused, admit
 from supervisor.cycle.loops import flag
 from supervisor.cycle.modes import Facts, Row, choose
 from supervisor.cycle.observe import Observation, Observer, Trouble
+from supervisor.cycle.screen import screen
 from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
 from supervisor.errors import listing
 from supervisor.estimation.signals import number
@@ -30,7 +31,6 @@ REREAD_ROLES = (
     "windup_low",
     "windup_high",
 )
-REASON_LENGTH = 80  # characters; a PLC's string tag is short
 
 
 class Cycle:
@@ -76,7 +76,7 @@ class Cycle:
             troubles.append(Trouble("journal", journal_fault))
         writes = self._admit(seen, proposal, troubles)
         linked = not any(trouble.cause == "link" for trouble in troubles)
-        changed = [key for key in self.reread if linked and not self._same(seen.scan, again, key)]
+        changed = self._changed(seen, again) if linked else []
         if (
             self._handshake
             and "heartbeat" in changed
@@ -99,7 +99,10 @@ class Cycle:
         elif not writes:
             state = replace(state, write_fault=None)
 
-        messages = self._messages(row, state, seen, reason, None if troubles else proposal) if linked else {}
+        messages: dict[str, float | str] = {}
+        if linked and row.mode != "standby" and not state.rival:  # the screen then belongs to the other writer
+            advice = proposal.target if proposal and not troubles else {}
+            messages = screen(self._setup, seen.scan.readings, row.code, reason, advice)
         if row.beats and linked and self._handshake and state.beat is not None:
             messages["heartbeat"], seed = next_beat(state.beat, seen.scan.readings["heartbeat"].type, state.seed)
             state = replace(state, seed=seed)
@@ -219,24 +222,13 @@ class Cycle:
             return "the operator's enable is off"
         return trouble or (proposal.reason if proposal else "")
 
-    def _messages(
-        self, row: Row, state: State, seen: Observation, reason: str, proposal: Proposal | None
-    ) -> dict[str, float | str]:
-        """The operator's screen, where it differs from what is there. Standby leaves it to the other writer."""
-        if row.mode == "standby" or state.rival:
-            return {}
-        readings = seen.scan.readings
-        wanted: dict[str, float | str] = {
-            "status": row.code,
-            "reason": reason.encode()[:REASON_LENGTH].decode(errors="ignore"),
+    def _changed(self, seen: Observation, again: Scan) -> list[str]:
+        """The keys whose value or quality differs in the second read."""
+        # In manual a DCS lets the set-point track the measurement, and no move depends on it.
+        tracking = {
+            tag_key("setpoint", name)
+            for name, loop in seen.loops.items()
+            if loop.mode == "manual" and self._setup.valves[name] != name
         }
-        for name, value in (proposal.target if proposal else {}).items():
-            key = tag_key("advice", name)
-            if key in readings and readings[key].type in NUMERIC and abs(value) < 1e300:
-                wanted[key] = nearest(self._setup.settings.setpoints[name].to_raw(value), readings[key].type)
-        return {key: value for key, value in wanted.items() if key in readings and readings[key].value != value}
-
-    @staticmethod
-    def _same(first: Scan, second: Scan, key: str) -> bool:
-        one, other = first.readings.get(key), second.readings.get(key)
-        return one is other or (one is not None and other is not None and one[:2] == other[:2])
+        first, second = seen.scan.readings, again.readings
+        return [key for key in self.reread if key not in tracking and first.get(key, ())[:2] != second.get(key, ())[:2]]
