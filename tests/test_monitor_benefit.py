@@ -25,6 +25,13 @@ LOOP = """
     m.derivative(u, v - d - u)
     m.minimize(v * v + 20 * (u - 4 + d) ** 2, unit="$/min")
 """
+INVERSE = """
+    m = Model("inverse", time_unit="min")
+    d, v, x = m.disturbance("d", 2.0), m.input("v", 2.0), m.state("x", 2.0)
+    m.derivative(x, v - x)
+    m.minimize((m.output("u", 2 * x - v) - d) ** 2, unit="$/min")
+"""
+LOOP_SETTINGS = TANK_SETTINGS.replace("max = 3.5", 'min = 0, max = 5, manipulates = "v", lag = 30')
 
 
 @pytest.fixture
@@ -81,10 +88,7 @@ def test_speed_restarts_and_sampling_change_nothing(tank, tmp_path, monkeypatch)
 
 
 def test_a_valve_of_the_baseline_stops_at_its_limit(tmp_path):
-    settings = TANK_SETTINGS.replace(
-        "max = 3.5, max_step = 0.25", 'min = 0, max = 5, max_step = 0.25, manipulates = "v", lag = 30'
-    )
-    config = unit(tmp_path, LOOP, settings)
+    config = unit(tmp_path, LOOP, LOOP_SETTINGS)
     setup, true = rehearse(
         config, tmp_path / "j", "emulator.scenarios.step.changes=[{at=100, name='d', to=3, over=900}]"
     )
@@ -121,13 +125,23 @@ def test_advice_earns_nothing_but_is_valued(tank):
     assert (benefit.gain, benefit.advised_gain) == (0, pytest.approx(3.0))
 
 
-def test_an_unstable_model_is_compared_at_steady_state(tmp_path):
-    setup = load(unit(tmp_path, TANK.replace("u - x", "x - u"), TANK_SETTINGS))
+def stepped(folder, model, settings):
+    """The benefit of ten minutes after a step of u from 1 to 2."""
+    setup = load(unit(folder, model, settings))
     with journal_of(setup) as record:
         record(moving(0, 1.0, 2.0))
         for cycle in range(1, 61):
             record(decision(cycle))
-    benefit = benefit_of(setup)
+    return benefit_of(setup)
+
+
+def test_a_plant_that_would_run_away_has_no_baseline(tmp_path):
+    benefit = stepped(tmp_path, TANK.replace("u - x", "x - u"), TANK_SETTINGS)
+    assert (benefit.method, benefit.estimated, benefit.tally.modes) == (None, 0, {"active": 600})
+
+
+def test_a_loop_with_an_inverse_response_is_compared_at_steady_state(tmp_path):
+    benefit = stepped(tmp_path, INVERSE, LOOP_SETTINGS)
     assert (benefit.method, benefit.gain) == ("steady", pytest.approx(10.0))
 
 

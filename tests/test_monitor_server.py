@@ -86,7 +86,7 @@ def test_the_page_has_the_limits_the_plan_and_the_events(setup, board):
     text = "".join(block.get("html", "") for blocks in parts.values() for block in blocks)
     assert "<img" not in text and f"$/min per {MARKUP}" in html.unescape(text)
     assert "u.max" in text and "0.75" in text and "worker_lost" in text
-    assert [trace["y"] for trace in parts["right"][-1]["figure"]["data"]] == [PLAN["u"], PLAN["x"]]
+    assert [trace["y"] for trace in parts["left"][-1]["figure"]["data"]] == [PLAN["u"], PLAN["x"]]
 
 
 def test_colour_is_kept_for_the_abnormal(setup, board):

@@ -15,6 +15,7 @@ from supervisor.history.tally import Tally
 from supervisor.history.twin import Drive, Twin
 from supervisor.model.compiled import SECONDS, CompiledModel
 from supervisor.numerics.operation import Operation
+from supervisor.numerics.stability import growth, instability
 from supervisor.numerics.steady import Steady
 from supervisor.settings.setup import Setup
 
@@ -30,7 +31,7 @@ class Benefit:
     unit: str
     tally: Tally = field(default_factory=Tally)
     cycles: int = 0
-    method: Literal["dynamic", "steady"] = "dynamic"
+    method: Literal["dynamic", "steady"] | None = "dynamic"  # None if the plant would run away left alone
     gain: float = 0.0
     estimated: float = 0.0  # the time that `gain` covers
     advised_gain: float = 0.0  # expected at the advised targets, while advising
@@ -121,7 +122,9 @@ class _Comparison:
     """Two copies of the model under the same disturbances: one with the plant's set-points, one with the baseline's."""
 
     def __init__(self, setup: Setup, benefit: Benefit) -> None:
-        operation = Operation(setup)
+        operation = self._operation = Operation(setup)
+        if instability(operation):
+            benefit.method = None
         self._twin, self._benefit, self._model = Twin(operation), benefit, setup.model
         self._pair: tuple[Steady, Steady] | None = None
         self._failures = self._pause = 0
@@ -133,8 +136,8 @@ class _Comparison:
 
     def advance(self, entry: Entry, actual: Drive, alone: Drive, seconds: float, skipped: float) -> None:
         """`skipped` seconds pass uncounted first."""
-        if self._pause:
-            self._pause -= 1
+        if self._pause or self._benefit.method is None:
+            self._pause = max(self._pause - 1, 0)
             return
         pair = self._pair or self._start(entry, actual)
         for span in (skipped, seconds):
@@ -153,6 +156,9 @@ class _Comparison:
         states = {name: measured[name] for name in self._model.names("state") if name in measured}
         inputs = {name: drive.setpoints[name] for name in self._model.names("input") if name in drive.setpoints}
         start = self._twin.at({**drive.known, **inputs, **states}, steady)
+        if steady and growth(self._operation, steady.values):
+            self._benefit.method = None
+            return None
         dynamic = bool(self._model.names("state")) and self._twin.stable(steady or start, drive)
         self._benefit.method = "dynamic" if dynamic else "steady"
         found = start if dynamic and np.isfinite(start.objective) else steady

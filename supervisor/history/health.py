@@ -64,9 +64,9 @@ class Presence:
     def __init__(self, folder: Path) -> None:
         try:
             self._file = (folder / MARKER).open("w")
+            os.lockf(self._file.fileno(), os.F_TLOCK, 0)
         except OSError as error:
             raise InputError(f"cannot use the state directory {folder}: {error.strerror}") from None
-        os.lockf(self._file.fileno(), os.F_TLOCK, 0)
 
     def close(self) -> None:
         self._file.close()

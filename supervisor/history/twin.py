@@ -60,7 +60,7 @@ class Twin:
         return Steady(everything, float(objective[0]))
 
     def stable(self, at: Steady, drive: Drive) -> bool:
-        """If not, the model cannot be followed in time without the feedback that the real plant had."""
+        """With the set-points held exactly. A loop with an inverse response is not, though the real one is."""
         held = self._operation.map(drive.manual).held
         return bool(poles(self._model, at.values, held).real.max(initial=0.0) <= 1e-9)
 

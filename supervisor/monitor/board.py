@@ -10,7 +10,7 @@ from supervisor.cycle.state import Decision
 from supervisor.events import Note
 from supervisor.history.health import Life, Status, stall_seconds, troubled
 from supervisor.history.tally import Tally
-from supervisor.monitor.trends import Point, trended
+from supervisor.monitor.trends import Point, Trended
 from supervisor.settings.setup import Setup
 
 TREND_CYCLES = 900
@@ -31,6 +31,7 @@ class Counts:
 class View:
     setup: Setup
     speed: float
+    trended: Trended
     decision: Decision | None = None
     wall: float = 0.0
     posted: float = 0.0  # by the monotonic clock
@@ -66,8 +67,7 @@ class Board:
     """The lock is held only to post or to copy, never while a page is built or sent."""
 
     def __init__(self, setup: Setup, speed: float) -> None:
-        self._view = View(setup, speed)
-        self._measured = trended(setup)
+        self._view = View(setup, speed, Trended(setup))
         self._lock = threading.Lock()
 
     def view(self) -> View:
@@ -82,16 +82,11 @@ class Board:
                 self._view.recent.appendleft((time.time(), note))
 
     def cycle(self, setup: Setup, decision: Decision, faults: list[Note], wall: float, seconds: float) -> None:
-        proposal = decision.proposal
-        point = Point(
-            wall,
-            decision.time,
-            troubled(decision.mode, decision.cause),
-            {name: loop.value for name, loop in decision.loops.items()},
-            proposal.target if proposal else {},
-            {name: decision.measured[name] for name in self._measured if name in decision.measured},
-            proposal.objective if proposal else None,
-        )
+        proposal, setpoints = decision.proposal, {name: loop.value for name, loop in decision.loops.items()}
+        trended = self._view.trended if setup is self._view.setup else Trended(setup)
+        values = trended.values(setpoints, proposal.target if proposal else {}, decision.measured)
+        objective = proposal.objective if proposal else None
+        point = Point(wall, decision.time, values, troubled(decision.mode, decision.cause), objective)
         with self._lock:
             view, counts = self._view, self._view.counts
             if last := view.decision:
@@ -99,7 +94,7 @@ class Board:
             counts.cycles += 1
             counts.writes.update((one.write.name, one.outcome) for one in decision.settled)
             view.points.append(point)
-            view.setup, view.decision, view.faults = setup, decision, faults
+            view.setup, view.trended, view.decision, view.faults = setup, trended, decision, faults
             view.wall, view.posted, view.seconds = wall, time.monotonic(), seconds
 
     def stop(self) -> None:

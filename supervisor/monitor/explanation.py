@@ -41,7 +41,7 @@ class Explanation:
             "cause": entry.cause,
             "read": entry.record["measured"],
             "setpoints": entry.setpoints,
-            **{key: proposal.get(key, {}) for key in ("active", "moves", "target")},
+            **{key: proposal.get(key, {}) for key in ("active", "moves", "target", "figures")},
             "writes": [{key: one[key] for key in ("name", "before", "value", "outcome")} for one in self.writes],
             **{key: proposal.get(key) for key in ("gain", "target_gain")},
             "unit": self.run["objective_unit"],
@@ -92,7 +92,7 @@ class Explanation:
             if role == "measurement":
                 value = record["measured"].get(name)
                 remark = "" if value is not None else printable(f"not used: it read {number(raw)}, {status}")
-                if name in known and known[name] != value:
+                if name in known and number(known[name]) != number(value):
                     remark = f"{remark}; " * bool(remark) + f"taken as {number(known[name])}"
                 rows.append([name, value, self._unit(name), remark])
         listed = {row[0] for row in rows}
@@ -156,5 +156,6 @@ class Explanation:
             for key, where in (("gain", "from this move"), ("target_gain", "at the target"))
             if proposal[key] is not None and (key != "gain" or proposal["moves"])
         ]
-        if gains:
-            yield f"It expected a gain of {', and '.join(gains)}."
+        yield f"It expected a gain of {', and '.join(gains)}." if gains else "It put no figure on the gain."
+        if figures := [f"{key} = {number(value)}" for key, value in proposal["figures"].items() if value is not None]:
+            yield printable(f"The strategy's own figures: {', '.join(figures)}.")

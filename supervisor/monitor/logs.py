@@ -33,7 +33,8 @@ class Log:
     """`write` takes a line, and says whether there was room for it."""
 
     def __init__(self, level: Level = "info", write: Callable[[str], bool] | None = None) -> None:
-        self._least, self._write = PRIORITIES[level], write or Sink()
+        # If standard error was closed at the start, its number may by now be some file's or socket's.
+        self._least, self._write = PRIORITIES[level] if sys.stderr else -1, write or Sink()
         self._prefixed = _to_journald()
         self._dropped = 0
         self._format = structlog.wrap_logger(

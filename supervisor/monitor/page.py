@@ -12,7 +12,7 @@ from supervisor.monitor.board import View
 from supervisor.monitor.document import Abnormal, Document, Gauge, Line, Panel
 from supervisor.monitor.plain import PRICE_HEADINGS, duration, local_time, noticeable, number, price_rows
 
-MOST_TRENDS = 8  # of set-points, and of a plan's variables
+MOST_PLANNED = 6  # variables
 
 
 def page(view: View) -> dict[str, Any]:
@@ -24,8 +24,9 @@ def page(view: View) -> dict[str, Any]:
         _setpoints(left, view, view.decision)
         _limits(left, view, status)
         _trends(right, view)
-        _plan(right, view, view.decision)
     _events(left, view)
+    if view.decision is not None:
+        _plan(left, view, view.decision)
     pace = f", at {view.speed:.3g} times real time" if view.speed != 1 else ""
     return {
         "title": setup.model.name,
@@ -102,30 +103,26 @@ def _trends(right: Document, view: View) -> None:
     model, points, clock = view.setup.model, list(view.points), view.speed == 1
     x = [point.wall if clock else point.time for point in points]
     objective = Line("model", x, [nan if point.objective is None else point.objective for point in points])
-    panels = trends.panels(view.setup, points, x, MOST_TRENDS)
+    panels = view.trended.panels(points, x)
     panels.append(Panel(f"Model's {trends.objective_word(model)}", model.objective_unit, [objective]))
     right.heading("Trends")
     right.trends(panels, "Plant time (s)", clock, trends.troubled_spans(x, [point.troubled for point in points]))
 
 
-def _plan(right: Document, view: View, decision: Decision) -> None:
+def _plan(left: Document, view: View, decision: Decision) -> None:
     plan, model = decision.proposal and decision.proposal.plan, view.setup.operated
     if not plan or troubled(decision.mode, decision.cause):
         return
-    limited = [limit.variable for limit in model.limits]
-    names = [
-        name
-        for name in dict.fromkeys([*view.setup.valves, *limited, *plan])
-        if name in plan and name in model.variables
-    ]
+    first = [*view.setup.valves, *view.setup.settings.measurements]
+    names = [name for name in dict.fromkeys([*first, *plan]) if name in plan and name in model.variables]
     panels = []
-    for name in names[:MOST_TRENDS]:
+    for name in names[:MOST_PLANNED]:
         steps = name in view.setup.valves and model.variables[name].kind == "input"
         panels.append(
             trends.variable_panel(model, name, [Line("plan", plan["time"][: len(plan[name])], plan[name], steps)])
         )
-    right.heading("Plan")
-    right.trends(panels, "Seconds from now")
+    left.heading("Plan")
+    left.trends(panels, "Seconds from now")
 
 
 def _clock(wall: float) -> str:

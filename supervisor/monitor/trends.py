@@ -1,6 +1,6 @@
 """The trends of a run of cycles, for the status page and the reports."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from math import nan
@@ -9,6 +9,7 @@ from supervisor.model.compiled import CompiledModel
 from supervisor.monitor.document import Line, Panel
 from supervisor.settings.setup import Setup
 
+MOST_SETPOINTS = 12
 MOST_MEASUREMENTS = 8
 
 
@@ -18,19 +19,44 @@ class Point:
 
     wall: float
     time: float
-    troubled: bool
-    setpoints: dict[str, float]
-    target: dict[str, float]
-    measured: dict[str, float]
-    objective: float | None
+    values: dict[tuple[str, str], float]  # from `Trended.values`
+    troubled: bool = False
+    objective: float | None = None
 
 
-def trended(setup: Setup) -> list[str]:
-    """The measurements that tell the story: what upsets the plant, then what has a limit."""
-    measured = [name for name in setup.settings.measurements if name not in setup.valves]
-    upsets = set(setup.model.names("disturbance", "parameter"))
-    limited = {limit.variable for limit in setup.model.limits} - upsets
-    return [name for group in (upsets, limited) for name in measured if name in group][:MOST_MEASUREMENTS]
+class Trended:
+    """Which variables are trended. Only those are kept of a cycle, since a plant may have thousands of tags."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._model, self._setpoints = setup.operated, list(setup.valves)[:MOST_SETPOINTS]
+        # Those that tell the story: what upsets the plant, then what has a limit.
+        upsets = set(setup.model.names("disturbance", "parameter"))
+        limited = {limit.variable for limit in setup.model.limits} - upsets - setup.valves.keys()
+        measured = [name for group in (upsets, limited) for name in setup.settings.measurements if name in group]
+        self._measured = measured[:MOST_MEASUREMENTS]
+
+    def values(
+        self, setpoints: Mapping[str, float], target: Mapping[str, float], measured: Mapping[str, float]
+    ) -> dict[tuple[str, str], float]:
+        groups = {
+            "setpoint": (self._setpoints, setpoints),
+            "target": (self._setpoints, target),
+            "measured": (self._measured, measured),
+        }
+        return {(role, name): found[name] for role, (names, found) in groups.items() for name in names if name in found}
+
+    def panels(self, points: Sequence[Point], x: Sequence[float]) -> list[Panel]:
+        def series(role: str, name: str) -> list[float]:
+            return [point.values.get((role, name), nan) for point in points]
+
+        found = []
+        for name in self._setpoints:
+            target = Line("target", x, series("target", name), steps=True, faint=True)
+            read = Line("read", x, series("setpoint", name), steps=True)
+            found.append(variable_panel(self._model, name, [target, read], f"{name}, set-point"))
+        for name in self._measured:
+            found.append(variable_panel(self._model, name, [Line("read", x, series("measured", name))]))
+        return found
 
 
 def variable_panel(model: CompiledModel, name: str, lines: Sequence[Line], title: str = "") -> Panel:
@@ -40,21 +66,6 @@ def variable_panel(model: CompiledModel, name: str, lines: Sequence[Line], title
 
 def objective_word(model: CompiledModel) -> str:
     return "cost" if model.sense > 0 else "profit"
-
-
-def panels(setup: Setup, points: Sequence[Point], x: Sequence[float], most_setpoints: int) -> list[Panel]:
-    model, found = setup.operated, []
-    for name in list(setup.valves)[:most_setpoints]:
-        lines = [
-            Line("target", x, [point.target.get(name, nan) for point in points], steps=True, faint=True),
-            Line("read", x, [point.setpoints.get(name, nan) for point in points], steps=True),
-        ]
-        found.append(variable_panel(model, name, lines, f"{name}, set-point"))
-    for name in trended(setup):
-        found.append(
-            variable_panel(model, name, [Line("read", x, [point.measured.get(name, nan) for point in points])])
-        )
-    return found
 
 
 def troubled_spans(x: Sequence[float], troubled: Sequence[bool]) -> list[tuple[float, float]]:

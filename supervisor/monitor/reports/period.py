@@ -13,7 +13,7 @@ from supervisor.history.benefit import STOPPED, Benefit, intervals
 from supervisor.history.health import troubled, utc
 from supervisor.history.reader import Entry, Reader
 from supervisor.monitor import trends
-from supervisor.monitor.document import MOST_PANELS, Abnormal, Document, Line, Panel
+from supervisor.monitor.document import Abnormal, Document, Line, Panel
 from supervisor.monitor.plain import duration, local_time, number
 from supervisor.settings.setup import Setup
 
@@ -32,6 +32,7 @@ class PeriodReport:
     def __init__(self, setup: Setup, reader: Reader, since: float, until: float, benefit: Benefit) -> None:
         self._setup, self._model, self._benefit, self._ends = setup, setup.model, benefit, (since, until)
         self.subtitle = f"{self._model.name}, {local_time(since)} to {local_time(until)}"
+        self._trended = trends.Trended(setup)
         self._points: list[trends.Point] = []
         self._prices: dict[str, list[float]] = {}
         self._holds: list[Hold] = []
@@ -58,7 +59,7 @@ class PeriodReport:
             "modes": modes,
             "held": benefit.tally.held,
             "baseline": benefit.baseline,
-            "method": benefit.method,
+            "method": benefit.method if benefit.estimated else None,
             "gain": benefit.gain if benefit.estimated else None,
             "gain_unit": benefit.unit,
             "mean_gain": self._mean_gain,
@@ -75,10 +76,20 @@ class PeriodReport:
         return ["State", "Time", "%"], rows
 
     def findings(self) -> Iterator[str]:
-        benefit, unit = self._benefit, self._model.objective_unit
-        if not benefit.estimated:
+        benefit = self._benefit
+        if benefit.method is None:
+            yield "There is no estimate of the gain: with its set-points left alone, the model would run away."
+        elif not benefit.estimated:
             yield "There is no estimate of the gain: too few cycles read the plant, or the model cannot follow them."
-            return
+        else:
+            yield from self._estimate()
+        if "advising" in benefit.tally.modes:
+            yield f"Its advice, at the targets, was worth a further {number(benefit.advised_gain, benefit.unit, 4)}."
+        if benefit.other_model:
+            yield "The model has changed since some of these cycles; the estimate uses today's."
+
+    def _estimate(self) -> Iterator[str]:
+        benefit, unit = self._benefit, self._model.objective_unit
         yield (
             f"The model's estimate, not a measurement: a {'gain' if benefit.gain >= 0 else 'loss'} of "
             f"{number(abs(benefit.gain), benefit.unit, 4)} over {duration(benefit.estimated)}, "
@@ -90,15 +101,11 @@ class PeriodReport:
         moves = f" It follows the {benefit.outside_moves} change(s) made by others." * bool(benefit.outside_moves)
         yield f"The baseline is the set-points left alone, as they were when the period began: {start}.{moves}"
         if benefit.method == "steady" and self._model.names("state"):
-            yield "It compares steady states only, because the model is unstable with its set-points held exactly."
+            yield "It compares steady states only, because a loop of the model has an inverse response."
         if (missed := benefit.tally.seconds - benefit.estimated) > 0.01 * benefit.tally.seconds:
             yield f"It leaves out {duration(missed)} in which the plant was not read or the model had no solution."
         for limit, (actual, alone) in benefit.over_limit.items():
             yield f"The model is beyond {limit} for {duration(actual)} as run, and for {duration(alone)} left alone."
-        if "advising" in benefit.tally.modes:
-            yield f"Its advice, at the targets, was worth a further {number(benefit.advised_gain, benefit.unit, 4)}."
-        if benefit.other_model:
-            yield "The model has changed since some of these cycles; the estimate uses today's."
 
     def document(self) -> Document:
         benefit, document = self._benefit, Document("Supervisor's report", self.subtitle)
@@ -131,7 +138,6 @@ class PeriodReport:
 
     def _scan(self, reader: Reader) -> None:
         last: Entry | None = None
-        measured = trends.trended(self._setup)
         for position, (entry, run, ran, stopped) in enumerate(intervals(self._setup, reader, *self._ends)):
             if last is None or entry.run != last.run:
                 self._runs.append((entry.wall, run))
@@ -142,16 +148,15 @@ class PeriodReport:
             if troubled(entry.mode, entry.cause) and (stopped or not held):
                 self._holds.append(Hold(entry, entry))
             if stopped:
-                self._points.append(replace(self._points[-1], setpoints={}, target={}, measured={}))
+                self._points.append(replace(self._points[-1], values={}))
             if position % self._stride == 0:
-                self._sample(entry, measured)
+                self._sample(entry)
             last = entry
 
-    def _sample(self, entry: Entry, names: list[str]) -> None:
-        proposal, read = entry.proposal, entry.record["measured"]
-        measured = {name: read[name] for name in names if name in read}
-        target = proposal.get("target", {})
-        self._points.append(trends.Point(entry.wall, entry.time, False, entry.setpoints, target, measured, None))
+    def _sample(self, entry: Entry) -> None:
+        proposal = entry.proposal
+        values = self._trended.values(entry.setpoints, proposal.get("target", {}), entry.record["measured"])
+        self._points.append(trends.Point(entry.wall, entry.time, values))
         self._sampled += 1
         for limit, price in proposal.get("active", {}).items():
             self._prices.setdefault(limit, []).append(price)
@@ -174,7 +179,7 @@ class PeriodReport:
             ]
             document.trends(panels, "Plant time (s)", self._clock, shaded)
         document.heading("Trends")
-        panels = trends.panels(self._setup, self._points, list(map(place, self._points)), MOST_PANELS - 8)
+        panels = self._trended.panels(self._points, list(map(place, self._points)))
         document.trends(panels, "Plant time (s)", self._clock, shaded)
 
     def _tables(self) -> Iterator[tuple[str, list[str], list[list[Any]]]]:
