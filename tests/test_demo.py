@@ -21,9 +21,9 @@ def test_the_starter_runs_unchanged(tmp_path):
     results = run_json("plant-emulator", "simulate", config)["results"]
     assert results["rte"]["final_objective"] == approx(best, rel=1e-3)
     assert results["rte"]["mean_objective"] > results["none"]["mean_objective"]
-    shown = run_json("rto-supervisor", "demo", config, "--until=600")
+    shown = run_json("rto-supervisor", "demo", config, "--until=900")
     assert shown["writes"] > 0
-    assert shown["gain"] > 0
+    assert shown["final_objective"] > shown["no_action"]["final_objective"]
 
 
 @pytest.mark.slow
