@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cache
-from math import ceil
+from math import ceil, nan
 from typing import Any, Literal
 
 import numpy as np
@@ -149,6 +149,8 @@ class _Comparison:
             self._pause = min(2**self._failures // 4, 256)
             return
         self._pair, self._failures = pair, 0
+        if skipped and self._benefit.curve:
+            self._benefit.curve.append((*self._benefit.curve[-1][:2], nan, nan, self._benefit.gain))
         self._book(entry, pair, seconds)
 
     def _start(self, entry: Entry, drive: Drive) -> tuple[Steady, Steady] | None:

@@ -55,6 +55,8 @@ class Explanation:
             f"Cycle {entry.record['cycle']} of {run['model']}, at {local_time(entry.wall, precise=True)}, "
             f"under the strategy {run['strategy']}.\n{MODES[entry.mode]}: {printable(entry.reason)}."
         )
+        if entry.mode == "shed" and entry.cause:
+            yield f"There was still a fault, with the cause {entry.cause}."
         yield from self._read()
         yield from self._limits()
         yield "\n".join(self._moves())

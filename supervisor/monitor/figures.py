@@ -90,6 +90,8 @@ def trends(
         _label(layout, panel, y, top)
         for line in panel.lines:
             times, values = _thinned(np.asarray(line.x, float), np.asarray(line.y, float))
+            if not np.isfinite(values).any():
+                continue
             colour = MUTED if line.faint else PALETTE[names.index(line.name) % len(PALETTE)]
             traces.append(
                 {

@@ -98,7 +98,7 @@ class PeriodReport:
         start = listing(
             f"{name} = {number(value, self._model.variables[name].unit)}" for name, value in benefit.baseline.items()
         )
-        moves = f" It follows the {benefit.outside_moves} change(s) made by others." * bool(benefit.outside_moves)
+        moves = f" It follows the changes made by others, {benefit.outside_moves} in all." * bool(benefit.outside_moves)
         yield f"The baseline is the set-points left alone, as they were when the period began: {start}.{moves}"
         if benefit.method == "steady" and self._model.names("state"):
             yield "It compares steady states only, because a loop of the model has an inverse response."
