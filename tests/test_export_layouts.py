@@ -2,6 +2,7 @@
 
 import gzip
 import random
+import zipfile
 from datetime import datetime, timedelta
 
 import pytest
@@ -71,7 +72,9 @@ def test_a_file_grouped_by_tag_may_begin_with_many_rows_of_another(tmp_path):
 def test_rows_in_no_order_come_out_in_order(tmp_path):
     heading, *rows = single(*range(25_000)).splitlines()
     random.Random(1).shuffle(rows)
-    assert read_export(tmp_path, "\n".join([heading, *rows])).values["feed"] == list(range(25_000))
+    found = read_export(tmp_path, "\n".join([heading, *rows]))
+    assert found.values["feed"] == list(range(25_000))
+    assert "out of order" in found.export.read[0]
 
 
 def test_samples_that_share_a_time_keep_the_order_in_which_they_were_taken(tmp_path):
@@ -92,6 +95,11 @@ def test_samples_that_share_a_time_keep_the_order_in_which_they_were_taken(tmp_p
 )  # fmt: skip
 def test_a_name_is_found_in_any_usual_encoding(tmp_path, name, encoding):
     assert read_export(tmp_path, single("1,5", heading=name), encoding, [Channel(name)]).values == {name: [1.5]}
+
+
+def test_any_other_encoding_can_be_named(tmp_path):
+    content = single(1, heading="Расход").encode("koi8-r")
+    assert read_export(tmp_path, content, channels=[Channel("Расход")], options={"encoding": "koi8-r"}).values
 
 
 def test_a_legacy_character_far_down_the_file_does_no_harm(tmp_path):
@@ -224,6 +232,10 @@ def test_a_quality_column_marks_bad_samples(tmp_path, heading, good, bad):
         ("feed;T;T status;feed status", "1;2;Bad;Good", [1, None]),
         ("feed;T;pump;pump status", "1;2;3;Bad", [1, 2]),
         ("feed;T;Quality", "1;2;98.5", [1, 2]),
+        ("feed;T;Q", "1;2;100", [1, 2]),
+        ("feed;T;Q", "1;2;57", [1, 2]),
+        ("feed;T;Quality;Row", "1;2;Bad;7", [None, None]),
+        ("feed;Unit;Good;Questionable;T;Unit;Good;Questionable", "1;kg/s;True;True;2;C;True;False", [None, 2]),
         ("feed;;T;\n;Value;Quality;Value;Quality", "1;Good;2;Bad", [1, None]),
     ],
 )
@@ -293,6 +305,20 @@ def test_a_workbook_is_read_from_the_sheet_that_has_the_data(tmp_path):
 def test_a_workbook_may_split_date_and_time(tmp_path):
     rows = [["Date", "Time", "feed"], [datetime(2025, 6, 17), datetime(1899, 12, 30, 13, 5), 2]]
     assert read_export(tmp_path, workbook(tmp_path / "book", Data=rows)).times["feed"] == ["2025-06-17T13:05:00Z"]
+
+
+def test_a_workbook_whose_dates_a_spreadsheet_has_half_converted_is_refused(tmp_path):
+    rows = [["Time", "feed"], [datetime(2025, 12, 6, 23), 1], ["13/06/2025 00:00", 2]]
+    with pytest.raises(InputError, match="swapped their day and month"):
+        read_export(tmp_path, workbook(tmp_path / "book", Data=rows))
+
+
+def test_a_sheet_too_large_to_hold_is_refused_before_it_is_loaded(tmp_path):
+    workbook(tmp_path / "book", Data=[["time", "feed"], [A, 1]])
+    with zipfile.ZipFile(tmp_path / "book", "a") as archive:
+        archive.writestr("xl/worksheets/sheet2.xml", '<worksheet><dimension ref="A1:XFD1048576"/></worksheet>')
+    with pytest.raises(InputError, match="limit of 50,000,000 cells"):
+        read_export(tmp_path, (tmp_path / "book").read_bytes())
 
 
 def test_two_sheets_with_data_are_refused_until_one_is_chosen(tmp_path):

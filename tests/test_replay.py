@@ -4,7 +4,7 @@ import tracemalloc
 from datetime import datetime, timedelta
 
 import pytest
-from support import run, run_json, unit
+from support import run, run_json, simulate, unit
 
 from supervisor.errors import InputError
 from supervisor.history.historian.reader import read
@@ -12,6 +12,7 @@ from supervisor.history.replay import outcome, tags
 from supervisor.history.replay.account import Account
 from supervisor.history.replay.run import replay
 from supervisor.settings.load import load
+from supervisor.settings.replay import recorded_tags
 
 MODEL = """
 m = Model("mixer", time_unit="s")
@@ -110,6 +111,30 @@ def test_what_the_file_lacks_is_reported_and_holds_nothing(config):
     assert "x came from set-points that the file lacks" in account.warnings[1]
 
 
+def test_a_signal_is_read_like_a_measurement_and_has_its_configured_value_if_absent(config):
+    signal = ["signals.grade.value=2", "signals.grade.scale=4", "signals.grade.frozen_after=5"]
+    assert {one.measured["grade"] for one in replayed(config, export(config, "d", [5, 5]), *signal)[1]} == {2}
+    assert replayed(config, export(config, "d,Grade", ["5,TRUE"]), *signal)[1][0].measured["grade"] == 4
+
+
+@pytest.mark.parametrize(("example", "columns"), [("williams-otto", 7), ("evaporator", 9), ("evaporator", 11)])
+def test_the_record_of_a_closed_loop_gets_the_very_moves_that_were_made(tmp_path, example, columns):
+    """With all the columns, the set-points are in the file too."""
+    recorded = list(recorded_tags(load(example).settings).items())[:columns]
+    rows, made = {}, []
+
+    def watch(dcs, decision):
+        values = {f"setpoint:{name}": loop.value for name, loop in decision.loops.items()}
+        rows[decision.time] = ",".join(repr(values.get(tag.key) or dcs.read(tag.key).value) for _, tag in recorded)
+        made.append({write.name: write.value for write in decision.writes})
+
+    simulate(example, until=100 * load(example).period, watch=watch)
+    path = export(tmp_path / "unit.toml", ",".join(f'"{tag.node}"' for _, tag in recorded), rows)
+    advised = [decision.proposal.moves for decision in replayed(example, path)[1]]
+    assert sum(map(bool, made)) > 10
+    assert advised == [pytest.approx(moves, rel=1e-9) for moves in made]
+
+
 def test_a_loops_recorded_mode_and_limits_bind_the_advice(config):
     loop = ["setpoints.u.remote=s=FC1.MODE", 'setpoints.u.remote_when=["RCAS"]', "setpoints.u.high_limit=s=FC1.HI"]
     path = export(config, "d,FC1.MODE,FC1.HI", ["7,AUTO,6", "7,RCAS,6", "7,RCAS,6"])
@@ -156,6 +181,7 @@ def test_a_gap_of_years_takes_one_cycle(config):
     assert len(decisions) == 79 + 1 + 19
     assert account.as_json()["setpoints"]["u"] == pytest.approx(6, abs=1e-5)
     assert account.outcome.sheds == 0
+    assert [point.time for point in account.outcome.plotted() if not point.measured] == [790, 800]
     assert held(replayed(config, export(config, "d", rows), "replay.max_gap=100")[1]) == [290]
     assert len(replayed(config, export(config, "d", {0: 5, years: 6}), "supervisor.period=600")[1]) == 9
 

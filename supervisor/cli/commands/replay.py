@@ -1,6 +1,5 @@
 """`replay`: the advice that recorded data would have got."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -38,8 +37,6 @@ def replay(
         emit(account.as_json())
     else:
         _show(account, file)
-    for warning in account.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
     if report:
         from supervisor.monitor.reports.replay import replay_report
 
@@ -68,6 +65,8 @@ def _run(setup: "Setup", file: Path) -> "Account":
                 errors.print(f"{stage}: {share:.0%}")
 
         with read(file, tags.wanted(setup), setup.settings.replay, progress) as export:
+            for warning in tags.warnings(setup, export):  # now, since a wrong unit is a reason not to wait
+                errors.print(f"warning: {warning}")
             span = export.last - export.first + setup.period
             outcome = run.replay(setup, export, lambda decision: progress("Replaying", decision.time / span))
     return Account(setup, export, outcome)

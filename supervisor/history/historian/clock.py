@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
+from itertools import chain, combinations, groupby
 
 from supervisor.errors import InputError
 from supervisor.history.historian.sheets import Cell, text
@@ -65,38 +66,49 @@ class Calendar:
 
     def __init__(self, order: str | None, dates: Callable[[], Iterable[str]]) -> None:
         self.order, self._told, self._dates = order, order is not None, dates
+        self._needed_order, self._latest_day = False, 0  # of the month, among the dates that needed none
 
     def day(self, date: str, line: int) -> int | None:
         found = days(date, self._told and self.order == "year-first")
         if not found or FIXED in found:
+            if found and self._latest_day <= 12:
+                self._latest_day = max(self._latest_day, (START + timedelta(found[FIXED])).day)
             return found.get(FIXED)
+        self._needed_order = True
         self.order = self.order or self._settle(date, line)
         if self.order not in found:
             source = "replay.date_order says" if self._told else "other dates in the file are"
             raise InputError(f"line {line}: the date {date!r} cannot be {self.order}, as {source}")
         return found[self.order]
 
+    def refuse_half_converted(self) -> None:
+        """A spreadsheet that expects the other order swaps day and month where it can, and leaves the rest as text."""
+        if self._needed_order and 0 < self._latest_day <= 12:
+            raise InputError(
+                "only the dates up to the 12th are stored as dates, so the spreadsheet has probably swapped their day "
+                "and month; replay the file that it was made from"
+            )
+
     def _settle(self, date: str, line: int) -> str:
         spans = {order: (day, day) for order, day in days(date).items()}
-        differing = date if len(set(spans.values())) > 1 else None
-        last = date
-        for other in self._dates() if len(spans) > 1 else ():
-            found = days(other) if other != last else {}
-            last, common = other, [order for order in spans if order in found]
-            if common:
+        telling: dict[tuple[str, str], str] = {}  # for two orders, the first date that they read differently
+        for other, _ in groupby(chain([date], self._dates())):
+            found = days(other)
+            if common := [order for order in spans if order in found]:
                 spans = {one: (min(spans[one][0], found[one]), max(spans[one][1], found[one])) for one in common}
-                if len(spans) == 1:
-                    break
-                if len({found[one] for one in common}) > 1 and len({days(differing or date)[o] for o in common}) == 1:
-                    differing = other
+                telling = {
+                    pair: other for pair in combinations(common, 2) if found[pair[0]] != found[pair[1]]
+                } | telling
+            if len(spans) == 1:
+                break
         orders = _customary(date, {order: last - first for order, (first, last) in spans.items()})
-        example = days(differing or date)
-        if len({example[order] for order in orders}) == 1:
+        example = next((telling[pair] for pair in combinations(orders, 2) if pair in telling), None)
+        if example is None:
             return orders[0]
-        meanings = (f"{one.day} {one:%B %Y}" for one in (START + timedelta(example[order]) for order in orders))
+        meanings = (f"{one.day} {one:%B %Y}" for one in (START + timedelta(days(example)[order]) for order in orders))
         raise InputError(
-            f"line {line}: the date {differing or date!r} can be {' or '.join(meanings)}, and no other date shows "
-            f"which; say so with {' or '.join(f'--set replay.date_order={order}' for order in orders)}"
+            f"{f'line {line}: ' * (example == date)}the date {example!r} can be {' or '.join(meanings)}, and no other "
+            f"shows which; say so with {' or '.join(f'--set replay.date_order={order}' for order in orders)}"
         )
 
 

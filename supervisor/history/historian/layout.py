@@ -1,9 +1,10 @@
 """Where the table starts, and what each of its columns is, judged from the first rows."""
 
 import re
+from bisect import bisect
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from itertools import count, islice, takewhile
+from itertools import islice
 
 from supervisor.errors import listing, suggestion
 from supervisor.history.historian import quality
@@ -135,20 +136,24 @@ class _Columns:
         for index in rest:
             headings = self._head.headings(index)
             for heading in headings:
-                if (parts := quality_heading(heading)) and not self._names.match(heading) and self._has_codes(index):
+                if (parts := quality_heading(heading)) and self._is_quality(index, heading, parts[0]):
                     found[Quality(index, heading, parts[0])] = parts[1] or next(filter(self._names.match, headings), "")
                     break
         return found
 
-    def _has_codes(self, index: int) -> bool:
-        """As a product's quality has not, nor a flow that is called Q."""
-        return not any(is_number(cell) and quality.code(text(cell)) is None for cell in self._head.cells(index))
+    def _is_quality(self, index: int, heading: str, word: str) -> bool:
+        """As a product's quality is not, nor a flow that is called Q."""
+        codes = [quality.code(text(cell)) for cell in self._head.cells(index) if is_number(cell)]
+        if None in codes or heading in self._names.taken or self._names.match(heading):
+            return False
+        return word != "q" or not codes or 192 in codes or {*codes} <= {0, 1}
 
     def _long(self, layout: Layout, rest: list[int]) -> None:
         head, value = self._head, self._named("value_column", rest)
-        qualities = list(self._qualities([index for index in rest if index != value]))
+        owners = self._qualities([index for index in rest if index != value])
+        qualities = [one for one, owner in owners.items() if not owner] or list(owners)
         if value is None:
-            value = self._value_column([index for index in rest if index not in (one.column for one in qualities)])
+            value = self._value_column([index for index in rest if index not in (one.column for one in owners)])
         if not head.above and value + 1 in rest:
             qualities = [Quality(value + 1, str(value + 2), "quality")]
         unit = next(filter(None, (split_unit(one)[1] for one in head.headings(value))), "")
@@ -181,7 +186,8 @@ class _Columns:
             raise nothing_matches(self._names, "column", list(titles.values()))
         used = set(layout.chosen.values())
         layout.unused = {index: headings[index] for index in values if index not in used}
-        groups, owners = self._times.groups(), _Owners(qualities, values, self._names)
+        numeric = [index for index in values if index in used or any(map(is_number, head.cells(index)))]
+        groups, owners = self._times.groups(), _Owners(qualities, numeric, self._names)
         blocks: dict[int, Block] = {}
         for index in sorted(used):
             slot = max((slot for slot, group in enumerate(groups) if group[0] < index), default=0)
@@ -227,23 +233,23 @@ class _Owners:
     """Which quality columns speak of which column of values."""
 
     def __init__(self, qualities: dict[Quality, str], values: list[int], names: Names) -> None:
-        self._names = names
+        self._names, self._values = names, values
         self._named: defaultdict[str, list[Quality]] = defaultdict(list)
         for one, owner in qualities.items():
             for key in self._keys(owner) if owner else ():
                 self._named[key].append(one)
-        self._bare = bare = {one.column: one for one, owner in qualities.items() if not owner}
-        self._shared = not bare or min(bare) > values[-1] or max(bare) < values[0]
-        self._side = -1 if bare and min(bare) < values[0] else 1
+        self._bare: defaultdict[int, list[Quality]] = defaultdict(list)  # by the number of values to their left
+        for one in (one for one, owner in qualities.items() if not owner):
+            self._bare[bisect(values, one.column)].append(one)
 
     def _keys(self, heading: str) -> list[str]:
         return [fold(split_unit(heading)[0]), *(f"={label}" for label in self._names.match(heading))]
 
     def of(self, index: int, heading: str) -> list[Quality]:
-        """Those that name the column; or else the bare ones beside it, or those that serve the whole row."""
+        """Those that name the column, or else the bare ones beside it. If these come only once, they serve many."""
         if named := {one: None for key in self._keys(heading) for one in self._named[key]}:
             return list(named)
-        if self._shared:
-            return list(self._bare.values())
-        beside = takewhile(self._bare.__contains__, count(index + self._side, self._side))
-        return [self._bare[column] for column in beside]
+        place, leading = bisect(self._values, index), 0 in self._bare
+        if len(self._bare) == 1 and (leading or place <= min(self._bare)):
+            return self._bare[min(self._bare)]
+        return self._bare.get(place - leading, [])

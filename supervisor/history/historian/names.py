@@ -65,7 +65,7 @@ class Names:
         """`others` are names that mean something else, such as the model's unmeasured `f` beside a measured `F`."""
         self.channels = {channel.label: channel for channel in channels}
         self.explicit = {label: heading.strip() for label, heading in columns.items() if label in self.channels}
-        self._taken = {*others, *self.channels}
+        self.taken = {*others, *self.channels}
         self._exact: defaultdict[str, dict[str, int]] = defaultdict(dict)
         self._folded: defaultdict[str, dict[str, int]] = defaultdict(dict)
         self._tags: defaultdict[str, dict[str, int]] = defaultdict(dict)
@@ -104,14 +104,14 @@ class Names:
         if heading in self._exact:
             return self._exact[heading]
         name, unit = split_unit(heading)
-        if heading in self._taken or not fold(heading):
+        if heading in self.taken or not fold(heading):
             return {}
         if found := self._folded.get(fold(heading)):
             return found
         if fold(unit) in ("sp", "setpoint", "op", "min", "max"):
             return {}
         for shorter in (name, _VALUE.sub("", name)):
-            found = self._exact.get(shorter) or (None if shorter in self._taken else self._folded.get(fold(shorter)))
+            found = self._exact.get(shorter) or (None if shorter in self.taken else self._folded.get(fold(shorter)))
             # Fb.PV is what the flow did, which is not its set-point.
             if found := {k: v for k, v in (found or {}).items() if self._may_be(k, name[len(shorter) :])}:
                 return {label: SHORTENED + rank for label, rank in found.items()}

@@ -72,13 +72,21 @@ class Order:
         self._told = repeated_hour
         self.series: defaultdict[int, Series] = defaultdict(Series)
 
+    def _own(self) -> list[Series]:
+        return [one for key, one in self.series.items() if key != WHOLE_FILE]
+
     @property
     def direction(self) -> int:
         return 1 if sum(one.steps[1] - one.steps[-1] for one in self.series.values()) >= 0 else -1
 
     @property
     def rows(self) -> int:
-        return sum(one.steps.total() for key, one in self.series.items() if key != WHOLE_FILE)
+        return sum(one.steps.total() for one in self._own())
+
+    @property
+    def turns(self) -> int:
+        """How often a time runs against the others, but for the repeated hour."""
+        return sum(max(one.steps[-one.direction] - len(one.nights), 0) for one in self._own())
 
     def is_second(self, key: int, line: int, time: float) -> bool:
         """Whether a row in the repeated hour belongs to its second pass."""
@@ -101,8 +109,7 @@ class Order:
 
     def refuse_shared_days(self) -> None:
         """For dates without a time of day: several samples on each mean that its column was not understood."""
-        own = (one for key, one in self.series.items() if key != WHOLE_FILE)
-        if any(one.steps[0] - 1 > one.steps[1] + one.steps[-1] for one in own):
+        if any(one.steps[0] - 1 > one.steps[1] + one.steps[-1] for one in self._own()):
             raise InputError(
                 "there are several samples a day, but no time of day; if it has a column, write it like 13:05:00"
             )

@@ -13,12 +13,12 @@ MOST_MARKS = 100_000
 Verdict = bool | str | None  # good, bad, OVERRIDDEN, or that it cannot be told
 # Headings, in lower case and without separators.
 VALIDITY = ("valid", "validity", "isvalid", "isgood", "good", "ok", "gultig", "gultigkeit", "validite")
-DOUBT = ("questionable", "bad", "isbad", "invalid", "error")
+DOUBT = ("questionable", "bad", "isbad", "invalid")
 STATUS = ("status", "statuscode", "opcstatus", "stat", "sts", "statut", "estado")
 QUALITY = (
     "quality", "opcquality", "dataquality", "qualitycode", "qualitydetail", "qualityflag", "qualitystring", "qual",
     "q", "qc", "qualitat", "qualitaet", "qualite", "calidad", "qualita", "qualidade", "kwaliteit", "confidence",
-    "percentgood", "dataintegrity", "flag", "flags",
+    "percentgood", "dataintegrity", "flag", "flags", "qlevel", "qstatus",
 )  # fmt: skip
 HEADINGS = (*QUALITY, *STATUS, *VALIDITY, *DOUBT)
 

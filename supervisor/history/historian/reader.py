@@ -109,10 +109,7 @@ class _Reader:
         rows = self._data(lambda share: progress("Reading", share))
         chosen = self._read_wide(rows) if self._layout.tag is None else self._read_long(rows, self._layout.tag)
         self._strays.refuse_many(self._order.rows)
-        if all(clock.dates_only for clock in self._clocks):
-            self._order.refuse_shared_days()
-        if any(clock.wall and not clock.zone_name for clock in self._clocks):
-            self._order.refuse_local_time()
+        self._check_times()
         recorded, faults = self._recorded(chosen), self._marks.faults(self._options.good_quality)
         progress("Sorting", 0.0)
         self._spool.sort(self._order.direction, self._order.is_second)
@@ -189,6 +186,14 @@ class _Reader:
             self._spool.flush()
         return when
 
+    def _check_times(self) -> None:
+        if self._sheet.name:
+            self._calendar.refuse_half_converted()
+        if all(clock.dates_only for clock in self._clocks):
+            self._order.refuse_shared_days()
+        if any(clock.wall and not clock.zone_name for clock in self._clocks):
+            self._order.refuse_local_time()
+
     def _recorded(self, chosen: dict[str, int]) -> dict[str, Recorded]:
         recorded, told = {}, self._options.empty_cells
         for label, number in chosen.items():
@@ -210,6 +215,8 @@ class _Reader:
         shape = "a column per tag" if layout.tag is None else "a row per tag"
         mark = {".": ", decimal points", ",": ", decimal commas"}.get(self._numbers.mark, "")
         newest = ", newest first" if self._order.direction < 0 else ""
+        if turns := self._order.turns:
+            newest += f", out of order in {turns:,} place{'s' * (turns > 1)}"
         said = [f"{self._sheet.form}{mark}, {shape} from line {layout.first_line}{newest}"]
         for block, clock in list(zip(layout.blocks, self._clocks, strict=True))[:10]:
             zone = f"in {clock.zone_name}" if clock.zone_name else "without a zone, taken as UTC (see replay.timezone)"

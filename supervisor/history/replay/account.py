@@ -1,7 +1,6 @@
 """A replay as the sentences and tables that the terminal and the report both show."""
 
 from dataclasses import dataclass
-from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +15,10 @@ Rows = tuple[list[str], list[list[Any]]]  # headings, and rows
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds:.4g} s" if seconds < 1000 else str(timedelta(seconds=round(seconds)))
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{round(seconds / size, 1):g} {unit}"
+    return f"{seconds:.3g} s"
 
 
 @dataclass(frozen=True)
@@ -102,8 +104,9 @@ class Account:
 
     def advice(self) -> Rows:
         last, start, rows = self.outcome.last, self.outcome.start, []
-        for name in self.setup.valves if last else ():
-            assert last is not None
+        if last is None:
+            return [], []
+        for name in self.setup.valves:
             baseline = (start[name], "its start") if name in start else (last.setpoints[name], "as recorded")
             rows.append(
                 [name, *baseline, last.advice[name], last.target.get(name), self.setup.model.variables[name].unit]

@@ -44,6 +44,11 @@ class Feed:
             for label, one in export.recorded.items()
             if one.even and one.channel.role == "measurement"
         }
+        self._constant = {
+            self._keys[name]: Reading(signal.to_raw(signal.value), age=0.0)
+            for name, signal in setup.settings.signals.items()
+            if name not in export.recorded
+        }
 
     def exceeds(self, cycles: int) -> bool:
         export = self._export
@@ -70,7 +75,7 @@ class Feed:
         yield Moment(count * period, period, self._readings(newest, first + count * period))
 
     def _readings(self, newest: dict[str, Sample], now: float) -> dict[str, Reading]:
-        readings = {}
+        readings = dict(self._constant)
         for label, one in self._export.recorded.items():
             time, _, value, fault = newest.get(label, (now, label, "", "no sample yet"))
             if now - time > self._patience.get(label, math.inf):

@@ -3,7 +3,9 @@
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from supervisor.cycle.state import Decision
 from supervisor.model.compiled import Array
@@ -71,6 +73,14 @@ class Outcome:
                 self.points, self._stride = self.points[::2], 2 * self._stride
         self.cycles += 1
         self.reoptimisations += decision.request is not None
+
+    def plotted(self) -> Iterator[Point]:
+        """The points, with an empty one in each gap so that no line is drawn across it."""
+        spacing = self._stride * self._operation.setup.period
+        for point, following in pairwise([*self.points, self.points[-1]]):
+            yield point
+            if following.time - point.time > 1.5 * spacing:
+                yield Point(point.time + spacing, {}, {})
 
     def _hold(self, decision: Decision, seconds: float) -> None:
         self.holds += 1

@@ -75,7 +75,7 @@ def fitted(setup: Setup, export: Export) -> Setup:
 def _measurement(rules: Measurement, recorded: Recorded | None, period: float) -> Measurement:
     """Checks that were set for a reading in every cycle must allow for a historian that logs less often."""
     if recorded is None:
-        return rules.model_copy(update={"critical": False})
+        return rules.model_copy(update={"critical": False, "frozen_after": None})
     if recorded.interval <= period:
         return rules
     frozen_after = rules.frozen_after and rules.frozen_after + recorded.interval
@@ -98,7 +98,9 @@ def missing(setup: Setup, export: Export) -> dict[str, str]:
             instead[label] = "started at the model's optimum, and followed the advice"
         elif tag.role != "measurement":
             instead[label] = "taken to leave the loop free to move"
-        elif (variable and variable.kind in ("disturbance", "parameter")) or tag.name in setup.fixed_inputs:
+        elif variable is None:
+            instead[label] = "left at its configured value"
+        elif variable.kind in ("disturbance", "parameter") or tag.name in setup.fixed_inputs:
             instead[label] = "left at the model's value, or its estimate"
         else:
             instead[label] = "left unmeasured"
@@ -110,7 +112,7 @@ def warnings(setup: Setup, export: Export) -> Iterator[str]:
     tags = recorded_tags(setup.settings)
     rules = {**setup.settings.measurements, **setup.settings.signals}
     if critical := [name for name, one in rules.items() if one.critical and name not in export.recorded]:
-        yield f"the file lacks the critical {listing(critical)}; the daemon would hold without them, but replay goes on"
+        yield f"the file lacks the critical {listing(critical)}; where the daemon would hold, replay goes on without"
     for label, one in export.recorded.items():
         yield from _unit_warning(tags[label], one, scaling(setup, label))
         if one.doubled:

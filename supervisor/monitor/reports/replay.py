@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from supervisor.history.replay.account import Account
 from supervisor.history.replay.outcome import Point
 from supervisor.monitor.document import Abnormal, Document, Line, Panel
@@ -42,10 +44,11 @@ def replay_report(account: Account, file: Path) -> Document:
 
 def _panels(account: Account) -> Iterator[Panel]:
     model, outcome = account.setup.operated, account.outcome
-    times = [account.export.first + point.time for point in outcome.points]
+    points = list(outcome.plotted())
+    times = [account.export.first + point.time for point in points]
 
     def line(name: str, value: Callable[[Point], float | None], faint: bool = False) -> Line:
-        return Line(name, times, [value(point) for point in outcome.points], steps=True, faint=faint)  # type: ignore[arg-type]
+        return Line(name, times, np.array([value(point) for point in points], float), steps=True, faint=faint)
 
     def panel(title: str, name: str, *lines: Line) -> Panel:
         limits = {limit.name: limit.value for limit in model.limits if limit.variable == name}
@@ -75,4 +78,4 @@ def _panels(account: Account) -> Iterator[Panel]:
         gain = line("advice", lambda point: model.sense * (point.baseline - point.advised))
         yield Panel("Gain over the baseline, by the model", model.objective_unit, [gain])
     yield from map(setpoint, account.setup.valves)
-    yield from map(measurement, dict.fromkeys(name for point in outcome.points for name in point.measured))
+    yield from map(measurement, dict.fromkeys(name for point in points for name in point.measured))
