@@ -32,6 +32,8 @@ from supervisor.strategies.drto.plans import Brief, Conditions, Plan, Task, rest
 with warnings.catch_warnings(action="ignore"):  # about the optional parts that it lacks
     import do_mpc
 
+ca.GlobalOptions.setNumpyMode(-1)  # do-mpc calls numpy on CasADi values
+
 STEP, INTERVALS, STEPS = 30.0, 30, 100
 PROBLEM = [
     f"supervisor.period={STEP}",
@@ -77,7 +79,7 @@ class Peer:
 
     def tell(self, feed, end, previous):
         self.table["_tvp", :, "feed"] = feed
-        self.table["_tvp", :, "end"] = ca.repeated(ca.DM(end))
+        self.table["_tvp", :, "end"] = [ca.DM(end)] * (INTERVALS + 1)
         self.mpc.u0 = previous
 
     def step(self, x):

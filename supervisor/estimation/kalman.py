@@ -1,6 +1,7 @@
 """An extended Kalman filter for the states, and for parameters that wander."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from typing import Any
@@ -17,6 +18,7 @@ from supervisor.numerics.collocation import Collocation, Linearised, Trajectory
 from supervisor.numerics.dynamics import Dynamics
 from supervisor.numerics.newton import Singular
 from supervisor.numerics.operation import Operation
+from supervisor.settings.estimation import Bounds
 
 READING_IGNORED = Event("reading_ignored", "warning", ("name", "value", "expected"))
 FILTER_RESTARTED = Event("filter_restarted", "warning")
@@ -26,6 +28,8 @@ LONGEST_GAP = 60  # periods without readings that are bridged by prediction
 # The defaults, as shares of a variable's scale. A drift is per cycle.
 SENSOR, STATE_START, STATE_DRIFT, PARAMETER_START, VALVE_DRIFT = 1e-3, 0.05, 2e-4, 0.1, 0.01
 PARAMETER_DRIFT = 0.02  # of its uncertainty at the start
+OFFSET_GAIN, OFFSET_FADE = 0.05, 0.001  # per cycle
+LARGEST_LESSON = 10.0  # times a cycle's drift; a larger correction mends the estimate, and says little of the model
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,12 @@ class _Belief:
 class KalmanFilter:
     """Call `update` once a cycle. All that it remembers is in the `Memory`, under `owner`.
 
-    `parameters` (by default `estimation.parameters`) are random walks within `bounds`; without bounds, a
-    parameter keeps its sign. The covariance is kept as a square root of limited rank, so that the work
-    grows in step with the model.
+    `parameters` (by default `estimation.parameters`) are random walks within `bounds` (by default
+    `estimation.bounds`); without any, a parameter keeps its sign. The covariance is kept as a square root
+    of limited rank, so that the work grows in step with the model.
+
+    With `offsets`, a correction that is needed again and again is added to the model's rates, so that a
+    wrong model predicts the present steady state. Offsets fade, which lets the parameters explain what they can.
     """
 
     def __init__(
@@ -63,8 +70,9 @@ class KalmanFilter:
         parameters: Sequence[str] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         owner: str = "filter",
+        offsets: bool = False,
     ) -> None:
-        self._operation, self._owner = operation, owner
+        self._operation, self._owner, self._offsets = operation, owner, offsets
         model, settings = operation.model, operation.setup.settings
         self.dynamics = dynamics = Dynamics(operation, saturating=True)
         if not dynamics.states:
@@ -118,9 +126,11 @@ class KalmanFilter:
 
     def _own_bounds(self, name: str) -> tuple[float, float]:
         variable = self._operation.model.variables[name]
-        if abs(variable.value) <= 3 * variable.deviation:
-            return -inf, inf
-        return (1e-6 * variable.value, inf) if variable.value > 0 else (-inf, 1e-6 * variable.value)
+        low, high = -inf, inf
+        if abs(variable.value) > 3 * variable.deviation:
+            low, high = (1e-6 * variable.value, inf) if variable.value > 0 else (-inf, 1e-6 * variable.value)
+        own = self._operation.setup.settings.estimation.bounds.get(name) or Bounds()
+        return low if own.min is None else own.min, high if own.max is None else own.max
 
     def _spreads(self) -> tuple[Array, Array]:
         """The scaled standard deviations at the start, and of a second's drift."""
@@ -159,9 +169,11 @@ class KalmanFilter:
         given = dict(zip([*self.dynamics.given, *self.dynamics.loops.values()], p.tolist(), strict=False))
         read = {name: situation.measured[name] for name in self.measurements if name in situation.measured}
         direct = {name: value for name, value in (situation.setpoints | read).items() if name not in self.parameters}
-        guess = model.point(given | {n: v for n, v in direct.items() if model.index[n] < model.point_size})
-        point = guess
-        if operation.setup.settings.drto.terminal != "free":
+        drto = operation.setup.settings.drto
+        batch = drto.terminal == "free" and operation.setup.settings.supervisor.strategy == "drto"
+        direct = (drto.start if batch else {}) | direct
+        point = guess = model.point(given | {n: v for n, v in direct.items() if model.index[n] < model.point_size})
+        if not batch:
             steady_map = operation.map(situation.manual)
             s = np.array([(given | situation.setpoints)[name] for name in steady_map.held])
             options = [steady_map.near(guess, s), steady_map.solve(guess, s, operation.reference)]
@@ -186,30 +198,39 @@ class KalmanFilter:
         w = first.w.copy()
         w[: len(names)] = np.array([stored["values"][name] for name in names]) / self.dynamics.sizes[: len(names)]
         w = self.dynamics.inside(w, self._usual())
-        return self._predict({"time": stored["time"], "w": w, "p": first.p, "root": first.root}, situation, u, p)
+        kept = {**vars(first), "time": stored["time"], "w": w, "u": u, "in_control": False}
+        return self._predict(kept, situation, u, p)
 
     def _predict(self, kept: Mapping[str, Any], situation: Situation, u: Array, p: Array) -> _Belief | None:
         seconds, period = situation.time - kept["time"], self._operation.setup.period
         if not 0 <= seconds <= LONGEST_GAP * period:
             return None
+        cycles, given, n = max(round(seconds / period), 1), len(self.dynamics.given), self.dynamics.states
         p = p.copy()
-        p[self._slots] = kept["p"][self._slots]
-        between = p.copy()
-        between[: len(self.dynamics.given)] = (p + kept["p"])[: len(self.dynamics.given)] / 2
+        p[self._slots], p[self.dynamics.offsets] = kept["p"][self._slots], kept["p"][self.dynamics.offsets]
+        between = np.concatenate([(p + kept["p"])[:given] / 2, p[given:]])
+        # Our own move came right after the last cycle; anyone else's may have come at any time.
+        held = u if kept["in_control"] and cycles == 1 else (u + kept["u"]) / 2
+        linear, w = self._advanced(kept["w"], held, between, seconds, cycles)
+        if linear is None:
+            return None
+        root = np.vstack([self._spread(self._step, linear, kept["root"])[self._step.state_rows], kept["root"][n:]])
+        spreads = self._drift * np.sqrt(seconds)
+        if cycles > 1:
+            spreads[:n] += self._start[:n] * min(float(np.abs(u - kept["u"]).max()), 1.0)
+        return _Belief(w, p, np.hstack([root, self._noise(spreads, situation.cycle)]))
+
+    def _advanced(self, w: Array, u: Array, p: Array, seconds: float, cycles: int) -> tuple[Linearised | None, Array]:
+        """(The derivatives along the way, w at its end), in finer steps if need be."""
         for parts in (1, 4, 32):
-            count = min(max(round(seconds / period), 1) * parts, 128)
-            guess = self._step.still(kept["w"], u, between, np.full(count, seconds / count))
-            if found := self._step.simulate(guess, tolerance=1e-8):
-                break
-        else:
-            return None
-        try:
-            spread = self._spread(self._step, self._step.linearise(found[0]), kept["root"])
-        except Singular:
-            return None
-        root = np.vstack([spread[self._step.state_rows], kept["root"][self.dynamics.states :]])
-        root = np.hstack([root, self._noise(self._drift * np.sqrt(seconds), situation.cycle)])
-        return _Belief(found[0].w[-1, -self.dynamics.size :], p, root)
+            count = min(cycles * parts, 128)
+            guess = self._step.still(w, u, p, np.full(count, seconds / count))
+            with suppress(Singular):
+                linear = self._step.linearise(guess)
+                if found := self._step.simulate(guess, linear.chain, 1e-7):
+                    near = np.abs(found[0].w - guess.w).max() < 0.01
+                    return linear if near else self._step.linearise(found[0]), found[0].w[-1, -len(w) :]
+        return None, w
 
     def _spread(self, collocation: Collocation, linear: Linearised, root: Array) -> Array:
         """How the last interval's results move along each column of `root`."""
@@ -273,7 +294,8 @@ class KalmanFilter:
         if w is None or not np.isfinite(w).all():
             return None
         root = _compressed(lapack.dtrtrs(factor, prior.root.T, trans=1)[0].T, RANK + len(self.parameters))
-        estimate = self._keep(_Belief(w, belief.p, root), u, situation, memory)
+        p = self._learnt(belief.p, w - prior.w) if self._offsets and passes == 1 else belief.p
+        estimate = self._keep(_Belief(w, p, root), u, situation, memory)
         corrected = estimate.values[self._operation.model.positions(self.measurements)]
         memory.working[f"{self._owner}.samples"] = samples.keep(situation.time, readings, predicted, corrected)
         for slot, name in enumerate(self.measurements):
@@ -285,13 +307,21 @@ class KalmanFilter:
                 estimate.notes.append(READING_IGNORED(text, name=name, value=value, expected=expected))
         return estimate
 
+    def _learnt(self, p: Array, correction: Array) -> Array:
+        dynamics, period, p = self.dynamics, self._operation.setup.period, p.copy()
+        largest = LARGEST_LESSON * self._drift[: dynamics.states] * np.sqrt(period)
+        lesson = np.minimum(np.maximum(correction[: dynamics.states], -largest), largest)
+        p[dynamics.offsets] += OFFSET_GAIN * lesson / period - OFFSET_FADE * p[dynamics.offsets]
+        return p
+
     def _keep(self, belief: _Belief, u: Array, situation: Situation, memory: Memory) -> Estimate:
         values, n = self.dynamics.values(belief.w, u, belief.p), self.dynamics.states
         parameters = dict(zip(self.parameters, belief.p[self._slots].tolist(), strict=True))
         sigma = dict(
             zip(self.parameters, (np.sqrt((belief.root[n:] ** 2).sum(axis=1)) * self._scales).tolist(), strict=True)
         )
-        memory.working[f"{self._owner}.belief"] = {"time": situation.time, **vars(belief)}
+        circumstances = {"time": situation.time, "u": u, "in_control": situation.in_control}
+        memory.working[f"{self._owner}.belief"] = circumstances | vars(belief)
         memory.lasting[f"{self._owner}.parameters"] = parameters
         states = dict(zip(self._operation.model.names("state"), values.tolist(), strict=False))
         memory.lasting[f"{self._owner}.states"] = {"time": situation.time, "values": states}

@@ -29,7 +29,10 @@ class Trajectory:
 
     @cached_property
     def edges(self) -> Array:
-        return np.concatenate([[0.0], np.cumsum(self.lengths)])
+        return np.concatenate([[0.0], self.lengths.cumsum()])
+
+    def along(self, w: Array) -> "Trajectory":
+        return Trajectory(self.start, self.p, self.lengths, self.u, w)
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,13 @@ class Collocation:
 
     def prepare(self) -> None:
         """Build the second derivatives now, so that the first cycle that needs them is as quick as the rest."""
-        _ = self._second
+        _ = self._second, self._gradient
+
+    @cached_property
+    def _gradient(self) -> Mapped:
+        adjoint, weights = ca.SX.sym("adjoint", self.size), ca.SX.sym("weights", self.result_count)
+        slope = ca.gradient(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
+        return Mapped([self._v, adjoint, weights, self._p], [ca.densify(slope)])
 
     def _arguments(self, path: Trajectory) -> tuple[Array, Array, Array]:
         v = np.empty((len(path.lengths), self._v.numel()))
@@ -148,8 +157,20 @@ class Collocation:
         by_rest = (direct[:, self.size :] + linear.equations.weighted(adjoint)).sum(axis=0)
         return adjoint, by_start, by_rest[len(by_rest) - len(self.varying) :]
 
-    def sensitivities(self, path: Trajectory, weights: Array) -> Array | None:
-        """dL/d(varying p), or None where the model has no derivatives."""
+    def sensitivities(self, path: Trajectory, weights: Array, near: Chain, adjoint: Array) -> Array | None:
+        """dL/d(varying p), or None. The factors and multipliers of a nearby trajectory are refined if they will do."""
+        v, last = self._arguments(path)[0], np.inf
+        for _ in range(6):
+            (slope,) = self._gradient(v, adjoint, weights, path.p)
+            later = adjoint[1:].reshape(-1, self.points, self.dynamics.size)[:, :, : self.dynamics.states]
+            slope[:-1, self.ends] += self._slopes[:, 0] @ later
+            step = near.solve_transposed(slope[:, : self.size])
+            size = np.abs(step).max()
+            if size <= 1e-4 * np.abs(adjoint).max():
+                return np.asarray(slope[:, slope.shape[1] - len(self.varying) :].sum(axis=0))
+            if not size < 0.3 * last:
+                break
+            adjoint, last = adjoint - step, size
         try:
             return self.adjoint(self.linearise(path), weights)[2]
         except Singular:
@@ -167,6 +188,13 @@ class Collocation:
         if defects is not None:
             right += defects[:, :, None]
         return np.concatenate([-linear.chain.solve(right), rest], axis=1)
+
+    def offset_defects(self, path: Trajectory, p: Array) -> Array:
+        """What the rates' offsets in `p`, instead of the trajectory's own, add to its defects."""
+        dynamics = self.dynamics
+        change = np.zeros((self.points, dynamics.size))
+        change[:, : dynamics.states] = path.p[dynamics.offsets] - p[dynamics.offsets]
+        return np.asarray(path.lengths[:, None] * change.ravel())
 
     def simulate(
         self, guess: Trajectory, near: Chain | None = None, tolerance: float = TOLERANCE
@@ -191,7 +219,7 @@ class Collocation:
                     return (path, results) if np.isfinite(results).all() else None
                 if not last < 1e8:
                     return None
-                path = replace(path, w=self.defined(path, path.w - step))
+                path = path.along(self.defined(path, path.w - step))
         return None
 
     def defined(self, path: Trajectory, w: Array) -> Array:
@@ -202,7 +230,7 @@ class Collocation:
         lower, upper = self.domain
         if ((w >= lower) & (w <= upper)).all():
             return w
-        if np.isfinite(self.interval(*self._arguments(replace(path, w=w)))[0]).all():
+        if np.isfinite(self.interval(*self._arguments(path.along(w)))[0]).all():
             return w
         before = np.clip(path.w, lower, upper).reshape(-1, self.dynamics.size)
         return self.dynamics.inside(w.reshape(before.shape), before).reshape(w.shape)
@@ -220,7 +248,7 @@ class Collocation:
             for slot in np.flatnonzero(np.isfinite(end)):
                 w = guess.w[:1].copy()
                 w[0, slot :: self.dynamics.size] = beyond = end[slot] + sign * OVERSHOOT / 2
-                if np.isfinite(self.interval(*self._arguments(replace(first, w=w)))[0]).all():
+                if np.isfinite(self.interval(*self._arguments(first.along(w)))[0]).all():
                     end[slot] = beyond
         return np.tile(ends[0], self.points), np.tile(ends[1], self.points)
 

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from supervisor.model.compiled import Array
 from supervisor.numerics.collocation import Trajectory
 
+TOLERANCE = 3e-3  # of a variable's scale: how far a linear answer may break a bound on the nonlinear model
+
 
 @dataclass(frozen=True)
 class Mesh:
@@ -42,8 +44,10 @@ class Moves:
     weights: Array
 
     def allowances(self, lengths: Array) -> Array:
-        spacing = (np.append(self.lead, lengths[:-1]) + lengths) / 2
-        return np.where(np.isfinite(self.rates), np.nan_to_num(self.rates, posinf=0.0) * spacing[:, None], np.inf)
+        spacing, allowed = lengths.copy(), np.full(self.lower.shape, np.inf)
+        spacing[0] += self.lead
+        spacing[1:] += lengths[:-1]
+        return np.multiply(self.rates, spacing[:, None] / 2, out=allowed, where=self.rates < np.inf)
 
     def reachable(self, lengths: Array) -> "Moves":
         """With each range moved just so far that the set-point can get there in time."""

@@ -22,7 +22,7 @@ class Dynamics:
     w is x (the states, then each loop's integral term) followed by z (the algebraic variables, then
     each loop's valve), over `sizes`. u are the set-points (with none configured, the inputs) over
     `spans`. p is what is given, in its own units: the fixed inputs, disturbances and parameters, then
-    each loop's valve position in manual, then whether each loop is in auto.
+    each loop's valve position in manual, whether each loop is in auto, and an offset to each rate.
 
     `function(w, u, p)` gives (rates, residuals, the model's values, the cost per second). A valve stops
     at its limits only if `saturating`: an optimiser needs smooth equations, and keeps the limits itself.
@@ -49,8 +49,14 @@ class Dynamics:
         lower, upper = domains(model)
         self.domain = (lower[self.positions] / self.sizes, upper[self.positions] / self.sizes)
         self._given_positions = model.positions([*self.given, *valves])
+        self.modes = slice(len(self._given_positions), len(self._given_positions) + len(valves))
+        self.offsets = slice(self.modes.stop, self.modes.stop + self.states)
         self._tunings = self._tune()
-        self.symbols = (ca.SX.sym("w", self.size), ca.SX.sym("u", len(self.controls)), ca.SX.sym("p", len(self.p({}))))
+        self.symbols = (
+            ca.SX.sym("w", self.size),
+            ca.SX.sym("u", len(self.controls)),
+            ca.SX.sym("p", self.offsets.stop),
+        )
         self.function = ca.Function("dynamics", list(self.symbols), self._equations(saturating))
         self._evaluate = Fast(self.function)
         self._algebra = self._algebraic_system() if self.size > self.states else None
@@ -58,7 +64,9 @@ class Dynamics:
     def p(self, known: Mapping[str, float], manual: Collection[str] = ()) -> Array:
         """What is absent from `known` is nominal. `manual` are the loops that hold their valves."""
         point = self.model.point({name: value for name, value in known.items() if name in self.model.index})
-        return np.append(point[self._given_positions], [name not in manual for name in self.loops])
+        return np.concatenate(
+            [point[self._given_positions], [name not in manual for name in self.loops], np.zeros(self.states)]
+        )
 
     def slots(self, names: Sequence[str]) -> list[int]:
         """Where these given variables, or valves in manual, are in p."""
@@ -119,14 +127,14 @@ class Dynamics:
         rates, residuals = [rates], [_times(residuals, 1 / self._residual_sizes())]
         for slot, (name, tuning) in enumerate(self._tunings.items()):
             integral, valve = unknowns[self.states - count + slot], unknowns[self.size - count + slot]
-            held, auto = p[len(self.given) + slot], p[len(self.given) + count + slot]
+            held, auto = p[len(self.given) + slot], p[self.modes.start + slot]
             demand = tuning.gain * (setpoints[self.controls.index(name)] - values[model.index[name]]) + integral
             travel = model.variables[self.loops[name]]
             if saturating and (isfinite(travel.min) or isfinite(travel.max)):
                 demand = ca.fmin(ca.fmax(demand, travel.min), travel.max)
             residuals.append((valve - auto * demand - (1 - auto) * held) / self.sizes[self.size - count + slot])
             rates.append((valve - integral) / tuning.reset)
-        scaled = _times(ca.vertcat(*rates), 1 / self.sizes[: self.states])
+        scaled = _times(ca.vertcat(*rates), 1 / self.sizes[: self.states]) + p[self.offsets, 0]
         cost = model.sense * objective / model.objective_seconds
         return [ca.densify(one) for one in (scaled, ca.vertcat(*residuals), values, cost)]
 

@@ -61,8 +61,10 @@ class Expansion:
         self._hessian = (rows.T * np.append(problem.aims.quadratic.flat[squared], 2 * weights)) @ rows
         self._curved = None
         if duals is not None:
-            adjoint, self.by_start, self.by_varying = collocation.adjoint(linear, duals.weights)
-            self._curved = collocation.curvature(path, adjoint, duals.weights).times(self._v).reshape(-1, count + 1)
+            self._adjoint, self.by_start, self.by_varying = collocation.adjoint(linear, duals.weights)
+            self._curved = (
+                collocation.curvature(path, self._adjoint, duals.weights).times(self._v).reshape(-1, count + 1)
+            )
             self._hessian += self._v.reshape(-1, count + 1).T @ self._curved
 
     def shift(self, start: Array, p: Array) -> Array:
@@ -70,7 +72,8 @@ class Expansion:
         varying = self.collocation.varying
         rest = np.zeros((len(self.path.u), self.path.u.shape[1] + 1 + len(varying), 1))
         rest[:, rest.shape[1] - len(varying) :, 0] = (p - self.path.p)[varying]
-        return self.collocation.respond(self.linear, rest, (start - self.path.start)[:, None], self.linear.defects)
+        defects = self.linear.defects + self.collocation.offset_defects(self.path, p)
+        return self.collocation.respond(self.linear, rest, (start - self.path.start)[:, None], defects)
 
     def moved(self, problem: Problem, shift: Array, q: Array) -> Trajectory:
         """The predicted trajectory for these set-points and this tau."""
@@ -85,14 +88,17 @@ class Expansion:
         """
         collocation = self.collocation
         guess = self.moved(problem, shift, problem.q(self.path))
-        found = collocation.simulate(replace(guess, w=collocation.defined(self.path, guess.w)), self.linear.chain, 1e-6)
+        found = collocation.simulate(guess.along(collocation.defined(self.path, guess.w)), self.linear.chain, 3e-5)
         if found is None:
             return None
         path, results = found
         lagrangian = float((self.duals.weights * (results - self.linear.results)).sum())
         expected = self.by_start @ (path.start - self.path.start)
         expected += self.by_varying @ (path.p - self.path.p)[collocation.varying]
-        now = collocation.sensitivities(path, self.duals.weights) if collocation.varying else np.zeros(0)
+        expected += (self._adjoint * collocation.offset_defects(self.path, path.p)).sum()
+        now: Array | None = self.by_varying
+        if collocation.varying:
+            now = collocation.sensitivities(path, self.duals.weights, self.linear.chain, self._adjoint)
         return None if now is None else Change(lagrangian, float(lagrangian - expected), now - self.by_varying)
 
     def step(

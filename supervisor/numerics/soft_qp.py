@@ -9,7 +9,7 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.qp import QpResult, solve_qp
 
 MOST_SLACKS = 150  # beyond this, neighbouring rows share one
-FLOOR = 1e-9  # on the Hessian's eigenvalues, as a share of its largest entry
+FLOOR = 1e-8  # added to the Hessian's eigenvalues, for a cost of order one
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class SoftQp:
         `bounds` and `rows` are -1, 0 or 1 for what is active. A penalty on leaving those is raised by tens;
         at a sound optimum that makes the Hessian positive, and it distorts nothing along them.
         """
-        size = max(np.abs(self.hessian).max(initial=0.0), np.abs(self.gradient).max(initial=0.0), 1e-6)
-        hessian = self.hessian + FLOOR * size * np.eye(len(self.gradient))
+        hessian = self.hessian.copy()
+        hessian.flat[:: len(hessian) + 1] += FLOOR + 1e-14 * hessian.diagonal().max(initial=0.0)
         if _positive(hessian):
             return replace(self, hessian=hessian)
         active = np.vstack([np.eye(len(bounds))[bounds != 0], self.rows[rows != 0]])
@@ -56,7 +56,7 @@ class SoftQp:
     def mirrored(self) -> "SoftQp":
         """With the negative curvature turned round: a descent step, where there is no minimum nearby."""
         values, vectors = np.linalg.eigh(self.hessian)
-        values = np.maximum(np.abs(values), 1e-7 * max(np.abs(values).max(), np.abs(self.gradient).max(), 1e-6))
+        values = np.maximum(np.abs(values), 100 * FLOOR + 1e-12 * np.abs(values).max())
         return replace(self, hessian=(vectors * values) @ vectors.T)
 
     def strict(self) -> QpResult | None:

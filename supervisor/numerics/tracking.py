@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from supervisor.errors import NoResult
+from supervisor.errors import NoResult, listing
 from supervisor.model.compiled import Array
 from supervisor.numerics.collocation import Collocation, Trajectory
-from supervisor.numerics.control_problem import Aims, Mesh, Moves, Problem
+from supervisor.numerics.control_problem import TOLERANCE, Aims, Mesh, Moves, Problem
 from supervisor.numerics.newton import Singular
 from supervisor.numerics.sensitivity import Expansion
 
@@ -16,6 +16,7 @@ EFFORT = 0.01  # the weight of a set-point's deviation over its range, where a s
 END = 0.5  # the last states count as for this share of the horizon more
 GRAZE = 1e-3  # of a variable's scale: a limit is defended from this far beyond it, so that noise is not chased
 PRICE = 1.0
+ATTEMPTS = 4
 
 
 class Tracker:
@@ -29,37 +30,46 @@ class Tracker:
         self._collocation, self._period, self._rates, self._envelope = collocation, period, rates, envelope
         growth = np.arange(STEPS) ** 1.5
         self._lengths = period + growth * max(horizon - STEPS * period, 0.0) / growth.sum()
+        self._begins = np.cumsum(self._lengths) - self._lengths
         dynamics = collocation.dynamics
         n = dynamics.states
         self._weights = (dynamics.sizes[:n] / dynamics.scales[dynamics.positions[:n]]) ** 2 * min(1.0, 6 / n)
 
-    def window(self, reference: Trajectory, offset: float, left: float = np.inf) -> Trajectory:
-        """The reference from `offset` seconds on, over the tracker's steps; only those that begin within `left`."""
-        lengths = self._lengths[np.cumsum(self._lengths) - self._lengths < left]
-        return self._collocation.resample(reference, offset, lengths)
+    def window(self, reference: Trajectory, offset: float, p: Array, left: float) -> Trajectory:
+        """The reference from `offset` seconds on, over those of the tracker's steps that begin within `left`."""
+        lengths = self._lengths[self._begins < left]
+        return replace(self._collocation.resample(reference, offset, lengths), p=p)
 
-    def follow(
-        self, window: Trajectory, start: Array, p: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]
-    ) -> tuple[Problem, Trajectory, Array, Array]:
-        """(The problem, its solution on the nonlinear model, that one's results, the predicted ones).
+    def move(self, window: Trajectory, start: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]) -> Array:
+        """The set-points for this cycle, checked on the nonlinear model. Raises `NoResult` if there are none.
 
-        `bounds` are on the watched variables and then on u; `reach` are this cycle's on u.
+        `bounds` are on the watched variables and then on u; `reach` are this cycle's on u. Far from the
+        reference the check may fail; the model is then linearised again, along the plant's own way.
         """
-        collocation = self._collocation
-        window = replace(window, p=p)
-        problem = self._problem(window, start, bounds, reach)
-        try:
-            expansion = Expansion(collocation, problem, window, None)
-        except Singular:
-            raise NoResult("the model has no derivatives along the reference") from None
-        step = expansion.step(problem, expansion.shift(start, p))
-        if step is None:
-            raise NoResult("the tracking problem has no solution")
-        guess = replace(step.path, w=collocation.defined(window, step.path.w))
-        found = collocation.simulate(guess, expansion.linear.chain, 1e-4)
+        collocation, problem, path = self._collocation, self._problem(window, start, bounds, reach), window
+        fault = "has no derivatives along the reference"
+        for _ in range(ATTEMPTS):
+            try:
+                expansion = Expansion(collocation, problem, path, None)
+            except Singular:
+                break
+            step = expansion.step(problem, expansion.shift(start, window.p))
+            if step is None:
+                raise NoResult("the tracking problem has no solution")
+            path = step.path.along(collocation.defined(path, step.path.w))
+            if not (fault := self._fault(problem, path, step.results)):
+                return np.asarray(path.u[0])
+        raise NoResult(f"the next move fails its check: the nonlinear model {fault}")
+
+    def _fault(self, problem: Problem, path: Trajectory, predicted: Array) -> str:
+        """Only the first step counts, since only it is used."""
+        first = Trajectory(path.start, path.p, path.lengths[:1], path.u[:1], path.w[:1])
+        found = self._collocation.simulate(first, tolerance=1e-4)
         if found is None:
-            raise NoResult("the tracking moves run away on the nonlinear model")
-        return problem, *found, step.results
+            return "runs away"
+        worse = (problem.aims.excess(found[1]) - problem.aims.excess(predicted))[0, self._collocation.watched_rows]
+        names = [self._collocation.watched[slot] for slot in np.flatnonzero(worse > TOLERANCE)]
+        return f"takes {listing(names)} further beyond the limits than predicted" if names else ""
 
     def _problem(
         self, window: Trajectory, start: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]

@@ -68,9 +68,9 @@ class DrtoSettings(Table):
     points: Annotated[int, Field(ge=1, le=5)] = 3
     terminal: Literal["steady", "free"] = "steady"
     move_penalty: dict[str, NotNegative] = Field(default_factory=dict)
-    start: dict[str, float] = Field(default_factory=dict)  # the steady state from which `plan` starts
+    start: dict[str, float] = Field(default_factory=dict)  # every state, or else what pins a steady state
     trigger: Literal["sensitivity", "always", "never"] = "sensitivity"
-    threshold: Positive = 1e-3
+    threshold: Positive = 5e-3
     update: Literal["optimal", "feasible"] = "optimal"
     envelope: Annotated[float, Field(ge=0, le=1)] = 0.15
     campaign: Campaign | None = None

@@ -9,9 +9,9 @@ from supervisor.events import Event
 from supervisor.model.compiled import Array
 from supervisor.numerics.anchor import Anchor
 from supervisor.numerics.collocation import Trajectory
-from supervisor.numerics.control_problem import Duals
+from supervisor.numerics.control_problem import TOLERANCE, Duals
 from supervisor.strategies.drto.formulation import Formulation
-from supervisor.strategies.drto.plans import TOLERANCE, Plan, Task
+from supervisor.strategies.drto.plans import Plan, Task
 from supervisor.strategies.drto.trigger import Verdict
 from supervisor.strategies.interface import Proposal
 
@@ -66,7 +66,7 @@ class Account:
             )
         if proposal.active:
             proposal.reason += f", limited by {listing(proposal.active, most=4)}"
-        excesses = plan.excess[formulation.collocation.watched_rows]
+        excesses = plan.excess[-len(path.lengths) :].max(axis=0)
         if anchor:
             excesses = np.maximum(excesses, anchor.eased[: len(excesses)])
         for slot in np.flatnonzero(excesses > TOLERANCE):

@@ -12,18 +12,18 @@ from supervisor.estimation.situation import Loop
 from supervisor.model.compiled import Array, Limit
 from supervisor.numerics.anchor import Anchor, AnchorFinder
 from supervisor.numerics.collocation import Collocation
-from supervisor.numerics.control_problem import Aims, Mesh, Moves, Problem
+from supervisor.numerics.control_problem import TOLERANCE, Aims, Mesh, Moves, Problem
 from supervisor.numerics.dynamics import Dynamics
 from supervisor.numerics.function import Fast
 from supervisor.numerics.operation import Operation
 from supervisor.settings.drto import Campaign, Target
-from supervisor.strategies.drto.plans import TOLERANCE, Conditions, Task
+from supervisor.strategies.drto.plans import Conditions, Task
 
 MOST_MOVES = 1500  # set-points times intervals: the programme is dense in these
 MOST_SENSITIVITIES = 100_000_000  # unknowns times moves: 0.8 GB for each copy
 # Costs are over `Formulation.scale`, and variables over their scales.
 LIMIT_PRICE, AIM_PRICE = 1e4, 1e2  # a limit comes before a campaign's aims
-STEADINESS = 1e5  # on the change that the last rates would make in the time of a transition
+STEADINESS = 1e3  # on the change that the last rates would make in the time of a transition
 END_PULL = 4.0  # towards the steady optimum, for each unit of a state's worth
 TARGET_PULL = 200.0  # on a reached target's values, over the whole horizon
 CALM = 0.02  # the closed loop's default for a move across the whole range, in intervals' worth
@@ -251,7 +251,7 @@ class Formulation:
         """The bounds that these results break by more than `beyond`, by name, with their worst excess."""
         found: dict[str, float] = {}
         rows, excess = self.collocation.watched_rows, aims.excess(results)
-        for interval, slot in zip(*np.nonzero((excess > beyond)[:, rows]), strict=True):
+        for interval, slot in zip(*np.nonzero(excess[:, rows] > beyond), strict=True):
             name, place = self.watched[slot], (interval, rows.start + slot)
             if aims.prices[place] == LIMIT_PRICE:
                 label = f"{name}.{'max' if results[place] > aims.upper[place] else 'min'}"

@@ -11,7 +11,7 @@ from supervisor.numerics.anchor import Anchor
 from supervisor.numerics.control_problem import Problem
 from supervisor.numerics.newton import Singular
 from supervisor.numerics.nlp import EXPLANATIONS, Status
-from supervisor.numerics.operation import Operation
+from supervisor.numerics.operation import Operation, find_optimum
 from supervisor.numerics.optimum import SteadyOptimizer
 from supervisor.numerics.sensitivity import Expansion
 from supervisor.numerics.trajectory_optimum import Solution, optimise
@@ -22,6 +22,7 @@ from supervisor.strategies.drto.planner import first_guess, posed
 from supervisor.strategies.drto.plans import Brief, Conditions, Task
 
 CAREFUL_UP_TO = 20_000  # unknowns; a larger plan tries Newton's method first
+AT_REST = 0.02  # of a state's size, in the time of a transition
 KEPT = 1e-6  # of a variable's scale
 
 
@@ -46,11 +47,16 @@ def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
     brief = first_brief(formulation, at)
     try:
         problem, anchor = posed(formulation, brief)
+        end = None if formulation.batch else anchor or formulation.anchor(brief.task, brief.conditions, None)
     except NoResult as error:
         return Planned("infeasible", f'{error}. For a batch, set terminal = "free"')
-    if anchor and (anchor.eased > KEPT).any():
-        names = listing(name for name, eased in zip(formulation.watched, anchor.eased, strict=False) if eased > KEPT)
-        return Planned("infeasible", f"no steady state to end in keeps {names} within the limits")
+    if end and (end.eased > KEPT).any():
+        given = {name: value for name, value in at.items() if name in formulation.dynamics.given}
+        steady = find_optimum(setup, given | formulation.target(brief.task.target).end)
+        return Planned(
+            "infeasible",
+            "no steady state keeps the spec" if steady.solved else steady.message,
+        )
     collocation, guess = formulation.collocation, first_guess(formulation, brief, problem, anchor)
     found = optimise(collocation, problem, guess, careful=guess.w.size <= CAREFUL_UP_TO)
     if found.status == "optimal" and formulation.broken(problem.aims, found.results, KEPT):
@@ -66,6 +72,11 @@ def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
     if broken := formulation.broken(problem.aims, found.results, KEPT):
         missed = listing(f"{name} by {excess:.4g}" for name, excess in broken.items())
         return Planned("infeasible", f"no plan keeps every bound; the nearest misses {missed}")
+    drift = np.abs(found.results[-1, collocation.rate_rows]) * formulation.duration
+    if brief.task.transition and (drift > AT_REST).any():
+        states = [*formulation.model.names("state"), *formulation.dynamics.loops.values()]
+        moving = listing(name for name, one in zip(states, drift, strict=True) if one > AT_REST)
+        return Planned("infeasible", f"no plan brings {moving} to rest in time; allow a longer horizon or settle")
     with np.errstate(all="ignore"):
         return _describe(formulation, brief, problem, anchor, found)
 
@@ -77,7 +88,8 @@ def first_brief(formulation: Formulation, at: Mapping[str, float]) -> Brief:
         n for n, value in at.items() if not model.variables[n].domain[0] <= value <= model.variables[n].domain[1]
     ]:
         raise InputError(*(f"--at: {name} is outside its domain {model.variables[name].domain}" for name in outside))
-    states = model.names("state")
+    states, start = model.names("state"), formulation.settings.start
+    at = start | dict(at) if set(states) <= {*start, *at} else at
     steady = not set(states) <= set(at)
     values = _steady_start(formulation, at) if steady else np.array([one.value for one in model.variables.values()])
     u = values[model.positions(dynamics.controls)] if steady else np.full(len(dynamics.controls), np.nan)
@@ -111,10 +123,20 @@ def _steady_start(formulation: Formulation, at: Mapping[str, float]) -> Array:
         if not found.solved:  # a plan may well have to start outside the limits
             limits = [one for one in model.limits if one.variable in free and one.variable not in pins]
             found = optimizer.solve(model.nominal, limits, pins)
-    if not found.solved:
+    if not found.solved or (formulation.batch and _finished(formulation, found.values)):
+        cause = "it comes to rest only when it is finished" if found.solved else found.message
         missing = listing(name for name in states if name not in at)
-        raise NoResult(f"there is no steady state to start from ({found.message}); give {missing} with --at")
+        raise NoResult(f"there is no steady state to start from ({cause}); give {missing} with --at or drto.start")
     return found.values.copy()
+
+
+def _finished(formulation: Formulation, values: Array) -> bool:
+    """A batch is steady wherever it stops, or where its set-points no longer matter."""
+    dynamics = formulation.dynamics
+    w, u = np.split(formulation.first_guess(values), [dynamics.size])
+    rates, residuals, *_ = dynamics.function(w, u + 0.1, dynamics.p({}))
+    effect = np.abs(np.append(rates.full() * formulation.horizon, residuals.full())).max()
+    return bool(effect < 1e-6 or formulation.operation.map().undetermined(values))
 
 
 def _describe(

@@ -10,7 +10,7 @@ from supervisor.numerics.anchor import Anchor
 from supervisor.numerics.collocation import Trajectory
 from supervisor.numerics.control_problem import Problem
 from supervisor.numerics.nlp import EXPLANATIONS
-from supervisor.numerics.trajectory_optimum import Solution, optimise
+from supervisor.numerics.trajectory_optimum import optimise
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.plans import Brief, Course, Plan
 
@@ -22,11 +22,8 @@ def make_plan(formulation: Formulation, brief: Brief) -> Plan:
     found = optimise(formulation.collocation, problem, guess, brief.duals)
     if found.status != "optimal":
         raise NoResult(EXPLANATIONS[found.status] if found.status != "infeasible" else "the equations have no solution")
-    return as_plan(brief, problem, anchor, found)
-
-
-def as_plan(brief: Brief, problem: Problem, anchor: Anchor | None, found: Solution) -> Plan:
-    excess, cost = problem.aims.excess(found.results).max(axis=0), problem.cost(found.path, found.results)
+    excess = problem.aims.excess(found.results)[:, formulation.collocation.watched_rows]
+    cost = problem.cost(found.path, found.results)
     return Plan(brief.time, brief.task, found.path, found.duals, excess, anchor, cost, found.iterations)
 
 

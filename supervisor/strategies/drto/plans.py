@@ -11,8 +11,6 @@ from supervisor.numerics.control_problem import Duals
 
 Record = TypeVar("Record")
 
-TOLERANCE = 3e-3  # of a variable's scale: how far an update may break a bound on the nonlinear model
-
 
 @dataclass(frozen=True)
 class Conditions:
@@ -55,7 +53,7 @@ class Plan:
     task: Task
     path: Trajectory
     duals: Duals
-    excess: Array  # of each result over its bounds, at the worst
+    excess: Array  # of each watched variable over its bounds, in each interval
     anchor: Anchor | None
     cost: float
     iterations: int

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.estimation.basis import Basis
 from supervisor.estimation.kalman import Estimate, KalmanFilter
 from supervisor.estimation.situation import Finished, Memory, Request, Situation
@@ -14,15 +14,14 @@ from supervisor.numerics.anchor import Anchor
 from supervisor.numerics.collocation import Trajectory
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.stability import instability
-from supervisor.numerics.tracking import Tracker
 from supervisor.strategies.drto.account import Account
+from supervisor.strategies.drto.follower import Follower
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import make_plan, next_brief
-from supervisor.strategies.drto.plans import TOLERANCE, Brief, Conditions, Course, Plan, Task, restored, stored
+from supervisor.strategies.drto.plans import Brief, Conditions, Course, Plan, Task, restored, stored
 from supervisor.strategies.drto.progress import Campaigns, Progress
 from supervisor.strategies.drto.trigger import Trigger, Verdict
 from supervisor.strategies.interface import Proposal, Strategy
-from supervisor.strategies.outlook import DEADBAND
 
 REOPTIMISING = Event("reoptimising", "info", ("lagrangian_change", "sensitivity_change", "threshold"))
 PLAN_ADOPTED = Event("plan_adopted", "info", ("age", "duration", "iterations"))
@@ -69,9 +68,9 @@ class Drto(Strategy):
         if min(formulation.horizon, formulation.rolling) < FEWEST_CYCLES * period:
             key = "horizon" if formulation.horizon < FEWEST_CYCLES * period else "campaign.settle"
             raise InputError(f"drto.{key}: must cover at least {FEWEST_CYCLES} cycles of {period:g} s")
-        self.filter, self.trigger = KalmanFilter(operation), Trigger(formulation)
-        ahead = min(formulation.duration, formulation.rolling) / 4
-        self._tracker = Tracker(formulation.collocation, period, ahead, formulation.rates, self._settings.envelope)
+        self.filter = KalmanFilter(operation, offsets=self.setup.settings.estimation.modifiers != "none")
+        self.trigger = Trigger(formulation)
+        self._follower = Follower(formulation)
         self._campaigns = Campaigns(formulation) if formulation.campaign else None
         self._account = Account(formulation)
         self._unstable = not formulation.batch and instability(operation) is not None
@@ -164,6 +163,17 @@ class Drto(Strategy):
                 self.filter.forget_states(memory)  # the vessel has been charged afresh
         estimate = self.filter.update(situation, basis.known, memory)
         notes += estimate.notes
+        plan, course, formulation = standing.plan, standing.course, self.formulation
+        fresh = situation.finished is not None and situation.finished.error is None
+        if (
+            fresh
+            and plan
+            and course
+            and plan.task.transition
+            and formulation.shortest < formulation.horizon
+            and not formulation.batch
+        ):
+            standing.course = self.trigger.joined(plan, course, situation.time, estimate.w)
         if self._campaigns:
             current = standing.plan is not None and standing.plan.task.serial == progress.serial
             if self.formulation.batch and not current:
@@ -256,9 +266,7 @@ class Drto(Strategy):
             raise NoResult(
                 f"the re-optimisation failed ({failure}), and the last plan no longer holds: {verdict.fault}"
             )
-        offset = situation.time - course.time
-        left = float(reference.edges[-1]) - offset if self.formulation.batch else np.inf
-        moves = self._track(self._tracker.window(reference, offset, left), situation, now)
+        moves = self._follower.moves(reference, situation.time - course.time, situation, now)
         how = {"optimal": "updated plan", "feasible": "plan, updated to stay feasible"}
         return Proposal(
             f"following the {how[verdict.update.step.order] if verdict.update else 'last good plan'}", moves=moves
@@ -274,29 +282,5 @@ class Drto(Strategy):
         if situation.time - found["since"] > self.formulation.rolling:
             raise NoResult("the first plan has not arrived within a whole horizon")
         still = self.formulation.collocation.still(found["w"], found["u"], now.p, np.ones(1))
-        moves = self._track(self._tracker.window(still, 0.0), situation, now)
+        moves = self._follower.moves(still, 0.0, situation, now)
         return Proposal("waiting for the first plan, and keeping the plant where it is", moves=moves)
-
-    def _track(self, window: Trajectory, situation: Situation, now: Conditions) -> dict[str, float]:
-        """The tracker's first move, or none if it is all within the deadbands. Raises `NoResult` if it fails its check."""
-        dynamics, settings = self.formulation.dynamics, self.setup.settings.setpoints
-        loops = [situation.loops[name] for name in dynamics.controls]
-        reach = np.array([[loop.low, loop.high] for loop in loops]).T / dynamics.spans
-        start, bounds = now.w[: dynamics.states], (now.lower, now.upper)
-        problem, path, results, predicted = self._tracker.follow(window, start, now.p, bounds, (reach[0], reach[1]))
-        # Only the first step is used, and the next cycle corrects the rest.
-        allowed = problem.aims.excess(predicted) + np.where(np.arange(len(results)) == 0, TOLERANCE, np.inf)[:, None]
-        if broken := self.formulation.broken(problem.aims, results, allowed):
-            raise NoResult(f"on the nonlinear model the next move breaks {listing(broken)}")
-        moves, worth_it = {}, False
-        for name, loop, value in zip(dynamics.controls, loops, (path.u[0] * dynamics.spans).tolist(), strict=True):
-            value, step, deadband = (
-                min(max(value, loop.low), loop.high),
-                self.setup.steps[name],
-                settings[name].deadband,
-            )
-            if abs(value - loop.value) > 1e-9 * step:
-                moves[name] = value
-                worth_it |= abs(value - loop.value) > (DEADBAND * step if deadband is None else deadband)
-                worth_it |= not loop.low <= loop.value <= loop.high
-        return moves if worth_it else {}

@@ -8,11 +8,11 @@ from supervisor.errors import NoResult, listing
 from supervisor.model.compiled import Array
 from supervisor.numerics.anchor import Anchor
 from supervisor.numerics.collocation import Trajectory
-from supervisor.numerics.control_problem import Problem
+from supervisor.numerics.control_problem import TOLERANCE, Problem
 from supervisor.numerics.newton import Singular
 from supervisor.numerics.sensitivity import Expansion, Step
 from supervisor.strategies.drto.formulation import Formulation
-from supervisor.strategies.drto.plans import TOLERANCE, Conditions, Course, Plan
+from supervisor.strategies.drto.plans import Conditions, Course, Plan
 
 STRAY = 0.05  # of a state's size: how far that model may be from the update's own prediction
 EXPECTED = 0.05  # of its size: the range of a disturbance that declares no deviation
@@ -48,8 +48,6 @@ class Trigger:
         self._ranges = np.array(
             [model.variables[name].deviation or EXPECTED * typical[model.index[name]] for name in formulation.varying]
         )
-        self._steady = np.ones(len(formulation.dynamics.p({})), bool)
-        self._steady[self._collocation.varying] = False
         # Nothing but saved work: an expansion serves all the cycles of one interval.
         self._expansions: dict[tuple[bytes, int], Expansion] = {}
 
@@ -57,9 +55,20 @@ class Trigger:
         path, lead = plan.path, self._formulation.period or 0.0
         return Course(plan.time, 0, plan.task.elapsed, previous, lead, path.start, path.p, path.lengths, path.u)
 
+    def joined(self, plan: Plan, course: Course, time: float, w: Array) -> Course:
+        """A new transition of free length, entered where it comes closest to the plant, and no later than is due.
+
+        While it was worked out the plant followed another reference, or none.
+        """
+        n, path = self._formulation.dynamics.states, plan.path
+        ages = np.linspace(min(time - plan.time, path.edges[plan.task.transition]), 0.0, 21)
+        travel = np.maximum(np.ptp(path.w[:, self._collocation.ends], axis=0), 1e-3)
+        misfit = (((self._collocation.at(path, ages)[:, :n] - w[:n]) / travel) ** 2).sum(axis=1)
+        return replace(course, time=time - float(ages[np.argmin(misfit)]))
+
     def examine(self, plan: Plan, course: Course, time: float, now: Conditions, near: Anchor | None) -> Verdict:
         """`now.u` is the present set-point where that overrules the course's own, and otherwise NaN."""
-        if (now.p != plan.path.p)[self._steady].any():
+        if (now.p != plan.path.p)[self._formulation.dynamics.modes].any():
             return Verdict(fault="a loop has changed between manual and auto")
         course, share = _advanced(course, time)
         try:
@@ -127,12 +136,12 @@ class Trigger:
         step = expansion.step(problem, shift, self._formulation.settings.update)
         if step is None:
             return "no update keeps the set-points' limits"
-        guess = replace(step.path, w=collocation.defined(expansion.path, step.path.w))
-        found = collocation.simulate(guess, expansion.linear.chain, 1e-6)
+        guess = step.path.along(collocation.defined(expansion.path, step.path.w))
+        found = collocation.simulate(guess, expansion.linear.chain, 1e-4)
         if found is None or not collocation.within_domain(found[0]):
             return "the update runs away on the nonlinear model"
         path, results = found
-        if broken := self._formulation.broken(problem.aims, results, plan.excess + TOLERANCE):
+        if broken := self._formulation.broken(problem.aims, results, plan.excess[-len(results) :] + TOLERANCE):
             return f"the update breaks {listing(f'{name} by {excess:.3g}' for name, excess in broken.items())}"
         if (np.abs(path.w - step.path.w) > STRAY * np.maximum(np.abs(path.w), 1)).any():
             return "the nonlinear model strays from the update's prediction"
