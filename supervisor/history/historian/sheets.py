@@ -100,7 +100,7 @@ def _separator(path: Path, encoding: str) -> str:
 
     def readable(separator: str) -> int:
         rows = (line.split(separator) for line in lines if separator in line)
-        cells = (cell.strip().strip('"') for row in rows for cell in row[:20])
+        cells = (cell.strip().strip('"') for row in rows for cell in row[:20] if "\t" not in cell.strip())
         return sum(1 if is_number(cell) else 3 * bool(kind_of_time(cell)) for cell in cells)
 
     return max(SEPARATORS, key=lambda one: (readable(one), sum(one in line for line in lines)))
