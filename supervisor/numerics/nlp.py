@@ -49,7 +49,18 @@ class NlpResult:
 class Nlp:
     """min cost(x, p) subject to bounds on x and on constraints(x, p). Built once; the caller scales it."""
 
-    def __init__(self, x: Expression, p: Expression, cost: Expression, constraints: Expression, **ipopt: Any) -> None:
+    def __init__(
+        self,
+        x: Expression,
+        p: Expression,
+        cost: Expression,
+        constraints: Expression,
+        derivatives: tuple[ca.Function, ca.Function] | None = None,
+        **ipopt: Any,
+    ) -> None:
+        """`derivatives`, if given, map (x, p) to the constraints and their Jacobian, and (x, p, the cost's weight,
+        multipliers) to the upper triangle of the Lagrangian's Hessian."""
+        given = dict(zip(("jac_g", "hess_lag"), derivatives or (), strict=False))
         options = {
             "tol": 1e-9,
             "acceptable_tol": 1e-7,
@@ -61,7 +72,13 @@ class Nlp:
             "nlp",
             "ipopt",
             {"x": x, "p": p, "f": cost, "g": ca.densify(constraints)},
-            {**QUIET, "calc_lam_p": False, "inputs_check": False, **{f"ipopt.{k}": v for k, v in options.items()}},
+            {
+                **QUIET,
+                **given,
+                "calc_lam_p": False,
+                "inputs_check": False,
+                **{f"ipopt.{k}": v for k, v in options.items()},
+            },
         )
 
     def solve(
