@@ -5,7 +5,7 @@ from dataclasses import asdict
 from supervisor.errors import NoResult
 from supervisor.estimation.basis import Basis, Calm
 from supervisor.estimation.companion import Companion
-from supervisor.estimation.modifiers import Modifiers, corrected
+from supervisor.estimation.modifiers import Compared, Modifiers, corrected
 from supervisor.estimation.parameters import Parameters
 from supervisor.estimation.probing import Prober
 from supervisor.estimation.review import Review, believed
@@ -48,10 +48,10 @@ class Learner:
         settings = operation.setup.settings
         self._operation = operation
         self._parameters, self._modifiers = Parameters(operation), Modifiers(operation)
-        self._companion = Companion(operation, self._modifiers.names)
-        self._surveyor = Surveyor(operation, self._modifiers.names)
+        self._surveyor = Surveyor(operation)
         self._window = self._surveyor.window
-        self._review = Review(operation, self._surveyor, self._parameters, self._modifiers)
+        self._companion = Companion(operation, self._surveyor.responses, self._window)
+        self._review = Review(operation, self._surveyor, self._companion, self._parameters, self._modifiers)
         self._tracker = Tracker.if_wanted(operation, self._parameters, self._review.validation, self._window)
         self._always_tracks = settings.estimation.method == "filter"
         probes = settings.estimation.modifiers == "gradient" and settings.supervisor.strategy in ("rte", "rto")
@@ -90,11 +90,13 @@ class Learner:
 
     def _basis(self, situation: Situation, read: dict[str, float], memory: Memory) -> Basis:
         held = self._operation.map(situation.manual).held
+        slopes, curvature = self._modifiers.slopes(situation.setpoints, memory)
         bias = self._modifiers.bias(situation.setpoints, memory)
         return Basis(
             self._known(read, memory),
             bias={name: value for name, value in bias.items() if name not in held},
-            slopes={name: row for name, row in self._modifiers.slopes(memory).items() if name not in held},
+            slopes={name: row for name, row in slopes.items() if name not in held},
+            curvature=curvature,
         )
 
     def _at_steady_state(self, situation: Situation, look: Look, read: dict[str, float], memory: Memory) -> list[Note]:
@@ -129,14 +131,16 @@ class Learner:
 
     def _on_the_move(self, situation: Situation, look: Look, memory: Memory) -> list[Note]:
         """Judge the biases against the dynamic model."""
-        if self._companion.age(situation, memory) < RESTLESS * self._window:
+        if not self._companion.dynamic or self._companion.age(situation, memory) < RESTLESS * self._window:
             return []
         survey, errors, seen = look.survey, Validation.errors(memory), {}
+        stale, held = self._companion.staleness(situation.time, memory), self._operation.map(situation.manual).held
         for name, residual in survey.residuals.items():
-            if name not in self._operation.map(situation.manual).held:
+            if name in self._modifiers.names and name not in held:
                 reading = survey.measured[name]
                 level = believed(self._operation, name, reading.mean, errors.get(name, 0.0))
                 # The model's timing is never exact, so a share of the movement itself is in doubt.
-                seen[name] = (residual.mean + level - reading.mean, residual.doubt + 0.1 * reading.doubt)
+                doubt = residual.doubt + 0.1 * reading.doubt + 1.5 * stale[name]
+                seen[name] = Compared(level, reading.mean - residual.mean, doubt)
         setpoints = {name: one.mean for name, one in survey.setpoints.items()}
-        return list(self._modifiers.correct(seen, setpoints, "dynamic", memory))
+        return self._modifiers.correct(seen, setpoints, "dynamic", memory)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from supervisor.events import Note
-from supervisor.model.compiled import Limit
+from supervisor.model.compiled import Array, Limit
 from supervisor.numerics.improve import Goal
-from supervisor.numerics.steady import SteadyMap
+from supervisor.numerics.steady import Slopes, Steady, SteadyMap
 
 OBJECTIVE = ""  # the objective's key among the slopes; no variable has this name
 
@@ -37,6 +37,7 @@ class Basis:
     unsteady: str = ""  # otherwise in words, why it is not
     # Plant minus model in the slope of the objective or of a limited variable, by set-point.
     slopes: dict[str, dict[str, float]] = field(default_factory=dict)
+    curvature: dict[str, dict[str, float]] = field(default_factory=dict)  # the same in the objective's Hessian
     region: dict[str, list[float]] = field(default_factory=dict)  # the set-points' ends within which those are trusted
     probe: dict[str, float] | None = None  # set-points to go to for the sake of learning them
 
@@ -52,4 +53,28 @@ class Basis:
             return Goal(steady_map, signs, bounds)
         rows = (self.slopes.get(name, {}) for name in (OBJECTIVE, *steady_map.watched))
         tilt = np.array([[row.get(name, 0.0) for name in steady_map.held] for row in rows])
-        return Goal(steady_map, signs, bounds, tilt, np.array([setpoints.get(name, 0.0) for name in steady_map.held]))
+        bend = np.array([[self.curvature.get(a, {}).get(b, 0.0) for b in steady_map.held] for a in steady_map.held])
+        origin = np.array([setpoints.get(name, 0.0) for name in steady_map.held])
+        return Bent(steady_map, signs, bounds, tilt, origin, bend=steady_map.model.sense * bend)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bent(Goal):
+    """Also adds d' bend d / 2 to the cost, where d = s - origin."""
+
+    bend: Array
+
+    def judge(self, steady: Steady) -> tuple[float, Array]:
+        cost, excess = super().judge(steady)
+        return cost + float(self._move(steady) @ self.bend @ self._move(steady)) / 2, excess
+
+    def gradients(self, slopes: Slopes) -> tuple[Array, Array]:
+        gradient, rows = super().gradients(slopes)
+        return gradient + self.bend @ self._move(slopes.at), rows
+
+    def curvature(self, slopes: Slopes, prices: Array) -> Array:
+        return super().curvature(slopes, prices) + self.bend
+
+    def _move(self, steady: Steady) -> Array:
+        assert self.origin is not None
+        return self.map.held_values(steady.values) - self.origin

@@ -1,4 +1,4 @@
-"""What the dynamic model says the limited variables are now, so that a transient is not taken for a bias."""
+"""The dynamic model run beside the plant, so that a transient or a late reading is not taken for a model error."""
 
 from collections.abc import Mapping
 
@@ -10,6 +10,9 @@ from supervisor.numerics.operation import Operation
 from supervisor.numerics.shadow import Shadow
 from supervisor.numerics.stability import poles
 
+DEAD_TIME = 10  # windows: the longest that a reading is given to start following the model
+FOLLOWING = 0.25  # the share of the model's change that counts as having started
+
 
 def held_now(operation: Operation, setpoints: Mapping[str, float], measured: Mapping[str, float]) -> dict[str, float]:
     """A loop's variable is where it is measured to be: its valve may be at the end of its travel."""
@@ -18,49 +21,84 @@ def held_now(operation: Operation, setpoints: Mapping[str, float], measured: Map
 
 
 class Companion:
-    """Runs the dynamic model from the set-points and disturbances alone. An unstable model cannot be run so."""
+    """Runs the model from the set-points and disturbances alone, and compares it with the measured `names`.
 
-    def __init__(self, operation: Operation, names: list[str]) -> None:
-        self._operation, self._model, self._names = operation, operation.model, names
-        held = operation.map().held
-        stable = bool(names) and not (poles(self._model, operation.reference, held).real > -1e-9).any()
-        self._shadows = {frozenset[str](): Shadow(operation.map())} if stable else {}
+    An unstable model cannot be run so, and its steady state stands in.
+    """
 
-    def residuals(self, situation: Situation, known: dict[str, float], memory: Memory) -> dict[str, float]:
-        """Measured minus model, for those of the names that have both."""
-        if not self._shadows:
-            return {}
+    def __init__(self, operation: Operation, names: list[str], window: float) -> None:
+        self._operation, self._model, self._names, self._window = operation, operation.model, names, window
+        self._positions = self._model.positions(names)
+        self.dynamic = not (poles(self._model, operation.reference, operation.map().held).real > -1e-9).any()
+        self._shadows = {frozenset[str](): Shadow(operation.map())} if names and self.dynamic else {}
+
+    def residuals(self, situation: Situation, known: dict[str, float], memory: Memory) -> Array:
+        """Measured minus model for each name, or NaN."""
         last = memory.working.get("companion.last")
-        held = held_now(self._operation, situation.setpoints, situation.measured)
-        seconds = situation.time - last["time"] if last else 0.0
-        values = None
-        if last is None or seconds <= 0:
-            steady = self._operation.settle(held, known, situation.manual)
-            values = steady.values if steady else None
-        else:
-            steady_map = self._operation.map(situation.manual)
-            if situation.manual not in self._shadows:
-                self._shadows[situation.manual] = Shadow(steady_map)
-            lagged = self._lagged(held, situation, last["values"], seconds)
-            point = self._model.point(known)
-            s = np.array([lagged[n] if n in lagged else point[self._model.index[n]] for n in steady_map.held])
-            values = self._shadows[situation.manual].step(last["values"], point, s, seconds)
+        values = self._advance(situation, known, last) if self._names else None
         if values is None:
             memory.working.pop("companion.last", None)
-            return {}
+            return np.full(len(self._names), np.nan)
         began = last["began"] if last else situation.time
         memory.working["companion.last"] = {"time": situation.time, "began": began, "values": values}
-        return {n: situation.measured[n] - values[self._model.index[n]] for n in self._names if n in situation.measured}
+        readings = np.array([situation.measured.get(name, np.nan) for name in self._names])
+        self._note_changes(situation.time, readings, values[self._positions], memory)
+        return np.asarray(readings - values[self._positions])
 
     @staticmethod
     def age(situation: Situation, memory: Memory) -> float:
         """How long it has had to forget that it started from a steady state."""
         return float(situation.time - memory.working.get("companion.last", {}).get("began", situation.time))
 
-    def _lagged(self, held: dict[str, float], situation: Situation, before: Array, seconds: float) -> dict[str, float]:
-        """A loop whose variable is not measured follows its set-point with its `lag`."""
-        lagged = dict(held)
+    def staleness(self, time: float, memory: Memory) -> dict[str, float]:
+        """How far the model has moved since each reading may have been sampled.
+
+        An analyser's result can be two of its intervals old when it comes. A frozen sensor's never comes.
+        """
+        if "companion.last" not in memory.working:
+            return {}
+        now = memory.working["companion.last"]["values"][self._positions]
+        rows = memory.working["companion.changes"]
+        times, moves = rows[1:3], np.abs(rows[3:] - now)
+        interval = np.minimum(times[0] - times[1], DEAD_TIME * self._window)
+        # A reading that has stayed for two more intervals has been confirmed by them.
+        overdue = (time - times[0] > 2 * interval) | (interval < 1.5 * self._operation.setup.period)
+        return dict(zip(self._names, np.where(overdue, moves[0], moves.max(axis=0)).tolist(), strict=True))
+
+    def unanswered(self, time: float, means: Mapping[str, float], steady: Array, memory: Memory) -> dict[str, float]:
+        """The model's change that each reading has not begun to follow, as behind a dead time. Once a steady window."""
+        if "companion.anchors" not in memory.working:
+            return {}
+        read, modelled, since = memory.working["companion.anchors"]
+        readings, now = np.array([means.get(name, np.nan) for name in self._names]), steady[self._positions]
+        silent = np.abs(readings - read) < FOLLOWING * np.abs(now - modelled)
+        since = np.where(silent, np.fmin(since, time), np.nan)
+        waiting = silent & (time - since < DEAD_TIME * self._window)
+        afresh = np.array([readings, now, np.full(len(now), np.nan)])
+        memory.working["companion.anchors"] = np.where(waiting, np.array([read, modelled, since]), afresh)
+        return dict(zip(self._names, np.where(waiting, np.abs(now - modelled), 0.0).tolist(), strict=True))
+
+    def _note_changes(self, time: float, readings: Array, modelled: Array, memory: Memory) -> None:
+        """Rows: the reading; the times of its last two changes; the model's value at its last three."""
+        now = np.full(len(readings), time)
+        if "companion.changes" not in memory.working:
+            memory.working["companion.changes"] = np.array([readings, now, now, modelled, modelled, modelled])
+            memory.working["companion.anchors"] = np.array([readings, modelled, np.nan * now])
+        rows = memory.working["companion.changes"]
+        shifted = np.array([readings, now, rows[1], modelled, rows[3], rows[4]])
+        memory.working["companion.changes"] = np.where((readings != rows[0]) & ~np.isnan(readings), shifted, rows)
+
+    def _advance(self, situation: Situation, known: dict[str, float], last: Mapping[str, Array] | None) -> Array | None:
+        held = held_now(self._operation, situation.setpoints, situation.measured)
+        seconds = float(situation.time - last["time"]) if last else 0.0
+        if last is None or seconds <= 0 or not self.dynamic:
+            steady = self._operation.settle(held, known, situation.manual, last["values"] if last else None)
+            return steady.values if steady else None
         for name, setpoint in self._operation.setup.settings.setpoints.items():
             if setpoint.manipulates and setpoint.lag and name not in situation.measured:
-                lagged[name] += np.exp(-seconds / setpoint.lag) * (before[self._model.index[name]] - held[name])
-        return lagged
+                held[name] += np.exp(-seconds / setpoint.lag) * (last["values"][self._model.index[name]] - held[name])
+        steady_map, point = self._operation.map(situation.manual), self._model.point(known)
+        if situation.manual not in self._shadows:
+            self._shadows[situation.manual] = Shadow(steady_map)
+        s = np.array([held[name] if name in held else point[self._model.index[name]] for name in steady_map.held])
+        return self._shadows[situation.manual].step(last["values"], point, s, seconds)

@@ -1,6 +1,9 @@
 """The geometry of probing: where to try next, and what slopes the trials show. Distances are in probe sizes."""
 
+from itertools import product
+
 import numpy as np
+from scipy.linalg import cho_solve
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.improve import Neighbourhood
@@ -8,7 +11,10 @@ from supervisor.numerics.qp import solve_qp
 
 MARGINS = (0.3, 0.0)  # inside each limit, as a share of what one probe does to it: its slope is not known yet
 SHORTEST = 0.3
-RIDGE = 1e-3  # keeps a direction that no trial has gone in from getting a slope
+RIDGE = 1e-3  # stands in for a trial in a direction that has had none
+# The sizes tried for a surface's terms: its slope over the values' spread, and each next term over the last.
+SLOPES, BENDS, TWISTS = (0.003, 0.03, 0.1, 0.3, 1.0), (0.01, 0.03, 0.1, 0.3, 1.0), (0.003, 0.03, 0.2)
+SCATTER = 0.005  # of a slope: what is left of the transient in a trial
 
 
 def plan_probes(near: Neighbourhood, visited: Array) -> list[Array]:
@@ -43,14 +49,28 @@ def _allowed(near: Neighbourhood, step: Array) -> tuple[Array, Array] | None:
     return None
 
 
-def fit_slopes(offsets: Array, values: Array, errors: Array) -> Array:
-    """The slopes of the least-squares plane through `values`, shrunk to zero where noise could have made them."""
-    rows = _with_ones(offsets)
-    ridge = np.diag([0.0] + [RIDGE] * offsets.shape[1])
-    inverse = np.linalg.inv(rows.T @ rows + ridge)
-    slopes = (inverse @ rows.T @ values)[1:]
-    variances = np.diag(inverse)[1:] * np.mean(errors**2)
-    return np.asarray(slopes * np.maximum(1 - variances / np.maximum(slopes**2, 1e-300), 0.0))
+def fit_surface(offsets: Array, values: Array, errors: Array) -> tuple[Array, Array]:
+    """(gradient, Hessian) at offset zero of a cubic through `values`, by Bayesian regression.
+
+    The sizes of its terms are those under which the values are likeliest. So a slope or a curvature that
+    noise could have made comes out near zero, and far trials count little where the surface is far from
+    quadratic. The kernel form keeps the work in step with the trials, however many the set-points.
+    """
+    values, products = values - values.mean(), offsets @ offsets.T
+    scale = float(np.abs(values).max())
+    if scale == 0:
+        return np.zeros(offsets.shape[1]), np.zeros((offsets.shape[1],) * 2)
+    # One trial to a direction cannot tell a curvature from a slope.
+    bends = BENDS if len(values) > np.linalg.matrix_rank(_with_ones(offsets), SHORTEST / 2) else BENDS[:1]
+    fits = []
+    for slope, bend, twist in product(SLOPES, bends, TWISTS):
+        shape = products + (bend * products) ** 2 / 2 + (bend * twist) ** 2 * products**3 / 6
+        root = np.linalg.cholesky(100 + slope**2 * shape + np.diag((errors / scale) ** 2 + (SCATTER * slope) ** 2))
+        weights = cho_solve((root, True), values / scale)
+        surprise = values @ weights / scale + 2 * np.log(np.diag(root)).sum()
+        fits.append((surprise, scale * slope**2 * weights, bend))
+    _, weights, bend = min(fits, key=lambda fit: fit[0])
+    return offsets.T @ weights, bend**2 * (offsets.T * weights) @ offsets
 
 
 def _with_ones(offsets: Array) -> Array:

@@ -1,8 +1,10 @@
-"""Plant minus model, as a plane over the set-points: a bias for each measured limit, and slopes once learnt."""
+"""Plant minus model: a bias for each measured limit, and once they are learnt, slopes to the set-points."""
 
 import hashlib
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from supervisor.estimation.basis import OBJECTIVE
 from supervisor.estimation.situation import Memory
@@ -10,7 +12,15 @@ from supervisor.events import Event, Note
 from supervisor.numerics.operation import Operation
 
 BIAS_UPDATED = Event("bias_updated", "info", ("name", "bias", "previous", "against"))
+NEGLIGIBLE = 1e-4  # of a variable's typical size
+STRONG, STRONGEST = 1.5, 10.0  # times the model's gain
 Slopes = dict[str, dict[str, float]]
+
+
+class Compared(NamedTuple):
+    plant: float
+    model: float
+    doubt: float  # of their difference
 
 
 def corrected(operation: Operation) -> list[str]:
@@ -42,46 +52,64 @@ class Modifiers:
     def keep(self, key: str, value: dict[str, Any], memory: Memory) -> None:
         memory.lasting[key] = {"model": self._digest, "value": value}
 
-    def slopes(self, memory: Memory) -> Slopes:
-        kept = self.recall("modifiers.plane", memory).get("slopes", {})
-        return {name: row for name, row in kept.items() if name == OBJECTIVE or name in self.names}
+    def slopes(self, setpoints: Mapping[str, float], memory: Memory) -> tuple[Slopes, Slopes]:
+        """(the slopes at these set-points, the objective's curvature)."""
+        learnt = self.recall("modifiers.slopes", memory)
+        slopes = {name: row for name, row in learnt.get("slopes", {}).items() if name in self.names}
+        if not learnt:
+            return {}, {}
+        move = {name: setpoints[name] - value for name, value in learnt["centre"].items()}
+        objective = {
+            name: slope + _dot(learnt["curvature"][name], move) for name, slope in learnt["slopes"][OBJECTIVE].items()
+        }
+        return slopes | {OBJECTIVE: objective}, learnt["curvature"]
 
     def bias(self, setpoints: Mapping[str, float], memory: Memory) -> dict[str, float]:
-        plane = self.recall("modifiers.plane", memory)
-        slopes = plane.get("slopes", {})
+        kept, slopes = self.recall("modifiers.bias", memory), self.recall("modifiers.slopes", memory).get("slopes", {})
+        move = {name: setpoints[name] - value for name, value in kept.get("origin", {}).items()}
         return {
-            name: plane.get("bias", {}).get(name, 0.0)
-            + sum(slope * (setpoints[key] - plane["origin"][key]) for key, slope in slopes.get(name, {}).items())
+            name: kept.get("bias", {}).get(name, 0.0) + _dot(slopes.get(name, {}), move)
             for name in self.names
-            if name in plane.get("bias", {}) or name in slopes
+            if name in kept.get("bias", {}) or name in slopes
         }
 
-    def tilt(self, slopes: Slopes, setpoints: Mapping[str, float], memory: Memory) -> None:
-        """New slopes, which leave the bias at these set-points as it is."""
-        self._store(self.bias(setpoints, memory), slopes, setpoints, memory)
+    def tilt(
+        self,
+        slopes: Slopes,
+        curvature: Slopes,
+        centre: Mapping[str, float],
+        setpoints: Mapping[str, float],
+        memory: Memory,
+    ) -> None:
+        """Take the slopes found at `centre`, and leave the bias at the present `setpoints` as it is."""
+        self.keep("modifiers.bias", {"bias": self.bias(setpoints, memory), "origin": dict(setpoints)}, memory)
+        self.keep("modifiers.slopes", {"slopes": slopes, "curvature": curvature, "centre": dict(centre)}, memory)
 
     def correct(
-        self, seen: Mapping[str, tuple[float, float]], setpoints: Mapping[str, float], against: str, memory: Memory
-    ) -> Iterator[Note]:
-        """`seen` holds each variable's (plant minus model, the doubt of that) at these set-points."""
-        bias, last = self.bias(setpoints, memory), dict(memory.working.get("modifiers.last", {}))
-        changed = False
-        for name, (observed, doubt) in seen.items():
-            previous = bias.get(name, 0.0)
-            change = observed - previous
-            if abs(change) <= doubt + 1e-4 * self._sizes[name]:
+        self, seen: Mapping[str, Compared], setpoints: Mapping[str, float], against: str, memory: Memory
+    ) -> list[Note]:
+        """Change each bias that is wrong beyond doubt. `against` is the model used: "steady" or "dynamic"."""
+        bias, last, notes = self.bias(setpoints, memory), dict(memory.working.get("modifiers.last", {})), []
+        for name, now in seen.items():
+            previous, doubt = bias.get(name, 0.0), now.doubt + NEGLIGIBLE * self._sizes[name]
+            change = now.plant - now.model - previous
+            plant, model, gain = last.get(name, (np.nan, np.nan, 1.0))
+            # The small rest of a partial correction waits for the move that it was meant to bring.
+            waiting = gain > STRONG and abs(now.model - model) <= doubt / 2 and abs(now.plant - plant) <= doubt / 2
+            if abs(change) <= (max(doubt, 0.01 * self._sizes[name]) if waiting else doubt):
                 continue
-            # Full corrections swing ever wider where the plant's gain is over twice the model's.
-            earlier, share = last.get(name, (0.0, 1.0))
-            swinging = change * earlier < 0 and abs(change) > abs(earlier) / 2
-            share = max(share / 2, 0.05) if swinging else min(share * 1.3, 1.0)
-            bias[name], last[name], changed = previous + share * change, [change, share], True
+            # Full corrections would swing ever wider where the plant's gain is over twice the model's.
+            if abs(now.model - model) > doubt:
+                gain = min((now.plant - plant) / (now.model - model), STRONGEST)
+            bias[name], last[name] = previous + change / (gain if gain > STRONG else 1.0), [now.plant, now.model, gain]
             size = f"{abs(bias[name]):.4g} {self._model.variables[name].unit}".rstrip()
             message = f"{name} is taken to be {size} {'higher' if bias[name] > 0 else 'lower'} than the model says"
-            yield BIAS_UPDATED(message, name=name, bias=bias[name], previous=previous, against=against)
-        if changed:
+            notes.append(BIAS_UPDATED(message, name=name, bias=bias[name], previous=previous, against=against))
+        if notes:
             memory.working["modifiers.last"] = last
-            self._store(bias, self.slopes(memory), setpoints, memory)
+            self.keep("modifiers.bias", {"bias": bias, "origin": dict(setpoints)}, memory)
+        return notes
 
-    def _store(self, bias: dict[str, float], slopes: Slopes, origin: Mapping[str, float], memory: Memory) -> None:
-        self.keep("modifiers.plane", {"bias": bias, "slopes": slopes, "origin": dict(origin)}, memory)
+
+def _dot(slopes: Mapping[str, float], move: Mapping[str, float]) -> float:
+    return sum(slope * move.get(name, 0.0) for name, slope in slopes.items())

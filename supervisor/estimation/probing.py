@@ -12,7 +12,7 @@ import numpy as np
 
 from supervisor.errors import listing
 from supervisor.estimation.basis import OBJECTIVE, Basis, Calm
-from supervisor.estimation.experiments import fit_slopes, plan_probes
+from supervisor.estimation.experiments import fit_surface, plan_probes
 from supervisor.estimation.modifiers import Modifiers
 from supervisor.estimation.situation import Memory, Situation
 from supervisor.events import Event
@@ -29,7 +29,8 @@ SHARE, MOST_STEPS = 0.05, 10  # the default probe: this share of the range, but 
 SETTLING = 4  # windows to wait once the set-points are steady: noise can hide the transient of a small move
 SAMPLES = 2  # windows in a trial
 PATIENCE = 20  # windows, after which a probe is given up
-# In probe sizes: the widest region, the reach of a fit, and a move that is as good as none.
+ROUNDS = 6  # whose trials are fitted together
+# In probe sizes: the widest region, what counts as near, and a move that is as good as none.
 RADIUS, NEARBY, TINY = 4.0, 2.5, 0.25
 
 # {"s": set-points, "plant": its cost, "kept": whether it kept its limits, "gaps": {name: [plant minus model, error]}}
@@ -76,7 +77,7 @@ class Prober:
             campaign = Campaign(situation.time)
         memory.working["probing.campaign"] = vars(campaign)
         basis.probe = campaign.queue[0] if campaign.queue else None
-        if learnt.get("radius"):
+        if learnt:
             # A region narrowed for other conditions says nothing of these.
             reach = self._sizes * (RADIUS if Calm(**learnt["calm"]).left(basis.known) else learnt["radius"])
             centre = self._vector(learnt["base"]["s"])
@@ -113,16 +114,12 @@ class Prober:
         if campaign.base is not None:
             self._judge_move(trial, campaign)
         if campaign.idle_rounds >= 2:
-            # Where only the region stops the corrected model, the model is too flat to be let go.
-            confined = np.abs(self._offsets([trial], campaign)).max() > 0.99 * campaign.radius
             campaign.base = trial
-            self._remember(campaign, memory, TINY if confined else None, resting=True)
+            self._remember(campaign, memory, resting=True)
             basis.notes.append(PROBING_ENDED("probing has ended: two rounds found nothing better", cause="optimum"))
             return Campaign(campaign.since)
         campaign.base, campaign.calm = trial, campaign.calm or asdict(basis.calm)
-        close = np.abs(self._offsets([*campaign.trials, trial], campaign)).max(axis=1) <= NEARBY
-        nearby = [one for one, kept in zip([*campaign.trials, trial], close, strict=True) if kept]
-        campaign.trials = nearby[-4 * (len(self._names) + 1) :]
+        campaign.trials = [*campaign.trials, trial][-ROUNDS * (len(self._names) + 1) :]
         campaign.queue = self._plan(campaign, situation, basis, here)
         return campaign if campaign.queue else Campaign(campaign.since)
 
@@ -143,7 +140,8 @@ class Prober:
         """Whether the plant has gone far from where it was probed, or no longer differs from the model as it did."""
         move = self._vector(trial["s"]) - self._vector(base["s"])
         (gap, error), (earlier, earlier_error) = trial["gaps"][OBJECTIVE], base["gaps"][OBJECTIVE]
-        expected = earlier + self._vector(self._modifiers.slopes(memory).get(OBJECTIVE, {})) @ move
+        halfway = self._named(self._vector(base["s"]) + move / 2)
+        expected = earlier + self._vector(self._modifiers.slopes(halfway, memory)[0].get(OBJECTIVE, {})) @ move
         surprise = abs(gap - expected) > 5 * np.hypot(error, earlier_error) + 0.005 * abs(base["plant"])
         return bool(surprise or np.abs(move / self._sizes).max() > NEARBY)
 
@@ -161,21 +159,27 @@ class Prober:
         near = Neighbourhood(basis.goal(steady_map, situation.setpoints), slopes, Box(lower, upper, steps))
         if not len(near.free):
             return []
-        probes = plan_probes(near, self._offsets(campaign.trials, campaign)[:, near.free])
+        visited = self._offsets(campaign.trials, campaign)
+        probes = plan_probes(near, visited[np.abs(visited).max(axis=1) <= NEARBY][:, near.free])
         return [{self._names[slot]: float(probe[slot]) for slot in near.free} for probe in probes]
 
     def _probed(self, trial: Trial, campaign: Campaign, situation: Situation, basis: Basis, memory: Memory) -> None:
         campaign.trials, campaign.queue = [*campaign.trials, trial], campaign.queue[1:]
         if campaign.queue:
             return
-        slopes = self._modifiers.slopes(memory)
+        assert campaign.base is not None
+        slopes, curvature = {}, {}
         for name in trial["gaps"]:
             trials = [one for one in campaign.trials if name in one["gaps"]]
             gaps, errors = np.array([one["gaps"][name] for one in trials]).T
-            fitted = fit_slopes(self._offsets(trials, campaign), gaps, errors) / self._sizes
-            slopes[name] = dict(zip(self._names, fitted.tolist(), strict=True))
-        self._modifiers.tilt(slopes, situation.setpoints, memory)
-        self._remember(campaign, memory, campaign.radius, resting=False)
+            gradient, hessian = fit_surface(self._offsets(trials, campaign), gaps, errors)
+            slopes[name] = self._named(gradient / self._sizes)
+            if name == OBJECTIVE:
+                curvature = dict(
+                    zip(self._names, map(self._named, hessian / np.outer(self._sizes, self._sizes)), strict=True)
+                )
+        self._modifiers.tilt(slopes, curvature, campaign.base["s"], situation.setpoints, memory)
+        self._remember(campaign, memory, resting=False)
         basis.notes.append(
             SLOPES_UPDATED(
                 f"the model's slopes are corrected from {len(campaign.trials)} trials",
@@ -197,8 +201,8 @@ class Prober:
             return "unsteady", "the plant did not settle"
         return None
 
-    def _remember(self, campaign: Campaign, memory: Memory, radius: float | None, resting: bool) -> None:
-        learnt = {"base": campaign.base, "calm": campaign.calm, "radius": radius, "resting": resting}
+    def _remember(self, campaign: Campaign, memory: Memory, resting: bool) -> None:
+        learnt = {"base": campaign.base, "calm": campaign.calm, "radius": campaign.radius, "resting": resting}
         self._modifiers.keep("probing.learnt", learnt, memory)
 
     def _offsets(self, trials: list[Trial], campaign: Campaign) -> Array:
@@ -207,6 +211,9 @@ class Prober:
 
     def _vector(self, named: Mapping[str, float]) -> Array:
         return np.array([named.get(name, 0.0) for name in self._names])
+
+    def _named(self, vector: Array) -> dict[str, float]:
+        return dict(zip(self._names, vector.tolist(), strict=True))
 
     @staticmethod
     def _load(situation: Situation, memory: Memory) -> Campaign:

@@ -1,14 +1,13 @@
 """What is done with each steady window: validate the data, update the parameters, correct what is left."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from supervisor.errors import NoResult
 from supervisor.estimation.basis import OBJECTIVE, Calm
-from supervisor.estimation.companion import held_now
-from supervisor.estimation.modifiers import Modifiers
+from supervisor.estimation.companion import Companion, held_now
+from supervisor.estimation.modifiers import Compared, Modifiers
 from supervisor.estimation.parameters import Parameters
 from supervisor.estimation.probing import Prober, Trial
 from supervisor.estimation.situation import Memory, Situation
@@ -28,9 +27,16 @@ class Reviewed:
 
 
 class Review:
-    def __init__(self, operation: Operation, surveyor: Surveyor, parameters: Parameters, modifiers: Modifiers) -> None:
+    def __init__(
+        self,
+        operation: Operation,
+        surveyor: Surveyor,
+        companion: Companion,
+        parameters: Parameters,
+        modifiers: Modifiers,
+    ) -> None:
         settings = operation.setup.settings
-        self._operation, self._model = operation, operation.model
+        self._operation, self._model, self._companion = operation, operation.model, companion
         self._parameters, self._modifiers, self._measured = parameters, modifiers, surveyor.measured
         self._given = set(self._model.names("disturbance", "parameter", "input"))
         self._fits = settings.estimation.method != "filter"
@@ -46,6 +52,7 @@ class Review:
         """`latest` are the known values of this cycle, which stand in for those without a mean."""
         notes: list[Note] = []
         before = self._settle(situation, survey, self._known(survey, latest, memory), memory)
+        survey = self._doubted(situation, survey, before, memory)
         if self.validation is not None and survey.measured:
             found = self.validation.check(survey, before, situation.manual, memory)
             notes += self.validation.notes(found, memory)
@@ -54,7 +61,7 @@ class Review:
                 notes += self._parameters.fit(found, np.array(doubts), memory)
         known = self._known(survey, latest, memory)
         here = self._settle(situation, survey, known, memory)
-        seen = dict(self._biases(situation, survey, before, here, memory))
+        seen = self._compared(situation, survey, here, memory)
         notes += self._modifiers.correct(seen, _means(survey), "steady", memory)
         disturbing = self._given - set(self._operation.setup.valves.values())
         bands = {name: one.band for name, one in survey.measured.items() if name in disturbing}
@@ -100,20 +107,29 @@ class Review:
         memory.working["review.here"] = found.values
         return found
 
-    def _biases(
-        self, situation: Situation, survey: Survey, before: Steady, here: Steady, memory: Memory
-    ) -> Iterator[tuple[str, tuple[float, float]]]:
+    def _doubted(self, situation: Situation, survey: Survey, before: Steady, memory: Memory) -> Survey:
+        """With each doubt widened by what the model says that the reading has yet to show."""
+        means = {name: one.mean for name, one in survey.measured.items()}
+        stale = self._companion.staleness(situation.time, memory)
+        unanswered = self._companion.unanswered(situation.time, means, before.values, memory)
+        measured = dict(survey.measured)
+        for name, residual in survey.residuals.items():
+            ahead = abs(means[name] - residual.mean - float(before.values[self._model.index[name]]))
+            late = max(stale.get(name, 0.0), unanswered.get(name, 0.0))
+            measured[name] = replace(measured[name], doubt=measured[name].doubt + 1.5 * (ahead + late))
+        return replace(survey, measured=measured)
+
+    def _compared(self, situation: Situation, survey: Survey, here: Steady, memory: Memory) -> dict[str, Compared]:
         held, errors = self._operation.map(situation.manual).held, Validation.errors(memory)
-        for name in self._modifiers.names:
-            if name in held or name not in survey.measured:
-                continue
-            reading, position = survey.measured[name], self._model.index[name]
-            doubt = reading.doubt
-            if name in survey.residuals:
-                # What the dynamic model has yet to travel, the plant has too.
-                doubt += 1.5 * abs(reading.mean - survey.residuals[name].mean - before.values[position])
-            level = believed(self._operation, name, reading.mean, errors.get(name, 0.0))
-            yield name, (level - float(here.values[position]), float(doubt))
+        return {
+            name: Compared(
+                believed(self._operation, name, one.mean, errors.get(name, 0.0)),
+                float(here.values[self._model.index[name]]),
+                one.doubt,
+            )
+            for name, one in survey.measured.items()
+            if name in self._modifiers.names and name not in held
+        }
 
 
 def believed(operation: Operation, name: str, reading: float, error: float) -> float:

@@ -30,14 +30,17 @@ class Window:
 
 
 class Detector:
-    """A signal's change is judged against the larger of its mean and its entry in `floors`."""
+    """A signal's change is judged against the larger of its mean and its entry in `floors`.
 
-    def __init__(self, settings: SteadySettings, window: float, period: float, floors: Array) -> None:
+    `voters` is how many of the signals must all be steady: the more, the more that noise is allowed in each.
+    """
+
+    def __init__(self, settings: SteadySettings, window: float, period: float, floors: Array, voters: int) -> None:
         self._settings, self._window, self._period, self._floors = settings, window, period, floors
         self._block = window / BLOCKS
         self._cycles = max(self._block / period, 1.0)
         # Three two-sided tests for each signal, one of them on every block.
-        self._share = FALSE_ALARMS / (6 * max(len(floors), 1))
+        self._share = FALSE_ALARMS / (6 * max(voters, 1))
 
     def update(self, time: float, values: Array, store: dict[str, Any]) -> Window | None:
         """Take one reading of each signal, NaN where there is none. None until a window is full."""

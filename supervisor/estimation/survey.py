@@ -63,13 +63,19 @@ def telling(model: CompiledModel, measured: list[str]) -> list[str]:
 
 
 class Surveyor:
-    """Watches the measurements and the set-points, and averages the `residuals` that it is given beside them."""
+    """Watches the measurements and the set-points, and averages the residuals of the `responses` beside them."""
 
-    def __init__(self, operation: Operation, residuals: list[str]) -> None:
+    def __init__(self, operation: Operation) -> None:
         setup, model = operation.setup, operation.model
         settings = setup.settings.estimation.steady
         self.measured = telling(model, list(setup.settings.measurements))
-        self._setpoints, self._residuals = list(setup.valves), residuals
+        self._setpoints = list(setup.valves)
+        given = {
+            *model.names("disturbance", "parameter"),
+            *setup.fixed_inputs,
+            *set(setup.valves) & set(setup.valves.values()),
+        }
+        self.responses = residuals = [name for name in self.measured if name not in given]
         slowest, delays = time_constant(operation), setup.settings.estimation.filter.delay.values()
         self.window = settings.window or max(slowest, LEAST_CYCLES * setup.period, *(2 * delay for delay in delays))
         self._tail = max(slowest / self.window, 1.0)  # what is left of a transient, in units of its drift
@@ -84,14 +90,14 @@ class Surveyor:
         self._labels = np.array([*self.measured, *(f"the set-point {name}" for name in self._setpoints), *residuals])
         self._votes = np.array([name not in settings.ignore for name in self._labels])
         self._votes[self._own.stop :] = False
-        self._detector = Detector(settings, self.window, setup.period, floors)
+        self._detector = Detector(settings, self.window, setup.period, floors, int(self._votes.sum()))
 
-    def update(self, situation: Situation, residuals: dict[str, float], memory: Memory) -> "Look":
+    def update(self, situation: Situation, residuals: Array, memory: Memory) -> "Look":
         values = np.array(
             [
                 *(situation.measured.get(name, np.nan) for name in self.measured),
                 *(situation.loops[name].value for name in self._setpoints),
-                *(residuals.get(name, np.nan) for name in self._residuals),
+                *residuals,
             ]
         )
         return Look(self, self._detector.update(situation.time, values - self._zeros, memory.working))
@@ -110,7 +116,7 @@ class Surveyor:
         columns = iter(np.array([window.mean + self._zeros, window.error, doubt, window.band]).T.tolist())
         groups = [
             {name: Average(*column) for name, column in zip(names, columns, strict=False) if not np.isnan(column[0])}
-            for names in (self.measured, self._setpoints, self._residuals)
+            for names in (self.measured, self._setpoints, self.responses)
         ]
         return Survey(*groups)
 

@@ -27,7 +27,7 @@ class Validation:
 
     def check(self, survey: Survey, start: Steady, manual: frozenset[str], memory: Memory) -> Reconciled:
         readings = {name: one.mean for name, one in survey.measured.items()}
-        doubts = {name: one.doubt / 2 for name, one in survey.measured.items()}
+        doubts = {name: one.doubt for name, one in survey.measured.items()}
         found = self._reconciler(manual).reconcile(start, readings, doubts, self.errors(memory))
         values = self._operation.model.named(found.steady.values)
         faulty = found.suspects if found.verdict == "isolated" else []

@@ -79,7 +79,7 @@ class Rto(Strategy):
             # `every` must not make one problem look like another.
             "loops": {name: vars(_unhurried(loop)) for name, loop in situation.loops.items()},
             "known": calm.known,
-            **{key: getattr(basis, key) for key in ("bias", "backoff", "slopes", "region")},
+            **{key: getattr(basis, key) for key in ("bias", "backoff", "slopes", "curvature", "region")},
         }
         payload = {"calm": asdict(calm), "problem": problem}
         if posed and _same(posed["problem"], problem) and "rto.failure" not in memory.working:
