@@ -74,7 +74,10 @@ def trends(
     names = list(dict.fromkeys(line.name for panel in panels for line in panel.lines if not line.faint))
     layout: dict[str, Any] = {
         "height": height * len(panels) + 90,
-        "margin": {"t": 46},
+        "margin": {
+            "t": 46,
+            "r": 16 + 6 * min(max((len(name) for one in panels for name in one.limits), default=0), 25),
+        },
         "hovermode": "x",
         "showlegend": len({line.name for panel in panels for line in panel.lines}) > 1,
         "legend": {"y": 1 + 22 / (height * len(panels))},
@@ -183,15 +186,8 @@ def _label(layout: dict[str, Any], panel: Panel, y: str, top: float) -> None:
         if low - reach <= level <= high + reach:
             across = {"xref": "paper", "x0": 0, "x1": 1, "yref": y, "y0": level, "y1": level}
             layout["shapes"].append({"type": "line", **across, "line": {"color": MUTED, "width": 1, "dash": "dot"}})
-            where = {
-                "x": 1,
-                "xanchor": "right",
-                "yref": y,
-                "y": level,
-                "font": {"size": 10, "color": MUTED},
-                "bgcolor": PAPER,
-            }
-            layout["annotations"].append(caption | {"text": name, **where})
+            beside = {"x": 1, "xanchor": "left", "yref": y, "y": level, "yanchor": "middle"}
+            layout["annotations"].append(caption | beside | {"text": name, "font": {"size": 10, "color": MUTED}})
     # Round-off in a constant would otherwise be drawn as large swings.
     if high - low <= 1e-6 * max(abs(low), abs(high)) and reach:
         layout[y.replace("y", "yaxis")]["range"] = [low - 1.5 * reach, high + 1.5 * reach]
