@@ -140,8 +140,8 @@ def test_a_law_does_not_lead_the_plant_past_the_end_of_its_steady_states(tmp_pat
         m.minimize((a - 5) ** 2 + (b - 5) ** 2 + 0 * feed)
     """
     _, decisions = run_policy(unit(tmp_path, body, SETTINGS), "policy.laws={a=[5, 10], b=[5]}")
-    assert all(write.value <= 9 for one in decisions for write in one.writes)
-    assert "no path of steady states" in decisions[-1].reason
+    assert not [write for one in decisions for write in one.writes]
+    assert (decisions[5].mode, "no path of steady states" in decisions[5].reason) == ("holding", True)
 
 
 @pytest.mark.parametrize(

@@ -309,14 +309,14 @@ def test_a_long_train_takes_the_sparse_route_to_the_closed_form(tmp_path):
         m = Model("train")
         feed, rate = m.disturbance("feed", 1, deviation=0.2), m.disturbance("rate", 1, deviation=0.1)
         volume, before = m.input("volume", 1, min=0.1, max=9), 1
-        for i in range(80):
-            c = m.state(f"c{i}", 0.5, max=0.2 if i == 79 else None)
-            m.derivative(c, 80 * feed * (before - c) - rate * volume * c)
+        for i in range(110):
+            c = m.state(f"c{i}", 0.5, max=0.2 if i == 109 else None)
+            m.derivative(c, 110 * feed * (before - c) - rate * volume * c)
             before = c
         m.minimize(volume)
     """
     ranking = study(unit(tmp_path, body, "[measurements.feed]\n[design]\npoints = 3\ncandidates = ['c40']"))
-    needed = 80 * (5 ** (1 / 80) - 1)  # rate * volume / feed
+    needed = 110 * (5 ** (1 / 110) - 1)  # rate * volume / feed
     assert ranking.holding(["volume"]).laws.listed()["volume"] == pytest.approx([needed / 0.9, 0.2 * needed / 0.9])
     mean = np.mean([needed * feed / rate for feed, rate in product((0.8, 1, 1.2), (0.9, 1, 1.1))])
     assert (ranking.recommended.held, ranking.recommended.objective) == (("c40",), pytest.approx(mean))

@@ -42,13 +42,10 @@ def test_the_printed_fragment_runs_as_pasted(tmp_path):
         m.derivative(x, (dose + strength - x) / 20)
         m.minimize((x - feed / 2) ** 2)
     """
-    settings = """
-        supervisor.period = 10
-    """
     config = unit(tmp_path, body, "[measurements.feed]\n[design]\ncandidates = ['x']\n")
     printed = run(*STRUCTURE, config).stdout
     scenario = "[emulator.scenarios.up]\nduration = 2000\nchanges = [{name='feed', to=12}, {name='strength', to=1}]\n"
-    config.write_text(settings + config.read_text() + scenario + printed[printed.index("# Settings") :])
+    config.write_text("supervisor.period = 10\n" + config.read_text() + scenario + printed[printed.index("# Settings") :])
     found = run_json("plant-emulator", "simulate", config, "--strategy=policy")
     assert found["results"]["policy"]["final_values"]["x"] == pytest.approx(6, abs=1e-3)
     assert run_json(*FLEXIBILITY, config)["limit"].startswith("dose")
@@ -69,7 +66,7 @@ def test_flexibility_takes_a_law_and_writes_a_report(tmp_path):
 def test_every_bad_hold_is_named_at_once():
     holds = [f"--hold={text}" for text in ("C2=x", "P3=1", "F1=10", "T2=nan", "P2=1,2,3,4,5,6,7")]
     errors = run(*FLEXIBILITY, "evaporator", *holds, status=2).stderr.splitlines()
-    for error, words in zip(errors, ("NAME=NUMBER", "did you mean", "disturbance", "NAME=NUMBER", "not 7"), strict=True):
+    for error, words in zip(errors, ("NAME=NUMBER", "no variable", "disturbance", "NAME=NUMBER", "not 7"), strict=True):
         assert words in error
 
 

@@ -16,7 +16,7 @@ from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.batch import Indices
 from supervisor.numerics.ensemble import Ensemble, Holding
-from supervisor.numerics.multiperiod import Multiperiod, Solution, solve_full
+from supervisor.numerics.multiperiod import FullSolver, Multiperiod, Solution
 from supervisor.numerics.nlp import EXPLANATIONS
 from supervisor.numerics.optimum import SteadyOptimizer
 from supervisor.numerics.reduced import on_one_branch, solve_reduced
@@ -84,7 +84,9 @@ class Appraiser:
             raise InputError(f"these periods cannot determine laws of order {form.order}: use {cure}, or a lower order")
         self._uniform = np.tile(ensemble.reference, (len(periods.d), 1))
         # Most of what is infeasible is so at the extremes already, which is far quicker to show.
-        corners = np.flatnonzero(np.isin(periods.d, (-1.0, 0.0, 1.0)).all(axis=1))
+        levels = np.unique(periods.d)
+        levels = levels[np.linspace(0, len(levels) - 1, max(3, form.order + 2)).round().astype(int)]
+        corners = np.flatnonzero(np.isin(periods.d, levels).all(axis=1))
         self._extremes = corners if periods.kind == "grid" and 2 * len(corners) < len(periods.d) else corners[:0]
         self.bound = self._bound()
         # One point may be singular by chance, so a structure is refused at once only if all of these agree.
@@ -144,7 +146,7 @@ class Appraiser:
 
     def _bound(self) -> Solution:
         problem = self._problem(())
-        solution = solve_full(problem, self._uniform)
+        solution = FullSolver(problem).solve(self._uniform)
         if solution.status == "optimal":
             return solution
         # One period at a time is slower, but finds the one at fault and says why.
@@ -156,8 +158,7 @@ class Appraiser:
                 place = listing(f"{name} = {value:.6g}" for name, value in disturbed.items())
                 raise NoResult(f"no structure can cover the disturbances' range: at {place}, {optimum.message}")
             x[period] = ensemble.scaled(optimum.values)
-        cost = float(problem.weights @ ensemble.evaluate(x, problem.d)[0][:, -1])
-        return replace(solution, status="optimal", x=x, cost=cost)
+        return replace(solution, status="optimal", x=x, cost=problem.mean_cost(x))
 
     def _determines(self, problem: Multiperiod) -> bool:
         return len(problem.held) == len(self.ensemble.free) and not problem.ranges.any()
@@ -180,10 +181,11 @@ class Appraiser:
 
     def _persist(self, problem: Multiperiod, start: Array) -> Solution:
         """The solver's verdicts are local, so a bad one gets a second opinion, from the nominal optimum."""
-        first = solve_full(problem, start)
+        solver = FullSolver(problem)
+        first = solver.solve(start)
         if first.status == "optimal" and not self._folded(problem, first):
             return first
-        second = solve_full(problem, np.tile(self.ensemble.reference, (len(start), 1)))
+        second = solver.solve(np.tile(self.ensemble.reference, (len(start), 1)))
         return second if second.status == "optimal" or first.status not in ("optimal", "infeasible") else first
 
     def _folded(self, problem: Multiperiod, solution: Solution) -> bool:

@@ -12,7 +12,7 @@ from math import comb, inf, isfinite
 
 from supervisor.design.appraisal import Appraiser, Held, Structure
 
-TIE = 1e-7  # scaled costs this close are equal, and the order of the candidates decides
+TIE = 1e-8  # scaled costs this close are equal, and the order of the candidates decides
 ROUND = 8  # solves between looks at the best so far; fixed, so that the number of cores changes nothing
 FEW = 2  # so few structures are quicker to solve than to bound
 
@@ -60,6 +60,7 @@ class Pruning:
         self._candidates, self._size, self._keep = candidates, size, keep
         self._spread, self._advance = spread, advance
         self._alone = [-inf] * len(candidates)  # the bound from holding each candidate by itself
+        self._known: dict[tuple[int, ...], float] = {}  # and from each larger set that was solved
         self._open: list[tuple[float, tuple[int, ...], _Node]] = []
         self._found: list[Structure] = []
         self._best: list[tuple[float, tuple[int, ...]]] = []
@@ -78,6 +79,7 @@ class Pruning:
                 if isinstance(answer, Structure):
                     self._record(node, answer)
                 else:
+                    self._known[node.chosen] = answer
                     self._branch(_Node(node.chosen, max(node.bound, answer)))
         found = ranked(self._found, self._candidates)
         usable = [place for place, one in enumerate(found) if one.usable]
@@ -91,9 +93,12 @@ class Pruning:
     def _next_round(self) -> list[_Node]:
         nodes: list[_Node] = []
         while self._open and len(nodes) < ROUND:
-            node = heapq.heappop(self._open)[-1]
+            queued = heapq.heappop(self._open)[-1]
+            node = self._tightened(queued)
             if self._beaten(node):
                 self._advance(self._count(node))
+            elif node.bound > queued.bound + TIE:
+                self._queue(node)
             elif len(node.chosen) < self._size and (len(node.chosen) == 1 or self._count(node) <= FEW):
                 self._branch(node)
             else:
@@ -105,11 +110,18 @@ class Pruning:
         for place in range(first, len(self._candidates) - missing):
             # Whichever later candidates complete it, one of them costs at least this by itself.
             rest = sorted(self._alone[place + 1 :])[missing - 1] if missing else -inf
-            child = _Node((*node.chosen, place), max(node.bound, self._alone[place], rest))
-            # Equal bounds are taken in the order of the tie-break, so that a wide tie ends early.
-            level = round(child.bound / (10 * TIE)) if isfinite(child.bound) else child.bound
-            heapq.heappush(self._open, (level, child.chosen, child))
+            self._queue(_Node((*node.chosen, place), max(node.bound, self._alone[place], rest)))
         self._advance(0)
+
+    def _queue(self, node: _Node) -> None:
+        """Equal bounds are taken in the order of the tie-break, so that a wide tie ends early."""
+        level = round(node.bound / (10 * TIE)) if isfinite(node.bound) else node.bound
+        heapq.heappush(self._open, (level, node.chosen, node))
+
+    def _tightened(self, node: _Node) -> _Node:
+        """With what other branches have shown meanwhile about its pairs, and about all but one of its variables."""
+        parts = (*combinations(node.chosen, 2), *combinations(node.chosen, len(node.chosen) - 1))
+        return _Node(node.chosen, max(node.bound, *(self._known.get(part, -inf) for part in parts)))
 
     def _record(self, node: _Node, structure: Structure) -> None:
         self._advance(1)

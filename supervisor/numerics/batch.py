@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from supervisor.model.compiled import Array
+from supervisor.numerics.newton import DENSE_UP_TO
 
 Indices = NDArray[np.intp]
-DENSE_UP_TO = 60  # unknowns; below this one call of LAPACK for all beats a sparse solver for each
 
 
 class Batch:
@@ -52,18 +51,24 @@ class Batch:
 
     @cached_property
     def _factors(self) -> list[Any]:
-        return [self._factorise(entries) for entries in self._entries]
-
-    def _factorise(self, entries: Array) -> Any:
-        try:
-            return splu(sparse.csc_matrix((entries, (self._rows, self._columns)), shape=(self._size, self._size)))
-        except RuntimeError:
-            return None
+        order = np.lexsort((self._rows, self._columns))
+        starts = np.searchsorted(self._columns[order], np.arange(self._size + 1))
+        # One matrix serves all: making it costs more than factorising it.
+        matrix = sparse.csc_matrix((np.zeros(len(order)), self._rows[order], starts), shape=(self._size, self._size))
+        found = []
+        for entries in self._entries:
+            matrix.data[:] = entries[order]
+            try:
+                found.append(splu(matrix))
+            except RuntimeError:
+                found.append(None)
+        return found
 
 
 def _sign(factors: Any) -> float:
-    """The pivots' signs, times the parity of the pivoting: a permutation of n things with c cycles has n - c swaps."""
-    size = len(factors.perm_r)
-    pairs = sparse.csr_matrix((np.ones(size), (factors.perm_r, factors.perm_c)))
-    swaps = size - connected_components(pairs, directed=False, return_labels=False)
-    return float(np.prod(np.sign(factors.U.diagonal())) * (-1) ** (swaps % 2))
+    """The pivots' signs, turned once for each swap that undoes the pivoting."""
+    sign, places = float(np.prod(np.sign(factors.U.diagonal()))), np.argsort(factors.perm_c)[factors.perm_r].tolist()
+    for row in range(len(places)):
+        while (other := places[row]) != row:
+            places[row], places[other], sign = places[other], other, -sign
+    return sign

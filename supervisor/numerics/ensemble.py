@@ -17,10 +17,10 @@ LONGEST_STEP = 0.5  # of Newton's method, as a share of a variable's size; a lon
 
 
 class _Mapped:
-    """A function of vectors, applied to each row of its arguments."""
+    """A function of vectors, applied to each row of its arguments. A result's row holds its non-zeros."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._function = function
+        self.function = function
         self._batches: dict[int, Fast] = {}
 
     def __call__(self, *arguments: Array) -> list[Array]:
@@ -29,7 +29,7 @@ class _Mapped:
         grain = 1 << max(count.bit_length() - 3, 0)
         size = -(-count // grain) * grain
         if size not in self._batches:
-            self._batches[size] = Fast(self._function.map(size))
+            self._batches[size] = Fast(self.function.map(size))
         padded = np.minimum(np.arange(size), count - 1)
         results = self._batches[size](*(argument[padded].ravel() for argument in arguments))
         return [result.reshape(size, len(result) // size)[:count] for result in results]
@@ -80,7 +80,7 @@ class Ensemble:
         self.function = ca.Function("rows", [self._x, self._d], [self._rows])
         jacobian = ca.jacobian(self._rows, ca.vertcat(self._x, self._d))
         self.pattern = Pattern(jacobian)
-        self.evaluate = _Mapped(ca.Function("linearised", [self._x, self._d], [self._rows, jacobian.nz[:]]))
+        self.evaluate = _Mapped(ca.Function("linearised", [self._x, self._d], [self._rows, jacobian]))
         self.limit_slots = self.slots([limit.variable for limit in self.limits])
         self.signs = np.array([limit.sign for limit in self.limits])
         self.bounds = np.array([limit.value for limit in self.limits]) / self.sizes[self.limit_slots]
@@ -121,7 +121,7 @@ class Ensemble:
         """Of multipliers . rows with respect to x, as a function of (x, d, multipliers)."""
         multipliers = ca.SX.sym("multipliers", self._rows.numel())
         hessian, _ = ca.hessian(ca.dot(multipliers, self._rows), self._x)
-        return Pattern(hessian), _Mapped(ca.Function("hessian", [self._x, self._d, multipliers], [hessian.nz[:]]))
+        return Pattern(hessian), _Mapped(ca.Function("hessian", [self._x, self._d, multipliers], [hessian]))
 
 
 class Holding:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.ensemble import Ensemble
@@ -25,6 +26,9 @@ class Multiperiod:
     weights: Array
     terms: Array  # the laws' terms in each period
     ranges: Array  # for each held variable, how far it may lie from its law
+
+    def mean_cost(self, x: Array) -> float:
+        return float(self.weights @ self.ensemble.evaluate(x, self.d)[0][:, -1])
 
     def fitted(self, x: Array) -> Array:
         """The laws nearest to what the held variables do at x, by least squares."""
@@ -66,38 +70,60 @@ def _period_bounds(ensemble: Ensemble) -> tuple[tuple[Array, Array], list[int], 
     return (lower, upper), rows, (np.array(floor), np.array(ceiling))
 
 
-def solve_full(problem: Multiperiod, start: Array) -> Solution:
+class FullSolver:
     """With every period's x as an unknown: slower than `solve_reduced`, but for any number of held variables."""
-    ensemble, count = problem.ensemble, len(problem.d)
-    slots = ensemble.slots(problem.held)
-    (lower, upper), kept, (floor, ceiling) = _period_bounds(ensemble)
-    x, d = ca.SX.sym("x", len(lower)), ca.SX.sym("d", problem.d.shape[1])
-    c, terms = ca.SX.sym("c", problem.terms.shape[1] * len(slots)), ca.SX.sym("terms", problem.terms.shape[1])
-    rows = ensemble.function(x, d)
-    laws = ca.reshape(c, terms.numel(), len(slots)).T @ terms
-    parts = [*(rows[row] for row in kept), *(rows[ensemble.equations + slot] - laws[j] for j, slot in enumerate(slots))]
-    floor, ceiling = np.append(floor, -problem.ranges), np.append(ceiling, problem.ranges)
-    # A range must itself lie inside its variable's limits.
-    low, high = limit_ends(ensemble)
-    for j in np.flatnonzero(problem.ranges):
-        parts.append(laws[int(j)])
-        floor = np.append(floor, low[slots[j]] + problem.ranges[j])
-        ceiling = np.append(ceiling, high[slots[j]] - problem.ranges[j])
-    period = ca.Function("period", [x, d, terms, c], [ca.densify(ca.vertcat(ca.SX(0, 1), *parts)), rows[-1]])
 
-    z = ca.MX.sym("z", count * len(lower) + c.numel())
-    every_x, shared = ca.vertsplit(z, [0, count * len(lower), z.numel()])
-    constraints, costs = period.map(count)(ca.reshape(every_x, -1, count), problem.d.T, problem.terms.T, shared)
+    def __init__(self, problem: Multiperiod) -> None:
+        self._problem = problem
+        ensemble, (count, terms) = problem.ensemble, problem.terms.shape
+        slots, ranged = ensemble.slots(problem.held), np.flatnonzero(problem.ranges)
+        (lower, upper), kept, (floor, ceiling) = _period_bounds(ensemble)
+        endless, (low, high) = np.full(len(slots) * terms, np.inf), limit_ends(ensemble)
+        self._bounds = np.append(np.tile(lower, count), -endless), np.append(np.tile(upper, count), endless)
+        # A period's constraints are some of its rows, each held variable less its law, and each range's
+        # middle, since the range must itself lie inside its variable's limits.
+        floor = np.concatenate([floor, -problem.ranges, (low[slots] + problem.ranges)[ranged]])
+        ceiling = np.concatenate([ceiling, problem.ranges, (high[slots] - problem.ranges)[ranged]])
+        self._ends = np.tile(floor, count), np.tile(ceiling, count)
+        picked = [*kept, *(ensemble.equations + slots).tolist()]
+        choice = ca.DM(ca.Sparsity.triplet(len(floor), ensemble.pattern.shape[0], list(range(len(picked))), picked), 1)
+        which = np.vstack([np.zeros((len(kept), len(slots))), -np.eye(len(slots)), np.eye(len(slots))[ranged]])
+        laws = sparse.vstack([sparse.kron(which, row[None], "csr") for row in problem.terms], "csc")
+        self._nlp = _assemble(problem, choice, ca.DM(sparse.csc_matrix(laws)))
+
+    def solve(self, start: Array) -> Solution:
+        problem = self._problem
+        result = self._nlp.solve(np.append(start, problem.fitted(start)), np.zeros(0), self._bounds, self._ends)
+        x, coefficients = result.x[: start.size].reshape(start.shape), result.x[start.size :]
+        cost = problem.mean_cost(x) if result.status == "optimal" else np.nan
+        return Solution(result.status, x, coefficients.reshape(len(problem.held), problem.terms.shape[1]), cost)
+
+
+def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp:
+    """Constraints choice rows(x[p]) + laws c, with the derivatives laid out block by block."""
+    ensemble, count, size = problem.ensemble, len(problem.d), len(problem.ensemble.unknowns)
     # With nothing held the periods are independent, and equal weights solve the rare ones as well as the rest.
-    weights = count * problem.weights if len(slots) else np.ones(count)
-    nlp = Nlp(z, ca.MX.sym("p", 0), costs @ weights, ca.vec(constraints), mu_init=1e-4, max_iter=300)
-    endless = np.full(c.numel(), np.inf)
-    result = nlp.solve(
-        np.append(start, problem.fitted(start)),
-        np.zeros(0),
-        (np.append(np.tile(lower, count), -endless), np.append(np.tile(upper, count), endless)),
-        (np.tile(floor, count), np.tile(ceiling, count)),
+    weights = ca.DM(count * problem.weights if len(problem.held) else np.ones(count))
+    z, p = ca.MX.sym("z", count * size + laws.shape[1]), ca.MX.sym("p", 0)
+    flat, c = ca.vertsplit(z, [0, count * size, z.numel()])
+    x, d = ca.reshape(flat, size, count), problem.d.T
+    rows = ensemble.function.map(count)(x, d)
+    constraints = ca.vec(choice @ rows) + laws @ c
+
+    slopes = choice @ ensemble.evaluate.function.map(count)(x, d)[1]
+    own = [period * ensemble.pattern.shape[1] + column for period in range(count) for column in range(size)]
+    jacobian = ca.horzcat(_diagonal(slopes[:, own], count), laws)
+    weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", constraints.numel())
+    last = ca.DM(ca.Sparsity.triplet(choice.shape[1], 1, [choice.shape[1] - 1], [0]), 1)
+    pulls = choice.T @ ca.reshape(multipliers, choice.shape[0], count) + weight * (last @ weights.T)
+    bends = _diagonal(ensemble.hessian[1].function.map(count)(x, d, ca.densify(pulls)), count)
+    derivatives = (
+        ca.Function("jacobian", [z, p], [ca.densify(constraints), jacobian]),
+        ca.Function("hessian", [z, p, weight, multipliers], [ca.triu(ca.diagcat(bends, ca.MX(c.numel(), c.numel())))]),
     )
-    found = result.x[: start.size].reshape(start.shape)
-    cost = problem.weights @ ensemble.evaluate(found, problem.d)[0][:, -1] if result.status == "optimal" else np.nan
-    return Solution(result.status, found, result.x[start.size :].reshape(len(slots), terms.numel()), float(cost))
+    return Nlp(z, p, rows[-1, :] @ weights, constraints, derivatives, mu_init=1e-4, max_iter=300)
+
+
+def _diagonal(blocks: ca.MX, count: int) -> ca.MX:
+    """Blocks that stand side by side, laid along the diagonal."""
+    return ca.diagcat(*ca.horzsplit_n(blocks, count))

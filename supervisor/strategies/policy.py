@@ -46,6 +46,15 @@ class Nearness(Goal):
         bent = self.map.curvature(slopes, np.append(0.0, prices * self.signs)) if prices.any() else 0.0
         return np.diag(self.steps**-2.0) + bent
 
+    def explains(self, step: Step) -> bool:
+        """Whether limits account for the distance that is left. If not, it is the steady states that end there."""
+        if (slopes := self.map.slopes(step.steady)) is None:
+            return False
+        gradient, rows = self.gradients(slopes)
+        short = step.s != self.wanted
+        unexplained = np.abs((gradient + step.prices @ rows + step.pushes) * self.steps)[short].max(initial=0.0)
+        return bool(step.violated.any() or unexplained < 0.1 + 0.01 * np.abs(gradient * self.steps).max())
+
 
 class Policy(Strategy):
     def __init__(self, operation: Operation) -> None:
@@ -105,10 +114,9 @@ class Policy(Strategy):
         wanted = np.append([by_law[name] for name in outlook.names], outlook.s[len(by_law) :])
         wanted = wanted.clip(outlook.range.lower, outlook.range.upper)
         prices = np.zeros(len(self.model.limits))
-        target = climb(
-            Nearness.to(wanted, outlook), outlook.inside(outlook.range, outlook.present), outlook.range, prices
-        )
-        if target is None:
+        goal = Nearness.to(wanted, outlook)
+        target = climb(goal, outlook.inside(outlook.range, outlook.present), outlook.range, prices)
+        if target is None or not goal.explains(target):
             shown = listing(f"{name} = {value:g}" for name, value in by_law.items())
             raise NoResult(f"the model has no path of steady states towards the laws' {shown}")
         near = Neighbourhood(Nearness.to(target.s, outlook), outlook.neighbourhood().slopes, outlook.reach)
@@ -139,7 +147,7 @@ class Policy(Strategy):
             if not loop.min <= by_law[name] <= loop.max:
                 side = "max" if by_law[name] > loop.max else "min"
                 causes.append(f"{name}: {loop.restriction}" if loop.restriction else f"{name}.{side}")
-        but = f"; {listing(short)} kept off by {listing(dict.fromkeys(causes)) or 'the model'}" if short else ""
+        but = f"; {listing(short)} kept off by {listing(dict.fromkeys(causes))}" if short else ""
         if proposal.moves:
             return f"moving towards the laws{but}"
         if (np.abs(target.s - step.s) > 0.5 * outlook.range.steps).any():
