@@ -61,7 +61,11 @@ def final(result, *names):
 
 @pytest.mark.parametrize(
     ("F1", "C1"),
-    [(8, 6), (12, 4), *(pytest.param(*at, marks=pytest.mark.slow) for at in [(8, 4), (12, 6), (10, 4), (11, 5), (9, 6)])],
+    [
+        (8, 6),
+        (12, 4),
+        *(pytest.param(*at, marks=pytest.mark.slow) for at in [(8, 4), (12, 6), (10, 4), (11, 5), (9, 6)]),
+    ],
 )
 def test_the_evaporator_keeps_its_limits_at_steady_state_with_c1_unmeasured(F1, C1):
     ramps = f'[{{name="F1", to={F1}, over=3600}}, {{name="C1", to={C1}, over=3600}}]'
@@ -76,7 +80,9 @@ def test_the_evaporator_keeps_its_limits_at_steady_state_with_c1_unmeasured(F1, 
 
 def test_the_nominal_set_points_do_not():
     ramps = '[{name="F1", to=12, over=3600}, {name="C1", to=4, over=3600}]'
-    result = simulate("evaporator", "none", f"emulator.scenarios.corner={{duration=24000, changes={ramps}}}", scenario="corner")
+    result = simulate(
+        "evaporator", "none", f"emulator.scenarios.corner={{duration=24000, changes={ramps}}}", scenario="corner"
+    )
     P2, F200 = final(result, "P2", "F200")
     # A valve cannot pass its limit: it stays there, and the pressure is lost.
     assert F200 == pytest.approx(400) and P2 > 57.72 + 10
@@ -102,7 +108,9 @@ def test_a_law_keeps_its_own_scale_when_the_models_nominal_value_moves(heater):
 
 @pytest.mark.parametrize("margin", [0, 1])
 def test_laws_that_would_break_a_limit_stop_at_the_nearest_point_inside_its_back_off(heater, margin):
-    result, decisions = run_policy(heater, "policy.laws={a=[5, 6], b=[5, 2]}", f'backoff.fixed={{"total.max"={margin}}}')
+    result, decisions = run_policy(
+        heater, "policy.laws={a=[5, 6], b=[5, 2]}", f'backoff.fixed={{"total.max"={margin}}}'
+    )
     assert final(result, "a", "b") == pytest.approx([10 - margin / 2, 6 - margin / 2], abs=1e-3)
     assert result.violation.get("total.max", 0) < 1e-5
     assert "kept off by total.max" in decisions[-1].reason
@@ -220,7 +228,11 @@ def test_the_history_stays_bounded_and_recent(heater):
 
 @pytest.mark.slow
 def test_the_daemon_studies_in_its_second_worker_and_its_journal_weights_the_command(tmp_path):
-    fast = ("policy.study_every=600", "design.points=5", 'emulator.scenarios.high={duration=1e6, changes=[{name="F1", to=11}]}')
+    fast = (
+        "policy.study_every=600",
+        "design.points=5",
+        'emulator.scenarios.high={duration=1e6, changes=[{name="F1", to=11}]}',
+    )
     with (
         Emulator("evaporator", *fast, speed=300, scenario="high") as plant,
         Daemon("evaporator", plant.url, tmp_path, "supervisor.strategy=policy", *fast, speed=300) as daemon,

@@ -132,7 +132,9 @@ def test_a_wide_tie_is_pruned_and_broken_like_a_listed_one(tmp_path):
             m.output(f"y{i}", u[0] + (i + 1) * u[1] + (i + 1) ** 2 * u[2] / 10 + d)
         m.minimize(1 + sum((one - d) ** 2 for one in u))
     """
-    config = unit(tmp_path, body, f"[measurements.d]\n[design]\npoints = 3\ncandidates = {[f'y{i}' for i in range(12)]}")
+    config = unit(
+        tmp_path, body, f"[measurements.d]\n[design]\npoints = 3\ncandidates = {[f'y{i}' for i in range(12)]}"
+    )
     ranking = study(config, "design.keep=2")
     assert [one.held for one in ranking.structures] == [("y0", "y1", "y2"), ("y0", "y1", "y3")]
     assert ranking.solves < ranking.possible / 4
@@ -150,7 +152,11 @@ def test_a_linear_quadratic_plant_matches_least_squares(tmp_path):
         m.maximize(7 - ca.sumsqr(u - ca.DM({wanted.tolist()}) @ d))
     """
     ranking = study(unit(tmp_path, body, "[measurements.seen]\n[design]\npoints = 5\ncandidates = ['y0', 'y1', 'y2']"))
-    names, gain, upset = ["y0", "y1", "y2", "u0", "u1"], np.vstack([gain, np.eye(2)]), np.vstack([upset, np.zeros((2, 2))])
+    names, gain, upset = (
+        ["y0", "y1", "y2", "u0", "u1"],
+        np.vstack([gain, np.eye(2)]),
+        np.vstack([upset, np.zeros((2, 2))]),
+    )
     assert ranking.bound == pytest.approx(7)
     for rows in map(list, combinations(range(5), 2)):
         # The law cancels what is seen, and the rest moves the inputs by -inv(G) Gd.
@@ -173,7 +179,9 @@ BUMP = """
 def test_a_structure_that_breaks_a_limit_between_its_periods_gives_way_to_the_next(tmp_path):
     body = BUMP + "    m.output('w', u + 0.6 * ca.exp(-(((d - 0.5) / 0.15) ** 2)) + 0.2 * d**2)"
     for search in ("all", "prune"):
-        ranking = study(unit(tmp_path, body, "[design]\npoints = 3\ncandidates = ['y', 'w']"), f"design.search={search}")
+        ranking = study(
+            unit(tmp_path, body, "[design]\npoints = 3\ncandidates = ['y', 'w']"), f"design.search={search}"
+        )
         rejected = ranking.holding(["u"])
         assert ranking.recommended is ranking.structures[0] is ranking.holding(["w"])
         assert rejected.objective > ranking.recommended.objective
@@ -205,7 +213,10 @@ def test_a_level_must_be_held_and_is_paired_although_it_integrates(tmp_path):
     """
     ranking = study(unit(tmp_path, body, "[design]\npoints = 3\ncandidates = ['level', 'T']"))
     assert {one.held for one in ranking.structures if one.status == "optimal"} == {("level", "T"), ("level", "heat")}
-    assert {name: pair.manipulates for name, pair in ranking.recommended.pairing.items()} == {"level": "drain", "T": "heat"}
+    assert {name: pair.manipulates for name, pair in ranking.recommended.pairing.items()} == {
+        "level": "drain",
+        "T": "heat",
+    }
 
 
 def test_the_answer_does_not_depend_on_the_units(tmp_path):
@@ -225,7 +236,9 @@ def test_the_answer_does_not_depend_on_the_units(tmp_path):
 
     plain = ranking_in(1, 1)
     for flow, money in ((1e-6, 1e9), (1e5, 1e-7)):
-        assert list(ranking_in(flow, money).items()) == [(held, pytest.approx(row, rel=1e-5)) for held, row in plain.items()]
+        assert list(ranking_in(flow, money).items()) == [
+            (held, pytest.approx(row, rel=1e-5)) for held, row in plain.items()
+        ]
 
 
 def test_many_disturbances_get_a_seeded_sample_whose_laws_cover_the_corners(tmp_path):
@@ -240,13 +253,17 @@ def test_many_disturbances_get_a_seeded_sample_whose_laws_cover_the_corners(tmp_
     ranking = study(config)
     assert (ranking.periods.kind, len(ranking.periods.d)) == ("sample", 40)
     assert ranking.recommended.laws.listed()["u"] == pytest.approx([10 - 3.6, -0.9], abs=1e-5)
-    again, other = (make_periods(one.model, one.settings.design).d for one in (load(config), load(config, ["design.seed=1"])))
+    again, other = (
+        make_periods(one.model, one.settings.design).d for one in (load(config), load(config, ["design.seed=1"]))
+    )
     assert (again == ranking.periods.d).all() and (other != again).any()
 
 
 def test_ranges_lie_between_exact_set_points_and_the_bound():
     small = ("design.points=5", 'design.candidates=["C2", "P2"]')
-    exact, narrow, wide = (study("evaporator", *small, f"design.ranges={text}") for text in ("{}", "{P2=0.5}", "{P2=8}"))
+    exact, narrow, wide = (
+        study("evaporator", *small, f"design.ranges={text}") for text in ("{}", "{P2=0.5}", "{P2=8}")
+    )
     costs = [ranking.holding(["C2", "P2"]).objective for ranking in (exact, narrow, wide)]
     assert costs[0] > costs[1] + 0.5 > costs[2] + 1 > exact.bound
     ranged = wide.holding(["C2", "P2"])

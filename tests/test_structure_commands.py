@@ -45,7 +45,9 @@ def test_the_printed_fragment_runs_as_pasted(tmp_path):
     config = unit(tmp_path, body, "[measurements.feed]\n[design]\ncandidates = ['x']\n")
     printed = run(*STRUCTURE, config).stdout
     scenario = "[emulator.scenarios.up]\nduration = 2000\nchanges = [{name='feed', to=12}, {name='strength', to=1}]\n"
-    config.write_text("supervisor.period = 10\n" + config.read_text() + scenario + printed[printed.index("# Settings") :])
+    config.write_text(
+        "supervisor.period = 10\n" + config.read_text() + scenario + printed[printed.index("# Settings") :]
+    )
     found = run_json("plant-emulator", "simulate", config, "--strategy=policy")
     assert found["results"]["policy"]["final_values"]["x"] == pytest.approx(6, abs=1e-3)
     assert run_json(*FLEXIBILITY, config)["limit"].startswith("dose")
@@ -57,7 +59,14 @@ def test_no_usable_structure_is_status_one():
 
 
 def test_flexibility_takes_a_law_and_writes_a_report(tmp_path):
-    found = run_json(*FLEXIBILITY, "fcc", "--hold=Trg=989.656,-1.013", "--hold=Tcy=1000", "--hold=Toil=640", f"--report={tmp_path / 'r.html'}")
+    found = run_json(
+        *FLEXIBILITY,
+        "fcc",
+        "--hold=Trg=989.656,-1.013",
+        "--hold=Tcy=1000",
+        "--hold=Toil=640",
+        f"--report={tmp_path / 'r.html'}",
+    )
     assert (found["index"], found["limit"]) == (pytest.approx(1.914, abs=1e-3), "Tri1.min")
     assert found["worst_case"] == pytest.approx({"Foil": 2904.7, "kc": 0.022601}, rel=1e-4)
     assert "Tri1.min" in (tmp_path / "r.html").read_text(encoding="utf-8")

@@ -27,7 +27,7 @@ class Trial:
         """(multiples of the deviations, each limited variable there), from nominal to just past the worst case."""
         ensemble, holding = self.ensemble, Holding(self.ensemble, self.laws.held)
         ray = np.array(self.found.ray) if any(self.found.ray) else np.ones(len(ensemble.disturbances))
-        indices, x = np.linspace(0, max(1.15 * self.found.index, 1.0), 47), ensemble.reference
+        indices, x = np.linspace(0, 1.2 * self.found.index or 0.2, 49), ensemble.reference
         values = np.full((len(indices), len(ensemble.watched)), np.nan)
         for row, d in enumerate(np.outer(indices, ray)[:, None]):
             s = self.laws.values(ensemble.disturbances, ensemble.nominal + d * ensemble.deviations)
