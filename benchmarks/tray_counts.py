@@ -29,7 +29,8 @@ def neighbours(trays: Trays) -> list[Trays]:
 
 
 def line(trays: Trays) -> str:
-    return f"{'/'.join(map(str, trays)):>9}  {cost(trays):8.0f} $/y  {cost(trays) / cost(PUBLISHED) - 1:+7.2%}"
+    found = f"{cost(trays):8.0f} $/y  {cost(trays) / cost(PUBLISHED) - 1:+7.2%}"
+    return f"{'/'.join(map(str, trays)):>9}  {found if cost(trays) < inf else '  cannot reach both purities'}"
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""How far inside each limit to stay, and what that costs."""
+"""How far inside each limit to stay."""
 
 from collections.abc import Mapping
 from math import sqrt
@@ -6,16 +6,14 @@ from statistics import NormalDist
 
 from supervisor.estimation.basis import Basis
 from supervisor.estimation.situation import Memory, Situation
-from supervisor.events import Event, Note
+from supervisor.events import Event
 from supervisor.model.compiled import Limit
 from supervisor.numerics.operation import Operation
 from supervisor.settings.backoff import FEWEST_CYCLES, Adapted
 
-BACKOFF = Event("backoff", "info", ("limit", "margin", "cost", "spread"))
 BACKOFF_SHORT = Event("backoff_short", "warning", ("limit", "wanted", "most"), lasting=True)
 MEMORY_CYCLES = 200  # unless configured
 WARM_UP = 0.25  # the share of its memory over which a new margin comes down from its most
-NEWS = 0.2  # the change in a margin or its cost, as a share, that is worth a line in the log
 SATURATED = 1e-3  # the share of its travel within which a valve is at its end
 
 
@@ -48,20 +46,6 @@ class Margins:
                 "bias": {name: basis.bias.get(self._limits[name].variable, 0.0) for name in self._adapted},
                 "margins": {name: basis.backoff[name] for name in self._adapted},
             }
-
-    def costs(
-        self, margins: Mapping[str, float], prices: Mapping[str, float], memory: Memory
-    ) -> tuple[float, list[Note]]:
-        """(the cost of all margins, a note for each that is news). A margin costs its size times its shadow price."""
-        told, notes = dict(memory.working.get("margins.told", {})), []
-        costs = {name: margin * prices.get(name, 0.0) for name, margin in margins.items()}
-        for name, margin in margins.items():
-            now = [margin, costs[name]]
-            if name not in told or any(abs(a - b) > NEWS * max(a, b) for a, b in zip(now, told[name], strict=True)):
-                told[name] = now
-                notes.append(self._note(name, margin, costs[name], memory))
-        memory.working["margins.told"] = told
-        return sum(costs.values()), notes
 
     def _surprises(self, situation: Situation, memory: Memory) -> dict[str, float]:
         """Of the limits that can be judged in this cycle, against what the last cycle knew."""
@@ -113,7 +97,10 @@ class Margins:
         return adapted.memory / self._setup.period if adapted.memory else MEMORY_CYCLES
 
     def _learn(self, name: str, surprise: float, memory: Memory) -> None:
-        """A plain mean and variance until the memory is full, and exponential forgetting from then on."""
+        """Plain averages until the memory is full, and exponential forgetting from then on.
+
+        The variance is twice that on the limit's side: the same for normal noise, and fair to a skewed one.
+        """
         adapted, seen = self._adapted[name], _seen(name, memory)
         # One wild reading must not hold the margin at its most for days.
         step = min(max(surprise, -2 * adapted.most), 2 * adapted.most) - seen["mean"]
@@ -121,7 +108,7 @@ class Margins:
         memory.lasting[f"margins.{name}"] = {
             "count": count,
             "mean": seen["mean"] + step / count,
-            "variance": (1 - 1 / count) * (seen["variance"] + step**2 / count),
+            "variance": (1 - 1 / count) * (seen["variance"] + 2 * max(step, 0.0) ** 2 / count),
         }
 
     def _margin(self, name: str, adapted: Adapted, basis: Basis, memory: Memory) -> float:
@@ -136,12 +123,11 @@ class Margins:
             basis.notes.append(BACKOFF_SHORT(message, limit=name, wanted=wanted, most=adapted.most))
         return trust * min(max(wanted, adapted.least), adapted.most) + (1 - trust) * adapted.most
 
-    def _note(self, name: str, margin: float, cost: float, memory: Memory) -> Note:
-        model, seen = self._operation.model, _seen(name, memory)
-        spread = sqrt(seen["variance"]) if name in self._adapted and seen["count"] > 1 else None
-        size = f"{margin:.3g} {model.variables[self._limits[name].variable].unit}".rstrip()
-        price = f"costs {cost:.4g} {model.objective_unit}".rstrip() if cost else "costs nothing now"
-        return BACKOFF(f"staying {size} inside {name} {price}", limit=name, margin=margin, cost=cost, spread=spread)
+
+def spread(name: str, memory: Memory) -> float | None:
+    """The standard deviation that an adapted margin has seen so far."""
+    seen = _seen(name, memory)
+    return sqrt(seen["variance"]) if seen["count"] > 1 else None
 
 
 def _seen(name: str, memory: Memory) -> dict[str, float]:

@@ -11,6 +11,7 @@ from supervisor.numerics.operation import Operation
 from supervisor.numerics.stability import instability
 from supervisor.settings.setup import Setup
 from supervisor.strategies.interface import Proposal, Strategy
+from supervisor.strategies.margin_costs import MarginCosts
 
 # Imported on demand: a worker should not load the solvers of strategies that it does not run.
 STRATEGIES = {"rte": "Rte", "rto": "Rto", "drto": "Drto", "policy": "Policy"}
@@ -35,7 +36,7 @@ class Advisor:
         self.operation = operation = Operation(setup)
         self._strategy: Strategy = getattr(import_module(f"supervisor.strategies.{name}"), STRATEGIES[name])(operation)
         self._adaptation = Adaptation(operation)
-        self._margins = Margins(operation)
+        self._margins, self._margin_costs = Margins(operation), MarginCosts(operation)
 
     def makes_requests(self) -> bool:
         return self._strategy.makes_requests
@@ -51,9 +52,7 @@ class Advisor:
             proposal = (
                 Proposal(basis.hold, hold=True) if basis.hold else self._strategy.propose(situation, basis, memory)
             )
-            if basis.backoff and not proposal.hold:
-                proposal.figures["backoff_cost"], notes = self._margins.costs(basis.backoff, proposal.active, memory)
-                proposal.notes += notes
+            self._margin_costs.add_to(proposal, situation, basis, memory)
         except Exception as error:  # the plant must get a hold, whatever went wrong
             # Whatever was remembered may be the cause, so the next cycle starts afresh.
             return Answer(Proposal(_in_words(error), hold=True), Memory(lasting=memory.lasting))
