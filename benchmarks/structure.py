@@ -97,14 +97,12 @@ def main() -> int:
     same = [(one.held, one.cost) for one in alone.structures] == [(one.held, one.cost) for one in shared.structures]
     print(f"Structure selection, evaporator, {POINTS**2} periods, {len(costs)} structures")
     print(
-        f"  plain IPOPT     {plain_wall:6.2f} s wall  {plain_cpu:6.2f} s CPU, of which {failing:.2f} s on infeasible ones"
+        f"  plain IPOPT     {plain_wall:6.2f} s wall  {plain_cpu:6.2f} s CPU, {failing:.2f} s of it on infeasible ones"
     )
     print(f"  ours, 1 core    {one_wall:6.2f} s wall  {one_cpu:6.2f} s CPU")
     print(f"  ours, {cores()} cores   {all_wall:6.2f} s wall")
     print(f"  {plain_wall / all_wall:.1f} times faster by the wall clock (target {TARGET:g})")
-    print(
-        f"  {plain_cpu / one_cpu:.1f} times by CPU time on one core; the other cores give {one_wall / all_wall:.2f} times"
-    )
+    print(f"  {plain_cpu / one_cpu:.1f} times by CPU on one core; more cores give {one_wall / all_wall:.2f} times")
     print(f"  {len(compared) - len(wrong)} of {len(compared)} structures agree within 0.01 $/y", *wrong)
     print(f"  the rankings on 1 and {cores()} cores are {'identical' if same else 'DIFFERENT'}")
     return 0 if same and not wrong else 1

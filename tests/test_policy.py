@@ -73,7 +73,7 @@ def test_the_evaporator_keeps_its_limits_at_steady_state_with_c1_unmeasured(F1, 
     result, _ = run_policy("evaporator", scenario, scenario="corner")
     C2, P2, P100, F200, approach = final(result, "C2", "P2", "P100", "F200", "approach")
     assert "C1" not in load("evaporator").settings.measurements
-    assert [C2, P2] == pytest.approx([35, 58.35 + 18.35 * (F1 - 10) / 2], abs=0.02)
+    assert pytest.approx([35, 58.35 + 18.35 * (F1 - 10) / 2], abs=0.02) == [C2, P2]
     assert P2 > 39.99 and P100 < 400 and F200 < 400 and approach > 5
     assert result.holds == 0
 
@@ -85,7 +85,7 @@ def test_the_nominal_set_points_do_not():
     )
     P2, F200 = final(result, "P2", "F200")
     # A valve cannot pass its limit: it stays there, and the pressure is lost.
-    assert F200 == pytest.approx(400) and P2 > 57.72 + 10
+    assert pytest.approx(400) == F200 and P2 > 57.72 + 10
 
 
 def test_the_cracker_follows_its_law_under_pi_loops_and_earns_more():
@@ -142,10 +142,11 @@ def test_a_law_waits_for_its_disturbances_first_good_reading(heater):
 def test_a_law_does_not_lead_the_plant_past_the_end_of_its_steady_states(tmp_path):
     body = """
         m = Model("edge")
-        feed, a, b = m.disturbance("feed", 10, deviation=2), m.input("a", 5, min=0, max=20), m.input("b", 5, min=0, max=20)
+        m.disturbance("feed", 10, deviation=2)
+        a, b = m.input("a", 5, min=0, max=20), m.input("b", 5, min=0, max=20)
         x = m.state("x", 2, domain=(0, None))
         m.derivative(x, 9 - a - x**2)
-        m.minimize((a - 5) ** 2 + (b - 5) ** 2 + 0 * feed)
+        m.minimize((a - 5) ** 2 + (b - 5) ** 2)
     """
     _, decisions = run_policy(unit(tmp_path, body, SETTINGS), "policy.laws={a=[5, 10], b=[5]}")
     assert not [write for one in decisions for write in one.writes]

@@ -26,7 +26,7 @@ MOST_COEFFICIENTS = 300
 MOST_CUTS = 40  # worst cases added to the periods, for one structure
 BEYOND = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # shares of the way from a worst case to the edge of the box
 REASONS = {
-    **EXPLANATIONS,
+    **{str(status): words for status, words in EXPLANATIONS.items()},
     "infeasible": "no laws were found that keep every limit in every period",
     "singular": "these variables do not determine the plant: one of them follows from the others, or nothing moves it",
     "fold": "these variables do not determine the plant: its gain changes sign within the range",

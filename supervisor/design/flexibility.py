@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 
 from supervisor.design.laws import Laws
 from supervisor.model.compiled import Array
+from supervisor.numerics.batch import Mask
 from supervisor.numerics.ensemble import Ensemble, Holding, Settled
 
 FARTHEST = 100.0
@@ -121,7 +122,7 @@ class _Search:
                 reached, x, stride = ahead, settled.x, min(1.5 * stride, self._stride * max(ahead, 1.0))
         return Flexibility(end), seen
 
-    def _crossing(self, rays: Array, x: Array, inside: float, beyond: float, broken: Array) -> Flexibility:
+    def _crossing(self, rays: Array, x: Array, inside: float, beyond: float, broken: Mask) -> Flexibility:
         which = np.flatnonzero(broken.any(axis=1))
         starts, rays, broken = x[which] if len(x) > 1 else x, rays[which], broken[which]
 

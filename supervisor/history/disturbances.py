@@ -10,7 +10,7 @@ MOST_RECORDS = 20_000
 
 
 def recorded(folder: Path, measured: Sequence[str], estimated: Sequence[str], seconds: float) -> dict[str, list[float]]:
-    """Equally long columns from the journal's last `seconds`, evenly thinned. A cycle that lacks a value is left out."""
+    """Columns from the journal's last `seconds`, evenly thinned. Cycles that lack a value are left out."""
     rows: list[list[float | None]] = []
     stride = 1
     with read_journal(folder) as reader:

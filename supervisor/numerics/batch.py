@@ -12,6 +12,7 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.newton import DENSE_UP_TO
 
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 
 class Batch:

@@ -225,7 +225,7 @@ class Settled:
         holding, ensemble = self.holding, self.holding.ensemble
         pattern, count = ensemble.pattern, len(self.x)
         pull = np.zeros((count, pattern.shape[1]))
-        np.add.at(pull, (slice(None), pattern.columns), self.entries * weights[:, pattern.rows])
+        np.add.at(pull.T, pattern.columns, (self.entries * weights[:, pattern.rows]).T)
         multipliers = weights.copy()
         multipliers[:, holding.rows] -= self.batch.solve(pull[:, : holding.size, None], transposed=True)[:, :, 0]
         places, hessian = ensemble.hessian

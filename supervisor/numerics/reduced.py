@@ -7,6 +7,7 @@ periods there are, and Newton's method on its optimality conditions takes a few 
 import numpy as np
 
 from supervisor.model.compiled import Array
+from supervisor.numerics.batch import Mask
 from supervisor.numerics.ensemble import Holding, Settled
 from supervisor.numerics.multiperiod import Multiperiod, Solution
 from supervisor.numerics.qp import convexified, solve_qp
@@ -55,14 +56,14 @@ def _step(problem: Multiperiod, settled: Settled, prices: Array) -> tuple[Array,
     gradient = ((problem.weights[:, None] * slopes[:, -1]).T @ terms).ravel()
     weights = np.zeros(settled.rows.shape)
     weights[:, -1] = problem.weights
-    np.add.at(weights, (slice(None), ensemble.equations + ensemble.limit_slots), prices * ensemble.signs)
+    np.add.at(weights.T, ensemble.equations + ensemble.limit_slots, (prices * ensemble.signs).T)
     products = terms[:, :, None] * terms[:, None, :]
     hessian = np.tensordot(settled.curvature(weights), products, (0, 0)).transpose(0, 2, 1, 3).reshape(count, count)
     if not (np.isfinite(hessian).all() and np.isfinite(slopes).all()):
         return None
     pulls, excess = settled.limit_part(slopes), settled.excess
 
-    def rows_of(chosen: Array) -> Array:
+    def rows_of(chosen: Mask) -> Array:
         periods, limits = np.nonzero(chosen)
         return np.asarray((pulls[periods, limits][:, :, None] * terms[periods][:, None, :]).reshape(-1, count))
 
