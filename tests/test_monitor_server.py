@@ -103,7 +103,7 @@ def test_it_is_read_only_and_serves_only_its_own_files(url):
     assert [fetch(url, headers={"Host": host})[0] for host in ("localhost:1", "elsewhere.example")] == [200, 403]
 
 
-def test_clients_that_never_read_neither_block_nor_pile_up(setup, board, url):
+def test_clients_that_never_read_neither_block_nor_pile_up(setup, board, url, caplog):
     def closed(client):
         with suppress(ConnectionError):
             while client.recv(1 << 20):
@@ -114,11 +114,12 @@ def test_clients_that_never_read_neither_block_nor_pile_up(setup, board, url):
         clients = []
         for count in range(MOST_CONNECTIONS + 10):
             clients.append(stack.enter_context(socket.create_connection(("127.0.0.1", urlsplit(url).port), 60)))
-            clients[-1].sendall(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n" if count % 2 else b"GET / HT")
+            clients[-1].sendall(b"GET /plotly.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 3 if count % 2 else b"GET / HT")
             board.cycle(setup, decision(count), [], EPOCH, 0.01)
             assert fetch(url + "health")[0] == 200
         assert closed(clients[0]) and closed(clients[1])
         wait_for(lambda: f"rto_cycles_total {len(clients)}" in fetch(url + "metrics")[1])
+    assert not caplog.records
 
 
 def test_a_port_in_use_and_a_bad_address_are_named(setup, board, url):

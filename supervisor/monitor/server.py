@@ -7,6 +7,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from ipaddress import ip_address
 from typing import Any
 from urllib.parse import urlsplit
@@ -23,6 +24,9 @@ from supervisor.monitor.plain import plain
 
 MOST_CONNECTIONS = 64  # then the oldest is closed: idle clients must not use up the daemon's file descriptors
 EFFORT = 0.05  # the largest share of its time that the process spends building any one answer anew
+PAUSE = 0.01  # wall seconds between requests, of all clients together
+PIECE = 65536  # bytes
+KINDS = {"html": "text/html; charset=utf-8", "css": "text/css", "js": "text/javascript; charset=utf-8"}
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data: blob:",
     "X-Content-Type-Options": "nosniff",
@@ -78,15 +82,21 @@ class Server:
         await runner.cleanup()
 
     def _application(self) -> web.Application:
+        turn = asyncio.Lock()
+
+        async def add_headers(_: web.Request, response: web.StreamResponse) -> None:
+            response.headers.update(HEADERS)
+
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+            async with turn:
+                await asyncio.sleep(PAUSE)
             if self._local and not _names_this_machine(request.host):
                 raise web.HTTPForbidden(text="On loopback, ask for this page as localhost or by IP address.")
-            response = await handler(request)
-            response.headers.update(HEADERS)
-            return response
+            return await handler(request)
 
         application = web.Application(middlewares=[guard])
+        application.on_response_prepare.append(add_headers)
         application.router.add_get("/", _file("page.html"))
         for name in ("style.css", "plotly.js", "plots.js", "page.js"):
             application.router.add_get(f"/{name}", _file(name))
@@ -118,8 +128,17 @@ class Server:
 
 
 def _file(name: str) -> Handler:
-    async def answer(_: web.Request) -> web.FileResponse:
-        return web.FileResponse(asset_path(name))
+    """In pieces, so that a client that does not read ties up little. (Asyncio's sendfile cannot be aborted.)"""
+    data = memoryview(asset_path(name).read_bytes())
+
+    async def answer(request: web.Request) -> web.StreamResponse:
+        response = web.StreamResponse(headers={"Content-Type": KINDS[name.rpartition(".")[2]]})
+        response.content_length = len(data)
+        with suppress(ConnectionError):
+            await response.prepare(request)
+            for start in range(0, len(data) * (request.method == "GET"), PIECE):
+                await response.write(data[start : start + PIECE])
+        return response
 
     return answer
 
