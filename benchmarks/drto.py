@@ -1,8 +1,8 @@
 """D-RTO beside do-mpc, on economic control of the Williams-Otto reactor. Run: python benchmarks/drto.py
 
 The problem has 30 intervals of 30 s, two Radau points, a move penalty and Tr <= 90; the record has 100 steps
-with a wave and two jumps in the feed. At each step all contenders get the same states in turn, and the
-figures are ratios of median CPU time.
+with a wave and two jumps in the feed. All contenders get the same states, and the figures are ratios of
+median CPU time. `update again` is a later update in the same interval, which has its derivatives already.
 
 The do-mpc that is timed has the usual economic form: the profit is sampled at the start of each interval
 and the end state has a fixed value. Ours integrates the profit and follows the steady optimum, which is
@@ -34,7 +34,7 @@ with warnings.catch_warnings(action="ignore"):  # about the optional parts that 
 
 ca.GlobalOptions.setNumpyMode(-1)  # do-mpc calls numpy on CasADi values
 
-STEP, INTERVALS, STEPS = 30.0, 30, 100
+STEP, INTERVALS, STEPS, LAP = 30.0, 30, 100, 10
 PROBLEM = [
     f"supervisor.period={STEP}",
     "drto.points=2",
@@ -86,13 +86,6 @@ class Peer:
         return self.mpc.make_step(np.append(x, [0.0] * self.exact)).ravel()
 
 
-def timed(times, name, work, *arguments):
-    begun = process_time()
-    result = work(*arguments)
-    times.setdefault(name, []).append(process_time() - begun)
-    return result
-
-
 def end_terms(formulation, brief):
     aims, rows, sizes = (
         posed(formulation, brief)[0].aims,
@@ -103,66 +96,99 @@ def end_terms(formulation, brief):
     return np.array([linear / sizes, quadratic / sizes**2, aims.centre[-1, rows] * sizes])
 
 
-def update(strategy, plan, course, now):
-    """The last plan updated for the new states and feed: linearise, solve the programme, check the result."""
-    trigger = strategy.trigger
-    problem, _ = trigger.problem(plan, course, now, None)
+def update(trigger, plan, course, now):
+    """The last plan updated for new states and a new feed: (its first move, the new steady optimum).
+
+    This finds the steady optimum, takes the derivatives unless it has them, solves the programme and
+    checks the answer on the nonlinear model.
+    """
+    problem, anchor = trigger.problem(plan, course, now, None)
     expansion = trigger.expansion(plan, course.first, problem)
-    return trigger.update(plan, expansion, problem, expansion.shift(problem.start, problem.p))
+    _, path, _ = trigger.update(plan, expansion, problem, expansion.shift(problem.start, problem.p))
+    return path.u[0], anchor
 
 
-def record():
-    """(CPU times by name, the largest differences from do-mpc's first move as shares of range)."""
-    operation = Operation(load("williams-otto-drto", PROBLEM))
-    strategy, start = Drto(operation), operation.optimum.values
-    formulation = strategy.formulation
+def record(strategy, start):
+    """Run the closed loop once: (what each step was given, the largest differences from do-mpc's first move)."""
+    formulation, trigger = strategy.formulation, strategy.trigger
     dynamics, collocation = formulation.dynamics, formulation.collocation
-    peers = {"do-mpc": Peer(operation.model, start, {}), "do-mpc, warm": Peer(operation.model, start, WARM)}
-    judge = Peer(operation.model, start, {"ipopt.tol": 1e-10}, exact=True)
+    judge = Peer(formulation.model, start, {"ipopt.tol": 1e-10}, exact=True)
     w, u = np.split(formulation.first_guess(start), [dynamics.size])
-    bounds, plan, fixed_end = formulation.bounds(lambda limit: limit.value, {}), None, None
-    times, differences = {}, {"re-optimisation": [], "update": []}
-    for count in range(STEPS):
+    bounds, plan = formulation.bounds(lambda limit: limit.value, {}), None
+    steps, differences = [], {"re-optimisation": 0.0, "update": 0.0}
+    for count in range(STEPS + 1):
         feed = 1.83 - 0.13 * np.sin(2 * np.pi * count / 100) - 0.1 * (30 <= count < 60)
         now = Conditions(w, u, dynamics.p({"Fa": feed}), *bounds)
-        brief, updated = Brief(count * STEP, Task(), now, anchor=plan and plan.anchor), None
+        brief, moves, last = Brief(count * STEP, Task(), now), {}, None
         if plan:
-            course = strategy.trigger.begin(plan, u)
-            brief = next_brief(formulation, brief, plan, course, plan.path, 0.0)
-            updated = timed(times, "update", update, strategy, plan, replace(course, first=1, lead=STEP), now)
-        plan = restored(Plan, timed(times, "re-optimisation", strategy.work, Request("plan", stored(brief))))
-        end, x = end_terms(formulation, brief), w * dynamics.sizes
-        fixed_end = end if fixed_end is None else fixed_end
-        for name, peer in peers.items():
-            peer.tell(feed, fixed_end, u * dynamics.spans)
-            timed(times, name, peer.step, x)
-        judge.tell(feed, end, u * dynamics.spans)
-        right = judge.step(x) / dynamics.spans
-        differences["re-optimisation"].append(np.abs(plan.path.u[0] - right).max())
-        if updated:
-            differences["update"].append(np.abs(updated[1].u[0] - right).max())
+            course = trigger.begin(plan, u)
+            last = (plan, replace(course, first=1, lead=STEP), now)
+            moves["update"], anchor = update(trigger, *last)
+            brief = next_brief(formulation, replace(brief, anchor=anchor), plan, course, plan.path, 0.0)
+        request = Request("plan", stored(brief))
+        plan = restored(Plan, strategy.work(request))
+        moves["re-optimisation"], told = plan.path.u[0], (feed, end_terms(formulation, brief), u * dynamics.spans)
+        judge.tell(*told)
+        right = judge.step(w * dynamics.sizes) / dynamics.spans
+        differences |= {name: max(differences[name], np.abs(move - right).max()) for name, move in moves.items()}
+        steps.append((w * dynamics.sizes, told, request, last))
         u = plan.path.u[0]
         w = collocation.simulate(collocation.still(w, u, now.p, np.full(10, STEP / 10)))[0].w[-1, -len(w) :]
-    return {name: median(each) for name, each in times.items()}, {n: max(each) for n, each in differences.items()}
+    return steps, differences
 
 
-def whole_cycle():
-    """Seconds for each cycle of `simulate` on the bundled wave, with its solves and the emulated plant."""
+class Race:
+    """The contenders take turns at a few steps each, so that all meet the same state of the machine."""
+
+    def __init__(self, strategy, start, steps):
+        self.strategy, self.steps, self.end, self.times = strategy, steps[1:], steps[0][1][1], {}
+        self.peers = {"do-mpc": Peer(strategy.model, start, {}), "do-mpc, warm": Peer(strategy.model, start, WARM)}
+
+    def timed(self, name, work, *arguments):
+        begun = process_time()
+        work(*arguments)
+        self.times.setdefault(name, []).append(process_time() - begun)
+
+    def lap(self):
+        steps, self.steps = self.steps[:LAP], self.steps[LAP:]
+        for name, peer in self.peers.items():
+            for x, (feed, _, previous), _, _ in steps:
+                peer.tell(feed, self.end, previous)
+                self.timed(name, peer.step, x)
+        for _, _, request, _ in steps:
+            self.timed("re-optimisation", self.strategy.work, request)
+        for *_, last in steps:
+            self.timed("update", update, self.strategy.trigger, *last)
+            self.timed("update again", update, self.strategy.trigger, *last)
+
+
+def measure():
+    """(Seconds by name, differences). The laps are run between cycles of `simulate` on the bundled wave."""
+    operation = Operation(load("williams-otto-drto", PROBLEM))
+    strategy, start = Drto(operation), operation.optimum.values
+    steps, differences = record(strategy, start)
+    race, marks = Race(strategy, start, steps), []
+
+    def watch(_, decision):
+        marks.append(process_time())
+        if decision.cycle % 300 == 150:
+            race.lap()
+        marks.append(process_time())
+
     setup = load("williams-otto-drto", ())
     _, wave = setup.scenario("wave")
-    marks = []
-    supervise(setup, wave, truth.start(setup, wave), wave.duration, "drto", lambda *_: marks.append(process_time()))
-    return (marks[-1] - marks[0]) / (len(marks) - 1)
+    supervise(setup, wave, truth.start(setup, wave), wave.duration, "drto", watch)
+    cycle = np.mean(np.diff(marks)[1::2])  # with its share of the solves, and the emulated plant
+    return {name: median(each) for name, each in race.times.items()} | {"whole cycle": cycle}, differences
 
 
 def main():
-    times, differences = record()
-    times["whole cycle"] = whole_cycle()
+    times, differences = measure()
     print(
         f"do-mpc's step: {1e3 * times['do-mpc']:.1f} ms by default, {1e3 * times['do-mpc, warm']:.1f} ms warm-started"
     )
     print(f"{'Work':<16}{'ms':>7}{'x default':>11}{'x warm':>8}{'Target':>8}  First move differs by")
-    for name, target in (("re-optimisation", 8), ("update", 15), ("whole cycle", 5)):
+    for name, target in (("re-optimisation", 8), ("update", 15), ("update again", ""), ("whole cycle", 5)):
         ratios = f"{times['do-mpc'] / times[name]:>11.1f}{times['do-mpc, warm'] / times[name]:>8.1f}"
         differs = f"  {differences[name]:.1e} of its range" if name in differences else ""
         print(f"{name:<16}{1e3 * times[name]:>7.2f}{ratios}{target:>8}{differs}")

@@ -11,8 +11,8 @@ import numpy as np
 from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamics import Dynamics
-from supervisor.numerics.function import Fast, pick
-from supervisor.numerics.newton import SquareSystem
+from supervisor.numerics.function import Fast, Pattern, pick
+from supervisor.numerics.newton import Factors, Singular
 from supervisor.numerics.nlp import EXPLANATIONS, Nlp
 
 PRICE = 1e4  # of a unit beyond a bound, where the cost is of order one
@@ -53,16 +53,13 @@ class AnchorFinder:
         self._rows = Fast.of([self._x, self._p], [ca.densify(rows)])
         multipliers, prices = ca.SX.sym("multipliers", dynamics.size), ca.SX.sym("prices", rows.numel())
         active, ends = ca.SX.sym("active", rows.numel()), ca.SX.sym("ends", rows.numel())
-        slope = ca.gradient(self._cost + ca.dot(multipliers, self._equations) + ca.dot(prices, rows), self._x)
+        lagrangian = self._cost + ca.dot(multipliers, self._equations)
+        lagrangian += ca.dot(prices, active * (rows - ends) + (1 - active) * prices / 2)
         unknowns = ca.vertcat(self._x, multipliers, prices)
-        endless = np.full(unknowns.numel() - dynamics.size, np.inf)
-        self._conditions = SquareSystem(
-            ca.vertcat(slope, self._equations, active * (rows - ends) + (1 - active) * prices),
-            unknowns,
-            ca.vertcat(self._p, active, ends),
-            np.ones(unknowns.numel()),
-            (np.append(dynamics.domain[0], -endless), np.append(dynamics.domain[1], endless)),
-        )
+        # As a Hessian, because only a symmetric matrix with full rows and columns is cheap to derive.
+        hessian, slope = ca.hessian(lagrangian, unknowns)
+        self._pattern = Pattern(hessian)
+        self._conditions = Fast.of([unknowns, self._p, active, ends], [ca.densify(slope), hessian])
 
     def values(self, anchor: Anchor) -> Array:
         """v, in seconds of `worth` for each scaled state."""
@@ -96,7 +93,7 @@ class AnchorFinder:
         active = pinned | (near.prices != 0)
         ends = np.where(active, np.where(near.prices > 0, upper, lower), 0.0)
         start = np.concatenate([near.w, near.u, near.equations, near.prices])
-        found = self._conditions.solve(start, np.concatenate([p, active, ends]), iterations=12)
+        found = self._stationary(start, p, active, ends)
         if found is None:
             return None
         size, count = len(near.w), len(near.w) + len(near.u)
@@ -106,6 +103,20 @@ class AnchorFinder:
         return Anchor(
             found[:size], found[size:count], found[count : count + size], prices, rows, lower, upper, p, 0 * rows
         )
+
+    def _stationary(self, start: Array, p: Array, active: Array, ends: Array) -> Array | None:
+        found, ones, (lower, upper) = start, np.ones(len(start)), self._dynamics.domain
+        for _ in range(8):
+            slope, hessian = self._conditions(found, p, active, ends)
+            try:
+                step = Factors(self._pattern, hessian, ones).solve(slope)
+            except Singular:
+                return None
+            found = found - step
+            if (np.abs(step) < 1e-5 * np.maximum(np.abs(found), 1)).all():
+                w = found[: len(lower)]
+                return found if ((w >= lower - KEPT) & (w <= upper + KEPT)).all() else None
+        return None
 
     @cached_property
     def _nlp(self) -> Nlp:

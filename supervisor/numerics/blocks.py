@@ -26,8 +26,8 @@ class Blocks:
         self.dense: Array | None = None
         rows, columns = pattern.shape
         if rows * columns <= 2 * DENSE_UP_TO**2:
-            flat = np.zeros((len(nonzeros), rows * columns))
-            flat[:, pattern.rows * columns + pattern.columns] = nonzeros
+            flat = np.zeros(len(nonzeros) * rows * columns)
+            flat[_places(pattern, len(nonzeros))] = nonzeros.ravel()
             self.dense = flat.reshape(len(nonzeros), rows, columns)
 
     def times(self, right: Array) -> Array:
@@ -46,6 +46,12 @@ class Blocks:
         return np.array([row @ self._pattern.sparse(one) for one, row in zip(self._nonzeros, weights, strict=True)])
 
 
+@lru_cache(maxsize=256)
+def _places(pattern: Pattern, count: int) -> NDArray[np.intp]:
+    rows, columns = pattern.shape
+    return np.add.outer(np.arange(count) * rows * columns, pattern.rows * columns + pattern.columns).ravel()
+
+
 class Chain(ABC):
     """Solves A[k] w[k] + L w[k - 1] = r[k] for k = 0, 1, ..., with w[-1] = 0.
 
@@ -58,8 +64,6 @@ class Chain(ABC):
 
     @staticmethod
     def of(pattern: Pattern, nonzeros: Array, states: int, link: Array) -> "Chain":
-        if not np.isfinite(nonzeros).all():
-            raise Singular
         kind = _DenseChain if pattern.shape[0] <= DENSE_UP_TO else _SparseChain
         return kind(pattern, nonzeros, states, link)
 
@@ -71,7 +75,7 @@ class Chain(ABC):
 
     @abstractmethod
     def solve(self, right: Array) -> Array:
-        """For right-hand sides of the shape (intervals, unknowns, cases)."""
+        """For right-hand sides of the shape (intervals, unknowns, cases): of all intervals, or of the first alone."""
 
     @abstractmethod
     def solve_transposed(self, right: Array) -> Array:
@@ -89,12 +93,13 @@ class _DenseChain(Chain):
             self._inverses = np.linalg.inv(blocks)
         except np.linalg.LinAlgError:
             raise Singular from None
-        self._carried = self._inverses[1:] @ self.passed(np.eye(states))
-        self._band = np.zeros((2 * states, len(blocks) * states), order="F")
-        self._band[_band_places(len(blocks), states)] = self._carried[:, self._ends].ravel()
+        self._carried = self._inverses[1:] @ self.passed(np.eye(states)) if len(blocks) > 1 else blocks[:0, :, :states]
+        band = np.zeros(2 * states * len(blocks) * states)
+        band[_band_places(len(blocks), states)] = self._carried[:, self._ends].ravel()
+        self._band = band.reshape((2 * states, -1), order="F")
 
     def solve(self, right: Array) -> Array:
-        w = self._inverses @ right
+        w = self._inverses[: len(right)] @ right
         if len(w) > 1:
             ends = lapack.dtbtrs(self._band, w[:, self._ends].reshape(-1, w.shape[2]), uplo="L", diag="U")[0]
             w[1:] -= self._carried @ ends.reshape(len(w), self._states, -1)[:-1]
@@ -110,9 +115,9 @@ class _DenseChain(Chain):
 
 
 @lru_cache(maxsize=256)
-def _band_places(count: int, states: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _band_places(count: int, states: int) -> NDArray[np.intp]:
     block, row, column = np.indices((count - 1, states, states)).reshape(3, -1)
-    return states + row - column, block * states + column
+    return np.asarray(states + row - column + 2 * states * (block * states + column))
 
 
 class _SparseChain(Chain):
@@ -126,7 +131,7 @@ class _SparseChain(Chain):
 
     def solve(self, right: Array) -> Array:
         w = np.zeros(right.shape)
-        for slot, factors in enumerate(self._factors):
+        for slot, factors in enumerate(self._factors[: len(right)]):
             block = right[slot] - self.passed(w[slot - 1, self._ends]) if slot else right[slot]
             begun = np.flatnonzero(block.any(axis=0))  # a later move has no effect yet
             if len(begun):

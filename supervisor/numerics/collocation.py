@@ -50,7 +50,9 @@ class Mapped:
     """A function of one interval, for any number of them. Its last argument is shared by all."""
 
     def __init__(self, arguments: Sequence[Expression], results: Sequence[Expression]) -> None:
-        self.function = ca.Function("interval", list(arguments), list(results), {"cse": True})
+        # Merging repeated terms speeds a small model up, but on a large one takes gigabytes.
+        merged = arguments[0].numel() <= 100
+        self.function = ca.Function("interval", list(arguments), list(results), {"cse": merged})
         self._maps: dict[int, Fast] = {}
 
     def __call__(self, *arguments: Array) -> list[Array]:
@@ -73,7 +75,7 @@ class Collocation:
     def __init__(
         self, dynamics: Dynamics, points: int, watched: Sequence[str], varying: Sequence[int], rates: bool = False
     ) -> None:
-        self.dynamics, self.points, self.watched, self.varying = dynamics, points, list(watched), list(varying)
+        self.dynamics, self.points, self.watched, self.varying = dynamics, points, list(watched), np.array(varying, int)
         n = dynamics.states
         self.size = points * dynamics.size
         self.nodes = np.array([0.0, *ca.collocation_points(points, "radau")])
@@ -95,8 +97,8 @@ class Collocation:
         w, start = ca.SX.sym("w", dynamics.size, self.points), ca.SX.sym("start", n)
         length, varying = ca.SX.sym("length"), ca.SX.sym("varying", len(self.varying))
         p = ca.SX(fixed)
-        if self.varying:
-            p[self.varying] = varying
+        if len(self.varying):
+            p[self.varying.tolist()] = varying
         shares = self._inner_basis.T @ (1 / np.arange(1, self.points + 1))
         states, equations, cost = ca.horzcat(start, w[:n, :]), [], 0
         for point in range(self.points):
@@ -109,7 +111,9 @@ class Collocation:
         self._results = ca.densify(ca.vertcat(cost, w[:n, -1], watched, *[rates] * with_rates))
         self.interval = Mapped([self._v, start, fixed], [self._equations, self._results])
         by_v = ca.jacobian(self._equations, self._v)
-        matrices = [by_v[:, : self.size], by_v[:, self.size :], ca.jacobian(self._results, self._v)]
+        # The cost's row is full, and so may be a set-point's column; together they would take a sweep for each unknown.
+        by_result = [ca.jacobian(part, self._v) for part in (self._results[0], self._results[1:, 0])]
+        matrices = [by_v[:, : self.size], by_v[:, self.size :], ca.vertcat(*by_result)]
         self._patterns = [Pattern(matrix) for matrix in matrices]
         self._first = Mapped([self._v, start, fixed], [self._equations, self._results, *matrices])
 
@@ -130,7 +134,7 @@ class Collocation:
         return Mapped([self._v, adjoint, weights, self._p], [ca.densify(slope)])
 
     def _arguments(self, path: Trajectory) -> tuple[Array, Array, Array]:
-        v = np.empty((len(path.lengths), self._v.numel()))
+        v = np.empty((len(path.lengths), self.size + path.u.shape[1] + 1 + len(self.varying)))
         length = self.size + path.u.shape[1]
         v[:, : self.size], v[:, self.size : length] = path.w, path.u
         v[:, length], v[:, length + 1 :] = path.lengths, path.p[self.varying]
@@ -142,7 +146,7 @@ class Collocation:
     def linearise(self, path: Trajectory) -> Linearised:
         """Raises `Singular` where the model has no value or no derivative."""
         defects, results, by_w, by_rest, slopes = self._first(*self._arguments(path))
-        if not np.isfinite(defects.sum() + results.sum() + by_rest.sum() + slopes.sum()):
+        if not np.isfinite(defects.sum() + results.sum() + by_w.sum() + by_rest.sum() + slopes.sum()):
             raise Singular
         chain = Chain.of(self._patterns[0], by_w, self.dynamics.states, self._slopes[:, 0])
         return Linearised(
@@ -157,17 +161,18 @@ class Collocation:
         by_rest = (direct[:, self.size :] + linear.equations.weighted(adjoint)).sum(axis=0)
         return adjoint, by_start, by_rest[len(by_rest) - len(self.varying) :]
 
-    def sensitivities(self, path: Trajectory, weights: Array, near: Chain, adjoint: Array) -> Array | None:
+    def sensitivities(self, path: Trajectory, weights: Array, near: Linearised, adjoint: Array) -> Array | None:
         """dL/d(varying p), or None. The factors and multipliers of a nearby trajectory are refined if they will do."""
         v, last = self._arguments(path)[0], np.inf
         for _ in range(6):
             (slope,) = self._gradient(v, adjoint, weights, path.p)
             later = adjoint[1:].reshape(-1, self.points, self.dynamics.size)[:, :, : self.dynamics.states]
             slope[:-1, self.ends] += self._slopes[:, 0] @ later
-            step = near.solve_transposed(slope[:, : self.size])
+            step = near.chain.solve_transposed(slope[:, : self.size])
             size = np.abs(step).max()
-            if size <= 1e-4 * np.abs(adjoint).max():
-                return np.asarray(slope[:, slope.shape[1] - len(self.varying) :].sum(axis=0))
+            if size <= 0.01 * np.abs(adjoint).max():  # the last step is added, which leaves about its square
+                by_rest = (slope[:, self.size :] - near.equations.weighted(step)).sum(axis=0)
+                return np.asarray(by_rest[len(by_rest) - len(self.varying) :])
             if not size < 0.3 * last:
                 break
             adjoint, last = adjoint - step, size
@@ -187,7 +192,7 @@ class Collocation:
         right[0] += linear.chain.passed(start)
         if defects is not None:
             right += defects[:, :, None]
-        return np.concatenate([-linear.chain.solve(right), rest], axis=1)
+        return np.concatenate([linear.chain.solve(np.negative(right, out=right)), rest], axis=1)
 
     def offset_defects(self, path: Trajectory, p: Array) -> Array:
         """What the rates' offsets in `p`, instead of the trajectory's own, add to its defects."""
@@ -255,9 +260,8 @@ class Collocation:
     def still(self, w: Array, u: Array, p: Array, lengths: Array) -> Trajectory:
         """A guess that stays at `w`."""
         count = len(lengths)
-        return Trajectory(
-            w[: self.dynamics.states], p, lengths, np.tile(u, (count, 1)), np.tile(w, (count, self.points))
-        )
+        points = w[None].repeat(count * self.points, axis=0).reshape(count, -1)
+        return Trajectory(w[: self.dynamics.states], p, lengths, u[None].repeat(count, axis=0), points)
 
     def at(self, path: Trajectory, times: Array) -> Array:
         """The unknowns at these times, a row for each; beyond the ends, as at the ends."""

@@ -126,7 +126,7 @@ class Duals:
 class Problem:
     """min aims.cost(results) + time_cost * tau + sum of moves.weights * move^2, over q = (u, tau).
 
-    `effort` is (weights, reference), and adds the sum of weights * (q - reference)^2 / 2.
+    To that is added the sum of effort * (q - reference)^2 / 2.
     """
 
     start: Array
@@ -135,32 +135,41 @@ class Problem:
     moves: Moves
     aims: Aims
     time_cost: float = 0.0
-    effort: tuple[Array, Array] | None = None
+    effort: Array | float = 0.0
+    reference: Array | float = 0.0
 
     def q(self, path: Trajectory) -> Array:
-        return np.append(path.u, self.mesh.tau(path.lengths))
+        return _joined(path.u, self.mesh.tau(path.lengths))
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        return np.append(self.moves.lower, self.mesh.span[0]), np.append(self.moves.upper, self.mesh.span[1])
+        return _joined(self.moves.lower, self.mesh.span[0]), _joined(self.moves.upper, self.mesh.span[1])
 
     @cached_property
     def differences(self) -> tuple[Array, Array, Array]:
         """(D, d, weights): the moves are D q - d."""
         matrix, count = _differences(*self.moves.lower.shape), len(self.moves.previous)
-        offset, weights = np.zeros(len(matrix)), np.tile(self.moves.weights, len(self.mesh.fixed))
+        offset, weights = np.zeros(len(matrix)), self.moves.weights[None].repeat(len(self.mesh.fixed), axis=0).ravel()
         absent = np.isnan(self.moves.previous)
         offset[:count], weights[:count] = np.where(absent, 0.0, self.moves.previous), weights[:count] * ~absent
         return matrix, offset, weights
 
-    @cached_property
-    def squares(self) -> tuple[Array, Array, Array]:
-        """(A, a, weights): all that q costs by itself, but for time, is the sum of weights * (A q - a)^2."""
-        if self.effort is None:
-            return self.differences
-        weights, reference = self.effort
-        matrix, offset, of_moves = self.differences
-        return np.vstack([matrix, np.eye(len(weights))]), np.append(offset, reference), np.append(of_moves, weights / 2)
+    def own_slopes(self, q: Array) -> Array:
+        """The gradient of what q costs by itself."""
+        matrix, offset, weights = self.differences
+        slopes = (2 * weights * (matrix @ q - offset)) @ matrix
+        slopes[-1] += self.time_cost
+        return np.asarray(slopes + self.effort * (q - self.reference))
+
+    def own_hessian(self) -> Array:
+        weights, controls = 2 * self.differences[2], len(self.moves.previous)
+        moves, hessian = np.arange(len(weights)), np.zeros((len(weights) + 1,) * 2)
+        earlier, later = moves[:-controls], moves[controls:]
+        hessian[moves, moves] = weights
+        hessian[earlier, earlier] += weights[later]
+        hessian[earlier, later] = hessian[later, earlier] = -weights[later]
+        hessian.flat[:: len(hessian) + 1] += self.effort
+        return hessian
 
     @cached_property
     def move_rows(self) -> tuple[NDArray[np.intp], Array, Array, Array]:
@@ -178,12 +187,17 @@ class Problem:
         return np.append(which, which), rows, np.append(-endless, floor), np.append(ceiling, endless)
 
     def cost(self, path: Trajectory, results: Array) -> float:
-        (matrix, offset, weights), q = self.squares, self.q(path)
-        return float(self.aims.cost(results) + self.time_cost * q[-1] + weights @ (matrix @ q - offset) ** 2)
+        (matrix, offset, weights), q = self.differences, self.q(path)
+        own = weights @ (matrix @ q - offset) ** 2 + (self.effort * (q - self.reference) ** 2).sum() / 2
+        return float(self.aims.cost(results) + self.time_cost * q[-1] + own)
 
     def no_duals(self) -> Duals:
         none = np.zeros(self.moves.lower.shape)
         return Duals(self.aims.linear, np.zeros(self.aims.linear.shape), none, none)
+
+
+def _joined(u: Array, tau: float) -> Array:
+    return np.concatenate([u.ravel(), [tau]])
 
 
 @lru_cache(maxsize=4)

@@ -51,14 +51,14 @@ class Expansion:
         intervals, controls = path.u.shape
         count = intervals * controls
         rest = np.zeros((intervals, controls + 1 + len(collocation.varying), count + 1))
-        rest[:, :controls, :count] = np.eye(count).reshape(intervals, controls, count)
+        moves = np.arange(count)
+        rest[moves // controls, moves % controls, moves] = 1.0
         rest[:, controls, count] = problem.mesh.stretch
         self._v = collocation.respond(linear, rest, np.zeros((len(path.start), count + 1)))
         self._results = linear.slopes.times(self._v).reshape(-1, count + 1)
-        matrix, _, weights = problem.squares
         squared = np.flatnonzero(problem.aims.quadratic)
-        rows = np.concatenate([self._results[squared], matrix])
-        self._hessian = (rows.T * np.append(problem.aims.quadratic.flat[squared], 2 * weights)) @ rows
+        rows = self._results[squared]
+        self._hessian = (rows.T * problem.aims.quadratic.flat[squared]) @ rows + problem.own_hessian()
         self._curved = None
         if duals is not None:
             self._adjoint, self.by_start, self.by_varying = collocation.adjoint(linear, duals.weights)
@@ -97,8 +97,8 @@ class Expansion:
         expected += self.by_varying @ (path.p - self.path.p)[collocation.varying]
         expected += (self._adjoint * collocation.offset_defects(self.path, path.p)).sum()
         now: Array | None = self.by_varying
-        if collocation.varying:
-            now = collocation.sensitivities(path, self.duals.weights, self.linear.chain, self._adjoint)
+        if len(collocation.varying):
+            now = collocation.sensitivities(path, self.duals.weights, self.linear, self._adjoint)
         return None if now is None else Change(lagrangian, float(lagrangian - expected), now - self.by_varying)
 
     def step(
@@ -106,10 +106,7 @@ class Expansion:
     ) -> Step | None:
         """The solution of the expanded `problem`, whose data may differ from those of the expansion."""
         reduced = _Reduced(self, problem, self.linear.results + self.linear.slopes.times(shift)[:, :, 0])
-        matrix, offset, weights = problem.squares
-        gradient = problem.aims.slopes(reduced.results).ravel() @ self._results
-        gradient += (2 * weights * (matrix @ reduced.q - offset)) @ matrix
-        gradient[-1] += problem.time_cost
+        gradient = problem.aims.slopes(reduced.results).ravel() @ self._results + problem.own_slopes(reduced.q)
         if self._curved is not None:
             gradient += shift.ravel() @ self._curved
         qp = reduced.programme(self._hessian, gradient, self._results)
@@ -134,7 +131,9 @@ class _Reduced:
         self._expansion, self._problem, self.results = expansion, problem, results
         self.q = problem.q(expansion.path)
         lower, upper = problem.bounds
-        self.free = np.flatnonzero(upper > lower)
+        free = np.flatnonzero(upper > lower)
+        # A slice where it will do, because that copies nothing.
+        self.free = slice(len(free)) if not len(free) or free[-1] < len(free) else free
         self.forced = np.where(upper > lower, 0.0, lower - self.q)
         self._bounded = np.flatnonzero(np.isfinite(problem.aims.lower) | np.isfinite(problem.aims.upper))
 
@@ -156,6 +155,8 @@ class _Reduced:
 
     def exactly(self, qp: SoftQp) -> QpResult | None:
         """With the exact Hessian. Its repair resists leaving the old active set, so what leaves is let go."""
+        if convex := qp.convex():
+            return self.solve(convex)
         duals = self._expansion.duals
         bounds = np.sign(np.append(duals.u, duals.tau)[self.free])
         rows = np.sign(np.append(duals.moves.flat[self._problem.move_rows[0]], duals.results.flat[self._bounded]))
@@ -169,7 +170,7 @@ class _Reduced:
             best, now = found, (np.sign(found.x_multipliers), np.sign(found.multipliers))
             two_sided = qp.floor < qp.ceiling
             held = (now[0] == bounds)[bounds != 0].all() and (now[1] == rows)[(rows != 0) & two_sided].all()
-            if held or convex.gradient is qp.gradient:
+            if held:
                 break
             bounds, rows = now
         return best

@@ -25,16 +25,23 @@ class SoftQp:
     ceiling: Array
     prices: Array
 
+    def convex(self) -> "SoftQp | None":
+        """Itself, with the floor on its curvature, if that makes it convex."""
+        hessian = self._floored()
+        return replace(self, hessian=hessian) if _positive(hessian) else None
+
+    def _floored(self) -> Array:
+        hessian = self.hessian.copy()
+        hessian.flat[:: len(hessian) + 1] += FLOOR + 1e-14 * hessian.diagonal().max(initial=0.0)
+        return hessian
+
     def convexified(self, bounds: Array, rows: Array) -> "SoftQp | None":
         """A convex programme with the same solution as long as the active set holds, or None.
 
         `bounds` and `rows` are -1, 0 or 1 for what is active. A penalty on leaving those is raised by tens;
         at a sound optimum that makes the Hessian positive, and it distorts nothing along them.
         """
-        hessian = self.hessian.copy()
-        hessian.flat[:: len(hessian) + 1] += FLOOR + 1e-14 * hessian.diagonal().max(initial=0.0)
-        if _positive(hessian):
-            return replace(self, hessian=hessian)
+        hessian = self._floored()
         active = np.vstack([np.eye(len(bounds))[bounds != 0], self.rows[rows != 0]])
         ends = np.append(
             np.where(bounds > 0, self.upper, self.lower)[bounds != 0],
@@ -43,7 +50,7 @@ class SoftQp:
         norms = np.sqrt((active**2).sum(axis=1))
         usable = np.isfinite(ends) & (norms > 0)
         active, ends = active[usable] / norms[usable, None], ends[usable] / norms[usable]
-        stiffness, weight = active.T @ active, -np.linalg.eigvalsh(hessian)[0]
+        stiffness, weight = active.T @ active, FLOOR + abs(np.linalg.eigvalsh(hessian)[0])
         for _ in range(7 if len(ends) else 0):
             if _positive(hessian + weight * stiffness):
                 weight *= 2

@@ -6,6 +6,7 @@ import numpy as np
 
 from supervisor.errors import NoResult, listing
 from supervisor.model.compiled import Array
+from supervisor.numerics.blocks import Chain
 from supervisor.numerics.collocation import Collocation, Trajectory
 from supervisor.numerics.control_problem import TOLERANCE, Aims, Mesh, Moves, Problem
 from supervisor.numerics.newton import Singular
@@ -57,14 +58,14 @@ class Tracker:
             if step is None:
                 raise NoResult("the tracking problem has no solution")
             path = step.path.along(collocation.defined(path, step.path.w))
-            if not (fault := self._fault(problem, path, step.results)):
+            if not (fault := self._fault(problem, path, step.results, expansion.linear.chain)):
                 return np.asarray(path.u[0])
         raise NoResult(f"the next move fails its check: the nonlinear model {fault}")
 
-    def _fault(self, problem: Problem, path: Trajectory, predicted: Array) -> str:
+    def _fault(self, problem: Problem, path: Trajectory, predicted: Array, near: Chain) -> str:
         """Only the first step counts, since only it is used."""
         first = Trajectory(path.start, path.p, path.lengths[:1], path.u[:1], path.w[:1])
-        found = self._collocation.simulate(first, tolerance=1e-4)
+        found = self._collocation.simulate(first, near, 1e-4)
         if found is None:
             return "runs away"
         worse = (problem.aims.excess(found[1]) - problem.aims.excess(predicted))[0, self._collocation.watched_rows]
@@ -90,6 +91,4 @@ class Tracker:
         # The first move is limited by `reach` alone, which knows whose turn it is.
         moves = Moves(lower, upper, np.full(len(low), np.nan), 0.0, self._rates, 0 * low).reachable(lengths)
         effort = np.append(EFFORT * shares * np.ones(len(low)), 0.0)
-        return Problem(
-            start, window.p, Mesh(lengths, 0 * lengths), moves, aims, effort=(effort, np.append(window.u, 0.0))
-        )
+        return Problem(start, window.p, Mesh(lengths, 0 * lengths), moves, aims, 0.0, effort, np.append(window.u, 0.0))

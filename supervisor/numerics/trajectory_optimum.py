@@ -12,7 +12,7 @@ from supervisor.numerics.newton import Singular
 from supervisor.numerics.nlp import Nlp, Status
 from supervisor.numerics.sensitivity import Expansion
 
-CONVERGED = 2e-4  # the last step's size; with exact Hessians the error left is about its square
+CONVERGED = 1e-3  # the last step's size; with exact Hessians the error left is about its square
 STRIDE = 0.5  # the longest step, in set-point ranges or typical sizes
 
 
@@ -103,13 +103,14 @@ def interior_point(collocation: Collocation, problem: Problem, guess: Trajectory
     starts = ca.horzcat(problem.start, w[collocation.ends, :])[:, :intervals]
     defects, results = collocation.interval.function.map(intervals)(v, starts, problem.p)
     results = ca.vec(results)
-    (matrix, offset, weights), (which, rows, floor, ceiling) = problem.squares, problem.move_rows
+    (matrix, offset, weights), (which, rows, floor, ceiling) = problem.differences, problem.move_rows
     squared = np.flatnonzero(aims.quadratic).tolist()
     cost = (
         ca.dot(ca.sparsify(ca.DM(aims.linear.ravel())), results)
         + ca.dot(aims.quadratic.flat[squared], (results[squared, 0] - ca.DM(aims.centre.flat[squared])) ** 2) / 2
         + ca.dot(weights, (ca.sparsify(ca.DM(matrix)) @ q - offset) ** 2)
         + problem.time_cost * q[-1]
+        + ca.sum1(ca.DM(problem.effort) * (q - problem.reference) ** 2) / 2
         + ca.dot(ca.DM(aims.prices.flat[bounded]), slack[:, 0] + slack[:, 1])
     )
     moves = ca.sparsify(ca.DM(rows)) @ q if len(rows) else ca.MX(0, 1)

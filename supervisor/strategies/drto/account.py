@@ -24,14 +24,16 @@ class Account:
     def __init__(self, formulation: Formulation) -> None:
         self._formulation, self._dynamics = formulation, formulation.dynamics
         model, controls = formulation.model, formulation.dynamics.controls
-        drawn = [name for name in dict.fromkeys([*formulation.watched, *model.names("state")]) if name not in controls]
-        rows = formulation.collocation.watched_rows.start
-        self._drawn = [
-            (name, rows + formulation.watched.index(name), formulation.dynamics.scales[model.index[name]])
-            if name in formulation.watched
-            else (name, 1 + model.index[name], formulation.dynamics.sizes[model.index[name]])
-            for name in drawn[:MOST_DRAWN]
+        drawn = [
+            name
+            for name in dict.fromkeys([*formulation.watched, *model.names("state")])
+            if name not in (*controls, "time")
         ]
+        self._drawn, watched = drawn[:MOST_DRAWN], formulation.watched
+        self._positions, begin = model.positions(self._drawn), formulation.collocation.watched_rows.start
+        self._rows = [begin + watched.index(n) if n in watched else 1 + model.index[n] for n in self._drawn]
+        scales, sizes = self._dynamics.scales[self._positions], self._dynamics.typical[self._positions]
+        self._scales = np.where([name in watched for name in self._drawn], scales, sizes)
 
     def describe(
         self,
@@ -108,17 +110,16 @@ class Account:
                 found[key] = found.get(key, 0.0) + price * formulation.model.objective_seconds
         return found
 
-    def draw(self, proposal: Proposal, reference: Trajectory, offset: float) -> None:
-        """The rest of the reference. Each set-point holds from its time to the next."""
-        collocation, dynamics = self._formulation.collocation, self._dynamics
-        first = min(int(np.searchsorted(reference.edges[1:], offset, side="right")), len(reference.u) - 1)
-        results = collocation.results(reference)[first:]
+    def drawing(
+        self, reference: Trajectory, offset: float, estimate: Estimate, verdict: Verdict
+    ) -> dict[str, list[float]]:
+        """The rest of the reference, from the plant as it is. Each set-point holds from its time to the next."""
+        formulation, dynamics = self._formulation, self._dynamics
+        first = min(int(reference.edges[1:].searchsorted(offset, side="right")), len(reference.u) - 1)
+        results = verdict.update.results if verdict.update else formulation.collocation.results(reference)
         u = np.concatenate([reference.u[first:], reference.u[-1:]]) * dynamics.spans
-        proposal.plan = {"time": [0.0, *np.maximum(reference.edges[first + 1 :] - offset, 0).tolist()]}
-        proposal.plan |= dict(zip(dynamics.controls, u.T.tolist(), strict=True))
-        values = dynamics.values(collocation.at(reference, np.array([offset]))[0], reference.u[first], reference.p)
-        for name, row, scale in self._drawn:
-            proposal.plan[name] = [
-                float(values[self._formulation.model.index[name]]),
-                *(results[:, row] * scale).tolist(),
-            ]
+        drawn = np.concatenate([estimate.values[None, self._positions], results[first:, self._rows] * self._scales])
+        time = [0.0, *np.maximum(reference.edges[first + 1 :] - offset, 0).tolist()]
+        return dict(
+            zip(["time", *dynamics.controls, *self._drawn], [time, *u.T.tolist(), *drawn.T.tolist()], strict=True)
+        )

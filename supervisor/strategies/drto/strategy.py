@@ -138,7 +138,8 @@ class Drto(Strategy):
         if not proposal.hold:
             self._account.describe(proposal, situation, memory, estimate, standing.plan, standing.anchor, verdict)
             if reference is not None and standing.course is not None:
-                self._account.draw(proposal, reference, situation.time - standing.course.time)
+                offset = situation.time - standing.course.time
+                proposal.plan = self._account.drawing(reference, offset, estimate, verdict)
             waiting = "re-optimising" if proposal.request or situation.busy else "to be re-optimised"
             proposal.reason += f"; {waiting}: {cause}" * bool(cause and standing.plan)
         return proposal

@@ -22,6 +22,7 @@ EXPECTED = 0.05  # of its size: the range of a disturbance that declares no devi
 class Update:
     course: Course
     path: Trajectory  # on the nonlinear model
+    results: Array
     step: Step
     anchor: Anchor | None
 
@@ -83,11 +84,11 @@ class Trigger:
         found = self.update(plan, expansion, problem, shift)
         if isinstance(found, str):
             return Verdict(figures | {"update": "rejected"}, change, fault=found)
-        step, path = found
+        step, path, results = found
         changes = int((step.duals.signs() != expansion.duals.signs()).sum())
         course = replace(course, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
         figures |= {"update": step.order, "active_set_changes": changes}
-        return Verdict(figures, change, Update(course, path, step, anchor))
+        return Verdict(figures, change, Update(course, path, results, step, anchor))
 
     def _seen_from_start(self, plan: Plan, course: Course, share: float, now: Conditions) -> Conditions:
         path, dynamics, first = plan.path, self._formulation.dynamics, course.first
@@ -130,7 +131,9 @@ class Trigger:
             moved, abs(change.unexplained)
         )
 
-    def update(self, plan: Plan, expansion: Expansion, problem: Problem, shift: Array) -> tuple[Step, Trajectory] | str:
+    def update(
+        self, plan: Plan, expansion: Expansion, problem: Problem, shift: Array
+    ) -> tuple[Step, Trajectory, Array] | str:
         """The quadratic programme's answer and its course on the nonlinear model, or in words why it will not do."""
         collocation = self._collocation
         step = expansion.step(problem, shift, self._formulation.settings.update)
@@ -145,7 +148,7 @@ class Trigger:
             return f"the update breaks {listing(f'{name} by {excess:.3g}' for name, excess in broken.items())}"
         if (np.abs(path.w - step.path.w) > STRAY * np.maximum(np.abs(path.w), 1)).any():
             return "the nonlinear model strays from the update's prediction"
-        return step, path
+        return step, path, results
 
     def replay(self, plan: Plan, course: Course) -> Trajectory:
         """The states along a course, which passed the check when it was made."""
