@@ -62,6 +62,39 @@ def test_many_set_points_and_many_active_limits(tmp_path, seed, inputs, limits, 
         assert max(result.violation.values()) < 1e-6
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("curved", [0, 1])
+def test_recovery_from_far_outside_many_limits_with_long_steps(tmp_path, seed, curved):
+    """A linear profit, two limits that repeat each other, and steps of up to the whole range."""
+    rng = np.random.default_rng(seed)
+    mix = rng.normal(size=(15, 9)) * (rng.random((15, 9)) < 0.6)
+    mix[1], inside, prices = mix[0], rng.uniform(0.2, 0.8, 9), rng.normal(size=9) * 10.0 ** rng.integers(-2, 1, 9)
+    caps = rng.uniform(0.01, 0.3, 15)
+    caps[1] = caps[0]
+    model = f"""
+        m = Model("far")
+        u = ca.vertcat(*(m.input(f"u{{i}}", 0.5, min=0, max=1) for i in range(9))) - ca.DM({inside.tolist()})
+        for j, (row, cap) in enumerate(zip(map(ca.DM, {mix.tolist()}), {caps.tolist()})):
+            m.output(f"y{{j}}", 10.0 ** (j - 7) * (ca.dot(row, u) + {curved} * ca.dot(ca.fabs(row), u**2) - cap), max=0)
+        m.maximize(ca.dot(ca.DM({prices.tolist()}), u))
+    """
+    tables = "".join(f"[setpoints.u{i}]\nmax_step = {10 ** rng.uniform(-1.5, 0)}\n" for i in range(9))
+    starts = ", ".join(f"u{i} = {rng.random()}" for i in range(9))
+    config = unit(
+        tmp_path,
+        model,
+        f"[supervisor]\nperiod = 1\n{tables}[emulator.scenarios.a]\nduration = 60\nstart = {{{starts}}}",
+    )
+    room = {"type": "ineq", "fun": lambda u: caps - mix @ u - curved * np.abs(mix) @ u**2}
+    ends = list(zip(-inside, 1 - inside, strict=True))
+    best = minimize(
+        lambda u: -prices @ u, 0 * inside, method="SLSQP", bounds=ends, constraints=room, options={"ftol": 1e-12}
+    )
+    result, decisions = decisions_of(config)
+    assert result.final_objective == approx(-best.fun, abs=2e-4 * np.abs(prices).sum())
+    assert decisions[-1].reason.startswith("at the optimum")
+
+
 def test_the_fractional_design_is_small_balanced_and_orthogonal():
     design = corners(20)
     assert len(design) == 64

@@ -1,16 +1,19 @@
 """One improving step of the held values on the steady-state model, checked on the nonlinear equations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from supervisor.model.compiled import Array
-from supervisor.numerics.qp import convexified, solve_qp
+from supervisor.numerics.qp import QpResult, convexified, solve_qp
 from supervisor.numerics.steady import Slopes, Steady, SteadyMap
 
 FLATTEST = 1e-6  # the least curvature of the scaled QP, which also stands in for a linear programme
 TOLERANCE = 1e-6  # a limit counts as kept within this share of what one full step can change
+Bounds = tuple[Array, Array]
+Solve = Callable[[Array], QpResult | None]  # a QP, as a function of the room left at each limit
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,11 @@ class Neighbourhood:
         noise = 1e-9 * goal.map.sizes[goal.positions]
         self.row_sizes = np.maximum(reach, 1e3 * noise)
         self.rows = np.where(reach[:, None] > noise[:, None], rows, 0.0) / self.row_sizes[:, None]
+        self._ceiling = np.maximum(self.excess + TOLERANCE / 5 * self.row_sizes, TOLERANCE * self.row_sizes) + noise
+
+    def worsens(self, excess: Array) -> bool:
+        """Whether a kept limit is broken, or a broken one exceeded further. One is never traded for another."""
+        return bool((excess > self._ceiling).any())
 
     def violations(self, excess: Array) -> Array:
         return np.asarray(np.maximum(excess / self.row_sizes - TOLERANCE, 0.0))
@@ -107,97 +115,104 @@ def improve(near: Neighbourhood, prices: Array, curved: bool = True) -> Step:
     are eased by the least amount. The step is corrected for the limits' curvature, and halved until
     the nonlinear model confirms it. If none is confirmed, the result is no move.
     """
-    goal, free = near.goal, near.free
     pushes = np.zeros(len(near.s))
-    if not len(free):
+    if not len(near.free):
         return near.result(near.s, near.slopes.at, 0 * prices, pushes)
-    hessian = np.zeros((len(free), len(free)))
-    if curved:
-        hessian = goal.curvature(near.slopes, prices)[np.ix_(free, free)] * np.outer(near.steps, near.steps)
-        hessian = np.nan_to_num(hessian + hessian.T, posinf=0.0, neginf=0.0) / 2
+    hessian = _hessian(near, prices) if curved else np.zeros((len(near.free),) * 2)
     unit = max(np.abs(near.gradient).max(), np.abs(hessian).max(), 1e-9 * abs(near.cost), 1e-300)
-    on_box = np.eye(len(free))[(near.bounds[0] == 0) | (near.bounds[1] == 0)]
+    on_box = np.eye(len(near.free))[(near.bounds[0] == 0) | (near.bounds[1] == 0)]
     hessian = convexified(hessian / unit, np.vstack([near.rows[prices > 0], on_box]), FLATTEST)
+    room, widest = -near.excess / near.row_sizes, max(-near.bounds[0].min(), near.bounds[1].max())
 
     for halving in range(12):
-        span = 0.5**halving * max(-near.bounds[0].min(), near.bounds[1].max())
+        span = 0.5**halving * widest
         bounds = np.maximum(near.bounds[0], -span), np.minimum(near.bounds[1], span)
-        room = -near.excess / near.row_sizes
-        for _ in range(4):
-            found = _elastic_qp(hessian, near.gradient / unit, bounds, near.rows, room)
-            if found is None:
-                break
-            move, multipliers, box_multipliers, eased = found
-            if halving == 0:
-                prices = multipliers * unit / near.row_sizes
-                pushes[free] = box_multipliers * unit / near.steps
-            if np.abs(move).max() < TOLERANCE:
-                return near.result(near.s, near.slopes.at, prices, pushes)
-            s, steady = near.arrive(move)
-            if steady is None:
-                break
-            cost, excess = goal.judge(steady)
-            if _confirmed(near, cost, excess, eased):
-                return near.result(s, steady, prices, pushes)
-            if not near.violations(excess).any():
-                break
-            room = near.rows @ move - excess / near.row_sizes  # the second-order correction
+        economic = partial(_limited_qp, hessian, near.gradient / unit, bounds, near.rows)
+        first = economic(room)
+        if halving == 0:
+            # The multipliers of eased limits would price nothing real.
+            prices = first.multipliers * unit / near.row_sizes if first else 0 * prices
+            pushes[near.free] = first.x_multipliers * unit / near.steps if first else 0.0
+        if first is None:
+            found = _recover(near, economic, bounds, room)
+        else:
+            found = _confirm(near, economic, room, first)
+        if found is not None:
+            return near.result(*found, prices, pushes)
     return near.result(near.s, near.slopes.at, prices, pushes)
 
 
-def _confirmed(near: Neighbourhood, cost: float, excess: Array, eased: bool) -> bool:
-    """No kept limit is broken, and either the broken ones ease or the cost falls."""
-    before, after = near.violations(near.excess), near.violations(excess)
-    if after[before == 0].any():
-        return False
-    # The difference of two large sums of squares, without cancellation.
-    progress = (before - after) @ (before + after)
-    if before.any() and progress > TOLERANCE * before.sum():
-        return True
-    return cost < near.cost and progress >= -TOLERANCE * before.sum() and (eased or not after.any())
+def _hessian(near: Neighbourhood, prices: Array) -> Array:
+    whole = near.goal.curvature(near.slopes, prices)[near.free][:, near.free] * np.outer(near.steps, near.steps)
+    return np.asarray((whole + whole.T) / 2 if np.isfinite(whole).all() else np.zeros_like(whole))
 
 
-def _elastic_qp(
-    hessian: Array, gradient: Array, bounds: tuple[Array, Array], rows: Array, room: Array
-) -> tuple[Array, Array, Array, bool] | None:
-    """(move, multipliers of the rows, of the bounds, whether rows were eased) for rows @ move <= room."""
-    highest = np.maximum(rows * bounds[0], rows * bounds[1]).sum(axis=1)
-    lowest = np.minimum(rows * bounds[0], rows * bounds[1]).sum(axis=1)
-    within = np.flatnonzero((highest > room) & rows.any(axis=1))
-    multipliers, eased = np.zeros(len(room)), bool((lowest > room + TOLERANCE).any())
-    rows, room = rows[within], room[within]
-    floor = np.full(len(within), -np.inf)
-    found = solve_qp(hessian, gradient, bounds, rows, (floor, room))
-    if found is None:
-        nearest = _least_violation(bounds, rows, room)
-        if nearest is None:
-            return None
-        found = solve_qp(hessian, gradient, bounds, rows, (floor, np.maximum(room, rows @ nearest) + TOLERANCE / 10))
-        # The multipliers of eased limits price nothing real.
-        return (nearest if found is None else found.x), multipliers, 0 * nearest, True
-    multipliers[within] = np.maximum(found.multipliers, 0.0)
-    return found.x, multipliers, found.x_multipliers, eased
-
-
-def _least_violation(bounds: tuple[Array, Array], rows: Array, room: Array) -> Array | None:
-    """The move with the least sum of squared violations that breaks no limit which is kept now."""
-    broken = room < -TOLERANCE
-    for _ in range(2):
-        count, size = int(broken.sum()), rows.shape[1]
-        # The slack is measured from today's violation, so that a distant limit leaves the QP well scaled.
-        excess = np.maximum(-room[broken], 0.0)
-        weight = 1 / max(excess.max(initial=0.0), 1.0)
-        found = solve_qp(
-            np.diag([FLATTEST] * size + [max(weight, FLATTEST)] * count),
-            np.append(np.zeros(size), weight * excess),
-            (np.append(bounds[0], -excess), np.append(bounds[1], np.full(count, np.inf))),
-            np.hstack([rows, -np.eye(len(rows))[:, broken]]),
-            (np.full(len(rows), -np.inf), np.maximum(room, 0.0)),
-        )
-        if found is not None:
-            return found.x[:size]
-        broken = np.ones(len(room), dtype=bool)
+def _confirm(near: Neighbourhood, solve: Solve, room: Array, found: QpResult | None) -> tuple[Array, Steady] | None:
+    """Where the QP's move leads, if the nonlinear model bears it out, perhaps after second-order corrections."""
+    before = near.violations(near.excess)
+    for _ in range(4):
+        if found is None:
+            break
+        move = found.x[: len(near.free)]
+        if np.abs(move).max() < TOLERANCE:
+            return near.s, near.slopes.at
+        s, steady = near.arrive(move)
+        if steady is None:
+            break
+        cost, excess = near.goal.judge(steady)
+        linear = near.excess + near.rows @ move * near.row_sizes
+        if not near.worsens(excess):
+            promised, achieved = (_progress(before, near.violations(one)) for one in (linear, excess))
+            sound = achieved >= 0.3 * promised if promised > TOLERANCE * before.sum() else cost < near.cost
+            if not sound:
+                break
+            return s, steady
+        # Aiming a little inside the limit ends the corrections in one or two rounds.
+        error = (excess - linear) / near.row_sizes
+        found = solve(room - error - 0.1 * np.maximum(error, 0.0))
     return None
+
+
+def _progress(before: Array, after: Array) -> float:
+    """The fall in the sum of squared violations, without cancellation."""
+    return float((before - after) @ (before + after))
+
+
+def _recover(near: Neighbourhood, economic: Solve, bounds: Bounds, room: Array) -> tuple[Array, Steady] | None:
+    """The limits cannot all be met within `bounds`: come as near as possible, and earn the most while doing so.
+
+    The first stage is min |violations|^2 / 2, with its own curvature, making no limit worse.
+    """
+    size, broken = len(near.free), room < 0
+    excess, allowed = -room[broken], np.maximum(room, 0.0)
+    # A slack is measured from today's violation, so that a distant limit leaves the QP well scaled.
+    weight = 1 / excess.max(initial=1.0)
+    gradient, rows = np.append(np.zeros(size), weight * excess), np.hstack([near.rows, -np.eye(len(room))[:, broken]])
+    ends = np.append(bounds[0], -excess), np.append(bounds[1], 0 * excess)
+    hessian = np.diag([FLATTEST] * size + [max(weight, FLATTEST)] * len(excess))
+    nearest = _limited_qp(hessian, gradient, ends, rows, allowed)
+    if nearest is None:
+        return None
+    economics = _hessian(near, 0 * room)
+    scale = np.abs(economics).max() or 1.0  # so that taking the cost's part away again loses no digits
+    curvature = _hessian(near, scale * nearest.multipliers / near.row_sizes) - economics
+    hessian[:size, :size] = convexified(curvature / scale, near.rows[:0], FLATTEST)
+    restore = partial(_limited_qp, hessian, gradient, ends, rows)
+    nearest = restore(allowed) or nearest
+    eased = np.maximum(room, near.rows @ nearest.x[:size] + TOLERANCE / 10)
+    return _confirm(near, economic, eased, economic(eased)) or _confirm(near, restore, allowed, nearest)
+
+
+def _limited_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, room: Array) -> QpResult | None:
+    """The QP with rows @ x <= room, leaving out the rows that no x within the bounds can reach."""
+    highest = np.maximum(rows * bounds[0], rows * bounds[1]).sum(axis=1)
+    within = np.flatnonzero((highest > room) & rows.any(axis=1))
+    found = solve_qp(hessian, gradient, bounds, rows[within], (np.full(len(within), -np.inf), room[within]))
+    if found is None:
+        return None
+    multipliers = np.zeros(len(room))
+    multipliers[within] = np.maximum(found.multipliers, 0.0)
+    return QpResult(found.x, found.x_multipliers, multipliers)
 
 
 def climb(goal: Goal, start: Steady, box: Box, prices: Array, iterations: int = 60) -> Step | None:

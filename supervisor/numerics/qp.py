@@ -22,10 +22,12 @@ class QpResult:
 
 
 @lru_cache(maxsize=64)
-def _solver(unknowns: int, rows: int) -> Fast:
+def _solver(unknowns: int, rows: int, proximal: bool) -> Fast:
     shapes = {"h": ca.Sparsity.dense(unknowns, unknowns), "a": ca.Sparsity.dense(rows, unknowns)}
-    options = {"error_on_fail": False, "daqp": {"primal_tol": FEASIBLE / 100, "iter_limit": 5000}}
-    return Fast(ca.conic("qp", "daqp", shapes, options))
+    options = {"primal_tol": FEASIBLE / 100, "iter_limit": 5000} | (
+        {"eps_prox": 1e-2, "eta_prox": 1e-9} if proximal else {}
+    )
+    return Fast(ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": options}))
 
 
 def solve_qp(
@@ -35,17 +37,19 @@ def solve_qp(
     (lower, upper), (floor, ceiling) = bounds, row_bounds
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all() and np.isfinite(rows).all()):
         return None
-    solver = _solver(len(gradient), len(rows))
-    x, _, multipliers, x_multipliers = solver(
-        hessian.ravel("F"), gradient, rows.ravel("F"), floor, ceiling, lower, upper
-    )
-    # The solver's own verdict is not enough: it reports success when a violated row is all zeros.
-    reached = rows @ x
-    gaps = np.concatenate([lower - x, x - upper, floor - reached, reached - ceiling])
-    slope = hessian @ x + gradient + rows.T @ multipliers + x_multipliers
-    if not (gaps.max() <= FEASIBLE and np.abs(slope).max() <= 1e-5 * (1 + np.abs(gradient).max())):
-        return None
-    return QpResult(np.minimum(np.maximum(x, lower), upper), x_multipliers, multipliers)
+    # A nearly flat problem loses digits; proximal iterations are slower, but keep them.
+    for proximal in (False, True):
+        solver = _solver(len(gradient), len(rows), proximal)
+        x, _, multipliers, x_multipliers = solver(
+            hessian.ravel("F"), gradient, rows.ravel("F"), floor, ceiling, lower, upper
+        )
+        # The solver's own verdict is not enough: it reports success when a violated row is all zeros.
+        reached = rows @ x
+        gaps = np.concatenate([lower - x, x - upper, floor - reached, reached - ceiling])
+        slope = hessian @ x + gradient + rows.T @ multipliers + x_multipliers
+        if gaps.max() <= FEASIBLE and np.abs(slope).max() <= 1e-5 * (1 + np.abs(gradient).max()):
+            return QpResult(np.minimum(np.maximum(x, lower), upper), x_multipliers, multipliers)
+    return None
 
 
 def convexified(hessian: Array, active: Array, floor: float) -> Array:

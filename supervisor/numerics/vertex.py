@@ -38,6 +38,6 @@ def search(near: Neighbourhood, random: np.random.Generator | None) -> Step:
             cost, excess = near.goal.judge(steady)
             after = near.violations(excess)
             rank = (float(after @ after), cost + 1e-12 * abs(cost))  # rounding error is no gain
-            if rank < best and not after[before == 0].any():
+            if rank < best and not near.worsens(excess):
                 best, chosen = rank, (s, steady)
     return near.result(*chosen, np.zeros(len(near.excess)), np.zeros(len(near.s)))
