@@ -61,9 +61,9 @@ def test_margins_add_the_disturbances_swings(table_2):
     assert table_2["margins"] == table_2["structures"][0]["margins"]
 
 
-def test_with_the_papers_limits_the_last_row_is_infeasible_only_against_quick_disturbances():
+def test_with_the_papers_limits_the_last_row_fails_only_against_quick_disturbances():
     unlimited = "plant.limits.F200.min=-inf"
-    assert ranked("evaporator-backoff", unlimited)[1]["C2 by F200"].status == "infeasible"
+    assert np.isnan(ranked("evaporator-backoff", unlimited)[1]["C2 by F200"].nonlinear)
     _, slow = ranked("evaporator-backoff", unlimited, "design.shortest_period=1e7")
     assert slow["C2 by F200"].nonlinear == pytest.approx(5.15, abs=0.01)
 

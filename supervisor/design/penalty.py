@@ -64,9 +64,8 @@ class Penalty:
 
         H itself may be indefinite. This keeps its curvature along the active limits, and is linear across them.
         """
-        weights = (
-            np.bincount(self.positions, self.prices * self.signs, len(self.sizes)) if self.limits else 0 * self.sizes
-        )
+        weights = np.zeros(len(self.sizes))
+        np.add.at(weights, np.array(self.positions, dtype=int), self.prices * self.signs)
         hessian = self.tangent.curvature(weights)
         active = (self.rows / self.reach[:, None])[self.prices > 0]
         _, gains, directions = np.linalg.svd(np.vstack([active, np.zeros(len(self.free))]))
