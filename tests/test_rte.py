@@ -54,7 +54,7 @@ def test_many_set_points_and_many_active_limits(tmp_path, seed, inputs, limits, 
     config, best, active = random_plant(tmp_path, seed, inputs, limits, start)
     result, decisions = decisions_of(config)
     assert active >= min(inputs, limits) // 3
-    assert result.final_objective == approx(best, rel=1e-6)
+    assert result.final_objective == approx(best, rel=1e-5)  # the deadband is worth up to 5e-5
     assert result.holds == 0
     assert not any(decision.writes for decision in decisions[-30:])
     assert decisions[0].proposal.target_gain == approx(best - decisions[0].proposal.objective, rel=1e-4)

@@ -88,11 +88,11 @@ class Neighbourhood:
         noise = 1e-9 * goal.map.sizes[goal.positions]
         self.row_sizes = np.maximum(reach, 1e3 * noise)
         self.rows = np.where(reach[:, None] > noise[:, None], rows, 0.0) / self.row_sizes[:, None]
-        self._ceiling = np.maximum(self.excess + TOLERANCE / 5 * self.row_sizes, TOLERANCE * self.row_sizes) + noise
+        self.ceiling = np.maximum(self.excess + TOLERANCE / 5 * self.row_sizes, TOLERANCE * self.row_sizes) + noise
 
     def worsens(self, excess: Array) -> bool:
         """Whether a kept limit is broken, or a broken one exceeded further. One is never traded for another."""
-        return bool((excess > self._ceiling).any())
+        return bool((excess > self.ceiling).any())
 
     def violations(self, excess: Array) -> Array:
         return np.asarray(np.maximum(excess / self.row_sizes - TOLERANCE, 0.0))
@@ -150,7 +150,7 @@ def _hessian(near: Neighbourhood, prices: Array) -> Array:
 def _confirm(near: Neighbourhood, solve: Solve, room: Array, found: QpResult | None) -> tuple[Array, Steady] | None:
     """Where the QP's move leads, if the nonlinear model bears it out, perhaps after second-order corrections."""
     before = near.violations(near.excess)
-    for _ in range(4):
+    for corrections in range(4):
         if found is None:
             break
         move = found.x[: len(near.free)]
@@ -167,9 +167,9 @@ def _confirm(near: Neighbourhood, solve: Solve, room: Array, found: QpResult | N
             if not sound:
                 break
             return s, steady
-        # Aiming a little inside the limit ends the corrections in one or two rounds.
-        error = (excess - linear) / near.row_sizes
-        found = solve(room - error - 0.1 * np.maximum(error, 0.0))
+        # Corrections close in from outside. Aiming as far inside as the last one fell short ends them.
+        short = np.maximum(excess - near.ceiling, 0.0) if corrections else 0.0
+        found = solve(room - (excess - linear + short) / near.row_sizes)
     return None
 
 
