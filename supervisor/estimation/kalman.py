@@ -109,7 +109,7 @@ class KalmanFilter:
         notes: list[Note] = []
         with np.errstate(all="ignore"):
             belief = self._predict(kept, situation, u, p) if kept else self._resume(situation, u, p, memory)
-            found = belief and self._correct(belief, situation, u, memory, ignored)
+            found = self._correct(belief, situation, u, memory, ignored) if belief else None
             if found is None:
                 if kept:
                     notes.append(FILTER_RESTARTED("the states could not be predicted, so they are estimated afresh"))
@@ -343,5 +343,5 @@ def _compressed(root: Array, most: int) -> Array:
     if root.shape[1] <= min(len(root), most):
         return root
     if len(root) <= most:
-        return np.asarray(np.linalg.qr(root.T, mode="r").T)
+        return np.asarray(np.linalg.qr(root.T, mode="r")).T
     return np.asarray(root @ np.linalg.eigh(root.T @ root)[1][:, -most:])

@@ -49,7 +49,7 @@ class Blocks:
 @lru_cache(maxsize=256)
 def _places(pattern: Pattern, count: int) -> NDArray[np.intp]:
     rows, columns = pattern.shape
-    return np.add.outer(np.arange(count) * rows * columns, pattern.rows * columns + pattern.columns).ravel()
+    return np.ravel(np.add.outer(np.arange(count) * rows * columns, pattern.rows * columns + pattern.columns))
 
 
 class Chain(ABC):

@@ -47,7 +47,8 @@ class Moves:
         spacing, allowed = lengths.copy(), np.full(self.lower.shape, np.inf)
         spacing[0] += self.lead
         spacing[1:] += lengths[:-1]
-        return np.multiply(self.rates, spacing[:, None] / 2, out=allowed, where=self.rates < np.inf)
+        np.multiply(self.rates, spacing[:, None] / 2, out=allowed, where=self.rates < np.inf)
+        return allowed
 
     def reachable(self, lengths: Array) -> "Moves":
         """With each range moved just so far that the set-point can get there in time."""

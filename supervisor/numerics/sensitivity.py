@@ -164,8 +164,8 @@ class _Reduced:
         best = None
         for _ in range(4):
             convex = qp.convexified(bounds, rows)
-            found = convex and self.solve(convex)
-            if convex is None or found is None:
+            found = self.solve(convex) if convex else None
+            if found is None:
                 break
             best, now = found, (np.sign(found.x_multipliers), np.sign(found.multipliers))
             two_sided = qp.floor < qp.ceiling

@@ -99,7 +99,7 @@ class SoftQp:
         columns = np.zeros((len(self.rows), count))
         columns[which, slacks] = signs
         size = len(self.gradient)
-        hessian = np.diag(np.append(np.zeros(size), prices))
+        hessian: Array = np.diag(np.append(np.zeros(size), prices))
         hessian[:size, :size] = self.hessian
         found = replace(
             self,

@@ -88,7 +88,7 @@ class Account:
         ]
         found = steady_map.near(point, np.array(held))
         memory.working["drto.staying"] = (found or estimate).values[: steady_map.size]
-        return found and found.objective
+        return found.objective if found else None
 
     def pulls(self, path: Trajectory, duals: Duals, task: Task) -> Array:
         """What easing each bound for the whole of a plan would save, per second of the plan."""

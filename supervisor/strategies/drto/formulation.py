@@ -16,6 +16,7 @@ from supervisor.numerics.control_problem import TOLERANCE, Aims, Mesh, Moves, Pr
 from supervisor.numerics.dynamics import Dynamics
 from supervisor.numerics.function import Fast
 from supervisor.numerics.operation import Operation
+from supervisor.numerics.stability import poles
 from supervisor.settings.drto import Campaign, Target
 from supervisor.strategies.drto.plans import Conditions, Task
 
@@ -39,7 +40,8 @@ class Formulation:
         self.batch = settings.terminal == "free"
         self.campaign = settings.campaign or (Campaign() if self.batch else None)
         self.period = setup.settings.supervisor.period
-        self.horizon = self._checked_horizon()
+        self._check()
+        self.horizon = settings.horizon or self._usual_horizon()
         campaign = self.campaign or Campaign()
         self.shortest = campaign.shortest or self.horizon
         self.duration = sqrt(self.shortest * self.horizon)  # the first guess at a transition's length
@@ -82,16 +84,15 @@ class Formulation:
             ]
         )
 
-    def _checked_horizon(self) -> float:
-        settings, model, setup = self.settings, self.model, self.operation.setup
-        problems = []
-        if settings.horizon is None:
-            problems.append("drto.horizon: missing; give the seconds to plan ahead")
+    def _check(self) -> None:
+        settings, model, problems = self.settings, self.model, []
         if not model.names("state"):
             problems.append(f"the model {model.name} has no states, so there is no trajectory to plan; use rte or rto")
-        controls = len(setup.valves) or len(model.names("input"))
+        controls = len(self.operation.setup.valves) or len(model.names("input"))
         if not controls:
             problems.append(f"the model {model.name} has no inputs, so there is nothing to plan")
+        if settings.horizon is None and self.campaign:
+            problems.append("drto.horizon: missing; give the seconds that the campaign takes, or may take at most")
         campaign = settings.campaign
         intervals = settings.intervals + (campaign.settle_intervals if campaign and campaign.settle else 0)
         moves, unknowns = controls * intervals, len(model.equation_names) * settings.points * intervals
@@ -100,9 +101,20 @@ class Formulation:
                 f"drto.intervals: the plan would have {moves:,} moves and {unknowns:,} unknowns; the limits are "
                 f"{MOST_MOVES:,} moves and {MOST_SENSITIVITIES:,} for the product. Use fewer intervals or points"
             )
-        if problems or settings.horizon is None:
+        if problems:
             raise InputError(*problems)
-        return settings.horizon
+
+    def _usual_horizon(self) -> float:
+        """Three times the slowest time constant or lag at the optimum, and twenty cycles at the least."""
+        operation = self.operation
+        rates = np.abs(poles(self.model, operation.reference, operation.map().held))
+        lags = [one.lag for one in operation.setup.settings.setpoints.values() if one.lag]
+        times = [*(1 / rates[rates > 1e-9]), *lags]
+        if not times or (rates <= 1e-9).any():
+            raise InputError(
+                "drto.horizon: missing, and the model has no time constant to take it from; give the seconds to plan ahead"
+            )
+        return max(float(f"{3 * max(times):.2g}"), 20 * (self.period or 0.0))
 
     def _worth(self) -> float:
         """The objective's largest term, per second. It is taken at two points, since a batch starts from zeros."""

@@ -195,7 +195,7 @@ def _sensitivities(
             step = expansion.step(nudged, expansion.shift(nudged.start, p))
             objective = step.results[:counted, 0].sum() if step and step.order == "optimal" else np.nan
             ends.append([formulation.model.sense * objective, _total_cost(formulation, nudged, found)])
-        objective, of_the_end = np.subtract(*ends) / (2 * nudge)
+        objective, of_the_end = np.subtract(ends[0], ends[1]) / (2 * nudge)
         total = expansion.by_varying[slot] * formulation.scale + of_the_end
         sensitivities[name] = {"objective": float(objective), "total_cost": float(total)}
     return sensitivities

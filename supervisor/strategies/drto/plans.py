@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, TypeVar, cast, get_args, get_type_hints
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.anchor import Anchor
@@ -79,13 +79,12 @@ class Course:
 
 def stored(record: Any) -> Any:
     """A record as nested dictionaries, which the journal can hold."""
-    if not is_dataclass(record):
-        return record
-    return {name: stored(getattr(record, name)) for name in _parts(type(record))}
+    kind: Any = type(record)
+    return {name: stored(getattr(record, name)) for name in _parts(cast(Any, kind))} if is_dataclass(kind) else record
 
 
 def restored(kind: type[Record], data: dict[str, Any]) -> Record:
-    parts = _parts(kind)
+    parts = _parts(cast(Any, kind))
     return kind(**{name: restored(part, one) if (part := parts[name]) and one else one for name, one in data.items()})
 
 
