@@ -124,6 +124,7 @@ def test_a_daemon_that_cannot_start_says_so_in_its_log(tmp_path):
     assert (entry["event"], entry["level"]) == ("failed", "error") and "monitor.prot" in entry["problems"][0]
 
 
+@pytest.mark.slow
 def test_demo_can_stay_up(tmp_path):
     config = unit(tmp_path, TANK, TANK_SETTINGS)
     with Process(command("rto-supervisor", "demo", config, "--until=200", "--speed=200", "--stay", "--json")) as demo:

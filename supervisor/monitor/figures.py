@@ -56,7 +56,7 @@ def figure(traces: Sequence[Mapping[str, Any]], layout: Mapping[str, Any] | None
         "paper_bgcolor": "rgba(0,0,0,0)",
         "plot_bgcolor": PAPER,
         "margin": {"l": 64, "r": 24, "t": 36, "b": 44},
-        "legend": {"orientation": "h", "x": 1, "xanchor": "right", "y": 1, "yanchor": "bottom"},
+        "legend": {"orientation": "h", "x": 0, "xanchor": "left", "y": 1, "yanchor": "bottom"},
         "hoverlabel": {"namelength": -1},
         "xaxis": axis,
         "yaxis": axis,
