@@ -1,6 +1,7 @@
 """Bring the model into line with the measurements."""
 
 from dataclasses import asdict
+from math import inf
 
 from supervisor.errors import NoResult
 from supervisor.estimation.basis import Basis, Calm
@@ -17,7 +18,8 @@ from supervisor.events import Event, Note
 from supervisor.numerics.operation import Operation
 
 ESTIMATION_FAILED = Event("estimation_failed", "warning", ("stage",), lasting=True)
-RESTLESS = 6  # windows without a steady one, after which the dynamic model is used instead
+RESTLESS = 6  # windows without a steady one, after which biases are judged against the dynamic model
+UNSETTLED = 10  # and after which the filter takes the parameters over
 
 
 class Adaptation:
@@ -63,15 +65,14 @@ class Learner:
         look = self._surveyor.update(situation, residuals, memory)
         if not look.unsteady or "adaptation.steady_at" not in working:
             working["adaptation.steady_at"] = situation.time
-        restless = situation.time - working["adaptation.steady_at"] > RESTLESS * self._window
-        due = situation.time - working.get("adaptation.judged_at", -self._window) >= self._window
-        if due and not look.unsteady:
-            working["adaptation.judged_at"] = situation.time
+        windows = (situation.time - working["adaptation.steady_at"]) / self._window
+        if look.window and self._due("adaptation.noted_at", situation, memory):
+            self._modifiers.note({name: one.mean for name, one in look.survey.residuals.items()}, memory)
+            if windows > RESTLESS:
+                notes += self._on_the_move(situation, look, memory)
+        if not look.unsteady and self._due("adaptation.reviewed_at", situation, memory):
             notes += self._at_steady_state(situation, look, read, memory)
-        elif due and restless:
-            working["adaptation.judged_at"] = situation.time
-            notes += self._on_the_move(situation, look, memory)
-        notes += self._track(situation, read, restless, memory)
+        notes += self._track(situation, read, windows > UNSETTLED, memory)
 
         basis = self._basis(situation, read, memory)
         conditions = (*working.get("adaptation.conditions", []), *working.get("parameters.conditions", []))
@@ -83,6 +84,12 @@ class Learner:
         if self._prober:
             self._prober.steer(situation, basis, look.setpoints_moving, memory)
         return basis
+
+    def _due(self, key: str, situation: Situation, memory: Memory) -> bool:
+        """True at most once a window."""
+        if due := situation.time - memory.working.get(key, -inf) >= self._window:
+            memory.working[key] = situation.time
+        return bool(due)
 
     def _known(self, read: dict[str, float], memory: Memory) -> dict[str, float]:
         errors = Validation.errors(memory)
@@ -117,10 +124,10 @@ class Learner:
             notes += basis.notes
         return notes
 
-    def _track(self, situation: Situation, read: dict[str, float], restless: bool, memory: Memory) -> list[Note]:
+    def _track(self, situation: Situation, read: dict[str, float], unsettled: bool, memory: Memory) -> list[Note]:
         if self._tracker is None:
             return []
-        if (restless or self._always_tracks) and not Prober.learning(memory):
+        if (unsettled or self._always_tracks) and not Prober.learning(memory):
             try:
                 return self._tracker.follow(situation, self._known(read, memory), memory)
             except NoResult as error:
@@ -140,7 +147,7 @@ class Learner:
                 reading = survey.measured[name]
                 level = believed(self._operation, name, reading.mean, errors.get(name, 0.0))
                 # The model's timing is never exact, so a share of the movement itself is in doubt.
-                doubt = residual.doubt + 0.1 * reading.doubt + 1.5 * stale[name]
+                doubt = residual.doubt + 0.1 * reading.doubt + 1.5 * max(stale[name])
                 seen[name] = Compared(level, reading.mean - residual.mean, doubt)
         setpoints = {name: one.mean for name, one in survey.setpoints.items()}
         return self._modifiers.correct(seen, setpoints, "dynamic", memory)

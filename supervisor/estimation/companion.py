@@ -11,6 +11,7 @@ from supervisor.numerics.shadow import Shadow
 from supervisor.numerics.stability import poles
 
 DEAD_TIME = 10  # windows: the longest that a reading is given to start following the model
+SATURATED = 1e-3  # the share of its travel within which a valve is at its end
 FOLLOWING = 0.25  # the share of the model's change that counts as having started
 
 
@@ -29,6 +30,11 @@ class Companion:
     def __init__(self, operation: Operation, names: list[str], window: float) -> None:
         self._operation, self._model, self._names, self._window = operation, operation.model, names, window
         self._positions = self._model.positions(names)
+        valves, variables = set(operation.setup.valves.values()), self._model.variables
+        ends = [(variables[n].min, variables[n].max) if n in valves else (-np.inf, np.inf) for n in names]
+        low, high = np.array(ends).reshape(-1, 2).T
+        play = SATURATED * np.where(np.isfinite(high - low), high - low, 0.0)
+        self._travel = low + play, high - play
         self.dynamic = not (poles(self._model, operation.reference, operation.map().held).real > -1e-9).any()
         self._shadows = {frozenset[str](): Shadow(operation.map())} if names and self.dynamic else {}
 
@@ -50,10 +56,10 @@ class Companion:
         """How long it has had to forget that it started from a steady state."""
         return float(situation.time - memory.working.get("companion.last", {}).get("began", situation.time))
 
-    def staleness(self, time: float, memory: Memory) -> dict[str, float]:
-        """How far the model has moved since each reading may have been sampled.
+    def staleness(self, time: float, memory: Memory) -> dict[str, tuple[float, float]]:
+        """How far the model has moved since each reading was sampled, if it is late, and if it is frozen.
 
-        An analyser's result can be two of its intervals old when it comes. A frozen sensor's never comes.
+        An analyser's result can be two of its intervals old when it comes. Two more intervals confirm it.
         """
         if "companion.last" not in memory.working:
             return {}
@@ -61,9 +67,9 @@ class Companion:
         rows = memory.working["companion.changes"]
         times, moves = rows[1:3], np.abs(rows[3:] - now)
         interval = np.minimum(times[0] - times[1], DEAD_TIME * self._window)
-        # A reading that has stayed for two more intervals has been confirmed by them.
-        overdue = (time - times[0] > 2 * interval) | (interval < 1.5 * self._operation.setup.period)
-        return dict(zip(self._names, np.where(overdue, moves[0], moves.max(axis=0)).tolist(), strict=True))
+        sampled = (interval > 1.5 * self._operation.setup.period) & (time - times[0] <= 2 * interval)
+        late, frozen = np.where(sampled, moves.max(axis=0), 0.0), moves[0]
+        return dict(zip(self._names, zip(late.tolist(), frozen.tolist(), strict=True), strict=True))
 
     def unanswered(self, time: float, means: Mapping[str, float], steady: Array, memory: Memory) -> dict[str, float]:
         """The model's change that each reading has not begun to follow, as behind a dead time. Once a steady window."""
@@ -71,7 +77,7 @@ class Companion:
             return {}
         read, modelled, since = memory.working["companion.anchors"]
         readings, now = np.array([means.get(name, np.nan) for name in self._names]), steady[self._positions]
-        silent = np.abs(readings - read) < FOLLOWING * np.abs(now - modelled)
+        silent = (np.abs(readings - read) < FOLLOWING * np.abs(now - modelled)) & ~self._saturated(readings)
         since = np.where(silent, np.fmin(since, time), np.nan)
         waiting = silent & (time - since < DEAD_TIME * self._window)
         afresh = np.array([readings, now, np.full(len(now), np.nan)])
@@ -86,7 +92,12 @@ class Companion:
             memory.working["companion.anchors"] = np.array([readings, modelled, np.nan * now])
         rows = memory.working["companion.changes"]
         shifted = np.array([readings, now, rows[1], modelled, rows[3], rows[4]])
-        memory.working["companion.changes"] = np.where((readings != rows[0]) & ~np.isnan(readings), shifted, rows)
+        changed = ((readings != rows[0]) & ~np.isnan(readings)) | self._saturated(readings)
+        memory.working["companion.changes"] = np.where(changed, shifted, rows)
+
+    def _saturated(self, readings: Array) -> np.ndarray:
+        """A valve at the end of its travel has a reason to stand still."""
+        return np.asarray((readings <= self._travel[0]) | (readings >= self._travel[1]))
 
     def _advance(self, situation: Situation, known: dict[str, float], last: Mapping[str, Array] | None) -> Array | None:
         held = held_now(self._operation, situation.setpoints, situation.measured)

@@ -12,6 +12,7 @@ from supervisor.events import Event, Note
 from supervisor.numerics.operation import Operation
 
 BIAS_UPDATED = Event("bias_updated", "info", ("name", "bias", "previous", "against"))
+PAST = 7  # windows
 NEGLIGIBLE = 1e-4  # of a variable's typical size
 STRONG, STRONGEST = 1.5, 10.0  # times the model's gain
 Slopes = dict[str, dict[str, float]]
@@ -85,6 +86,13 @@ class Modifiers:
         self.keep("modifiers.bias", {"bias": self.bias(setpoints, memory), "origin": dict(setpoints)}, memory)
         self.keep("modifiers.slopes", {"slopes": slopes, "curvature": curvature, "centre": dict(centre)}, memory)
 
+    def note(self, residuals: Mapping[str, float], memory: Memory) -> None:
+        """Once a window: the mean of plant minus the dynamic model."""
+        past = memory.working.get("modifiers.past", {})
+        memory.working["modifiers.past"] = {
+            name: [*past.get(name, []), residuals[name]][-PAST:] for name in self.names if name in residuals
+        }
+
     def correct(
         self, seen: Mapping[str, Compared], setpoints: Mapping[str, float], against: str, memory: Memory
     ) -> list[Note]:
@@ -92,7 +100,7 @@ class Modifiers:
         bias, last, notes = self.bias(setpoints, memory), dict(memory.working.get("modifiers.last", {})), []
         for name, now in seen.items():
             previous, doubt = bias.get(name, 0.0), now.doubt + NEGLIGIBLE * self._sizes[name]
-            change = now.plant - now.model - previous
+            change = self._lasting(name, now.plant - now.model - previous, now.plant, against == "steady", memory)
             plant, model, gain = last.get(name, (np.nan, np.nan, 1.0))
             # The small rest of a partial correction waits for the move that it was meant to bring.
             waiting = gain > STRONG and abs(now.model - model) <= doubt / 2 and abs(now.plant - plant) <= doubt / 2
@@ -109,6 +117,16 @@ class Modifiers:
             memory.working["modifiers.last"] = last
             self.keep("modifiers.bias", {"bias": bias, "origin": dict(setpoints)}, memory)
         return notes
+
+    def _lasting(self, name: str, change: float, level: float, steady: bool, memory: Memory) -> float:
+        """Of a change that eases the nearer limit, only what has lasted: a plant may be slower than its model."""
+        variable = self._model.variables[name]
+        if (change < 0) != (variable.max - level < level - variable.min):
+            return change
+        past = memory.working.get("modifiers.past", {}).get(name, [0.0])
+        # It may yet go as far as it has come, but no faster than it goes now. In a transient it may only be turning.
+        passing = min(np.ptp(past), PAST * np.abs(np.diff(past[-2 if steady else -3 :])).max(initial=0.0))
+        return float(np.sign(change) * max(abs(change) - passing, 0.0))
 
 
 def _dot(slopes: Mapping[str, float], move: Mapping[str, float]) -> float:

@@ -18,6 +18,7 @@ DEFAULT_SIGMA = 0.01  # of the reading
 SIGNIFICANCE = 0.01  # of the global test
 CLEARLY = 4.0  # one explanation beats another if its statistic is lower by this: seven times as likely
 SHORTLIST = 4  # sensors whose absence is tried on the nonlinear model, each time
+BEAM = 3  # explanations that are followed up with one more sensor
 MOST_SUSPECTS = 3
 MOST_UNKNOWNS = 500
 MOST_ENTRIES = 2_000_000  # readings times unknowns
@@ -69,6 +70,22 @@ class _Trial:
     def scores(self) -> Array:
         checked = 1 - self.fit.leverages
         return np.asarray(self.fit.misfits / np.sqrt(np.where(checked > 1e-3, checked, np.nan)))
+
+    @property
+    def worst(self) -> list[int]:
+        scores = np.nan_to_num(np.abs(self.scores))
+        return [int(slot) for slot in np.argsort(-scores, kind="stable") if scores[slot] > 0]
+
+    @property
+    def tied(self) -> set[int]:
+        """The readings beyond the shortlist that fit as badly as its first."""
+        squares, worst = self.scores**2, self.worst
+        return {slot for slot in worst[SHORTLIST:] if squares[slot] > squares[worst[0]] - CLEARLY}
+
+    @property
+    def cost(self) -> float:
+        """Of two explanations that fit equally, the likelier needs no jump in a parameter as well."""
+        return self.statistic + self.strain
 
 
 class Reconciler:
@@ -145,33 +162,26 @@ class Reconciler:
 def _isolate(
     whole: _Trial, attempt: Callable[[tuple[int, ...], Steady], _Trial], standing: set[int]
 ) -> tuple[Verdict, list[int], _Trial]:
-    """Serial elimination: leave out the reading that helps most, until the rest agree.
+    """Leave out the readings that fit worst, one more each time, until the rest agree.
 
     Leaving out enough readings fits any model, right or wrong, so only a few may go.
     """
     # A suspect is cleared only by a good score, so that one near the threshold does not come and go.
-    uncleared = [slot for slot in standing if abs(whole.scores[slot]) > 2]
-    if whole.passes and not uncleared:
+    if whole.passes and not any(abs(whole.scores[slot]) > 2 for slot in standing):
         return "consistent", [], whole
-    trial, suspects, rivals = whole, [], []
+    leaders, unread = [whole], set(whole.without)
     for _ in range(min(MOST_SUSPECTS, max(whole.redundancy // 3, 1))):
-        scores = np.nan_to_num(np.abs(trial.scores))
-        ranked = [int(slot) for slot in np.argsort(-scores, kind="stable") if scores[slot] > 0]
-        tried = {slot: attempt((*trial.without, slot), trial.fit.steady) for slot in ranked[:SHORTLIST]}
-        if not tried:
-            break
-        # Of two sensors that explain the misfit equally, the likelier needs no jump in a parameter as well.
-        costs = {slot: one.statistic + one.strain for slot, one in tried.items()}
-        best = min(costs, key=costs.__getitem__)
-        close = [slot for slot, cost in costs.items() if cost < costs[best] + CLEARLY]
-        close += [slot for slot in ranked[SHORTLIST:] if scores[slot] ** 2 > scores[best] ** 2 - CLEARLY]
-        if known := [slot for slot in close if slot in standing and slot in tried]:
-            best, close = known[0], known[:1]
-        trial = tried[best]
-        suspects.append(best)
-        rivals += close
-        if trial.passes:
-            if set(rivals) == set(suspects) and trial.redundancy:
-                return "isolated", suspects, trial
-            return ("consistent", [], whole) if whole.passes else ("ambiguous", list(dict.fromkeys(rivals)), whole)
-    return "unexplained", [], whole
+        starts = {tuple(sorted((*one.without, slot))): one for one in leaders for slot in one.worst[:SHORTLIST]}
+        tried = sorted((attempt(key, one.fit.steady) for key, one in starts.items()), key=lambda one: one.cost)
+        passed, leaders = [one for one in tried if one.passes], tried[:BEAM]
+        if not passed:
+            continue
+        close = [one for one in passed if one.cost < passed[0].cost + CLEARLY]
+        known = [one for one in close if set(one.without) - unread == standing]
+        best = (known or close)[0]
+        suspects = sorted(set(best.without) - unread)
+        rivals = {slot for one in close for slot in one.without} - unread | starts[best.without].tied
+        if best.redundancy and (known or rivals <= set(suspects)):
+            return "isolated", suspects, best
+        return ("consistent", [], whole) if whole.passes else ("ambiguous", sorted(rivals), whole)
+    return "consistent" if whole.passes else "unexplained", [], whole

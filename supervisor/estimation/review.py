@@ -52,9 +52,9 @@ class Review:
         """`latest` are the known values of this cycle, which stand in for those without a mean."""
         notes: list[Note] = []
         before = self._settle(situation, survey, self._known(survey, latest, memory), memory)
-        survey = self._doubted(situation, survey, before, memory)
+        judged, survey = self._doubted(situation, survey, before, memory)
         if self.validation is not None and survey.measured:
-            found = self.validation.check(survey, before, situation.manual, memory)
+            found = self.validation.check(judged, before, situation.manual, memory)
             notes += self.validation.notes(found, memory)
             if self._fits and not Prober.learning(memory):
                 doubts = [survey.measured[name].doubt if name in survey.measured else 0.0 for name in self._measured]
@@ -107,17 +107,22 @@ class Review:
         memory.working["review.here"] = found.values
         return found
 
-    def _doubted(self, situation: Situation, survey: Survey, before: Steady, memory: Memory) -> Survey:
-        """With each doubt widened by what the model says that the reading has yet to show."""
+    def _doubted(self, situation: Situation, survey: Survey, before: Steady, memory: Memory) -> tuple[Survey, Survey]:
+        """With the doubts widened by what the readings have yet to show: (to validate them, to learn from them).
+
+        A reading that does not follow the model at all may be faulty, so it is judged as it is. It may also
+        be behind a dead time, so nothing is learnt from it.
+        """
         means = {name: one.mean for name, one in survey.measured.items()}
         stale = self._companion.staleness(situation.time, memory)
         unanswered = self._companion.unanswered(situation.time, means, before.values, memory)
-        measured = dict(survey.measured)
+        judged, wary = dict(survey.measured), dict(survey.measured)
         for name, residual in survey.residuals.items():
-            ahead = abs(means[name] - residual.mean - float(before.values[self._model.index[name]]))
-            late = max(stale.get(name, 0.0), unanswered.get(name, 0.0))
-            measured[name] = replace(measured[name], doubt=measured[name].doubt + 1.5 * (ahead + late))
-        return replace(survey, measured=measured)
+            one, (late, frozen) = survey.measured[name], stale.get(name, (0.0, 0.0))
+            ahead = abs(one.mean - residual.mean - float(before.values[self._model.index[name]]))
+            judged[name] = replace(one, doubt=one.doubt + 1.5 * (ahead + late))
+            wary[name] = replace(one, doubt=one.doubt + 1.5 * (ahead + max(late, frozen, unanswered[name])))
+        return replace(survey, measured=judged), replace(survey, measured=wary)
 
     def _compared(self, situation: Situation, survey: Survey, here: Steady, memory: Memory) -> dict[str, Compared]:
         held, errors = self._operation.map(situation.manual).held, Validation.errors(memory)

@@ -1,9 +1,10 @@
 """Reconcile one set of readings, with no history."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
-from supervisor.errors import NoResult, listing
+from supervisor.errors import NoResult
 from supervisor.estimation.reconciliation import Reconciled, Reconciler
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.steady import Steady, SteadyMap
@@ -25,23 +26,27 @@ def reconcile_readings(operation: Operation, readings: Mapping[str, float]) -> S
     drivers = [*steady_map.held, *model.names("disturbance", "parameter")]
     varying = {*settings.measurements, *settings.estimation.parameters, *(settings.setpoints or steady_map.held)}
     reconciler = Reconciler(operation, steady_map, list(readings), [name for name in drivers if name in varying])
-    start = _start(operation, steady_map, {name: readings[name] for name in drivers if name in readings})
-    found = reconciler.reconcile(start, readings)
+    found = None
+    for start in _starts(operation, steady_map, {name: readings[name] for name in drivers if name in readings}):
+        with suppress(NoResult):
+            again = reconciler.reconcile(start, readings)
+            found = again if found is None or again.verdict != "unexplained" else found
+        if found is not None and found.verdict != "unexplained":
+            break
+    if found is None:
+        raise NoResult("the model has no steady state at these readings, nor at its nominal values")
     trusted = set(readings) - set(found.suspects if found.verdict == "isolated" else ())
     errors = {name: one for name, one in found.errors.items() if name in trusted or one <= reconciler.precision(name)}
     return Snapshot(found, errors, [name for name in found.errors if name not in errors])
 
 
-def _start(operation: Operation, steady_map: SteadyMap, read: dict[str, float]) -> Steady:
-    """The steady state at the readings; or, as one of them may be absurd, at the nominal values."""
+def _starts(operation: Operation, steady_map: SteadyMap, read: dict[str, float]) -> Iterator[Steady]:
+    """The steady state at the readings; then, as one of them may be absurd, at the nominal values."""
     model = operation.model
     for given in (read, {}):
-        values = model.named(operation.reference) | given
-        s = steady_map.held_values(operation.reference).copy()
-        s[:] = [values[name] for name in steady_map.held]
-        point = model.point({n: v for n, v in given.items() if model.index[n] < model.point_size}, operation.reference)
+        values = operation.reference.copy()
+        values[model.positions(given)] = list(given.values())
         inside = all(model.variables[n].domain[0] <= v <= model.variables[n].domain[1] for n, v in given.items())
-        if inside and (found := steady_map.solve(point, s, operation.reference)):
-            return found
-    shown = listing(f"{name} = {value:g}" for name, value in read.items())
-    raise NoResult(f"the model has no steady state at its nominal values{f', nor at {shown}' * bool(shown)}")
+        point = values[: model.point_size]
+        if inside and (found := steady_map.solve(point, steady_map.held_values(values), operation.reference)):
+            yield found

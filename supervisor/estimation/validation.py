@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from supervisor.errors import listing
 from supervisor.estimation.reconciliation import Reconciled, Reconciler
 from supervisor.estimation.situation import Memory, Situation
@@ -31,7 +33,13 @@ class Validation:
         found = self._reconciler(manual).reconcile(start, readings, doubts, self.errors(memory))
         values = self._operation.model.named(found.steady.values)
         faulty = found.suspects if found.verdict == "isolated" else []
-        memory.working["validation.errors"] = {name: readings[name] - values[name] for name in faulty}
+        errors, before = {name: readings[name] - values[name] for name in faulty}, self.errors(memory)
+        # A correction that followed noise, or the transient of its own last change, would keep the plant moving.
+        for name in errors.keys() & before.keys() & found.gains.keys():
+            spread = np.linalg.norm(found.gains[name] * [doubts.get(one, 0.0) for one in self._measured])
+            if abs(errors[name] - before[name]) <= spread + doubts[name] + 0.1 * found.errors[name]:
+                errors[name] = before[name]
+        memory.working["validation.errors"] = errors
         return found
 
     def precisions(self, situation: Situation, steady: Steady, memory: Memory) -> dict[str, float]:

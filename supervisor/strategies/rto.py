@@ -73,6 +73,7 @@ class Rto(Strategy):
         calm, posed = basis.calm, memory.working.get("rto.posed")
         if calm is None or situation.busy or (situation.in_control and "rto.trip" in memory.working):
             return None
+        posed = None if "rto.failure" in memory.working else posed
         if posed and posed["calm"]["time"] == calm.time:
             return None
         problem = {
@@ -82,7 +83,7 @@ class Rto(Strategy):
             **{key: getattr(basis, key) for key in ("bias", "backoff", "slopes", "curvature", "region")},
         }
         payload = {"calm": asdict(calm), "problem": problem}
-        if posed and _same(posed["problem"], problem) and "rto.failure" not in memory.working:
+        if posed and _same(posed["problem"], problem):
             return None
         memory.working["rto.posed"] = payload
         return Request("optimise", payload)
@@ -134,18 +135,17 @@ class Rto(Strategy):
             near = outlook.neighbourhood()
             step = improve(near, np.zeros(len(near.excess)))
         moves = outlook.moves(step.s)
-        waiting = any(
-            loop.low == loop.high and abs(target[name] - loop.value) > 1e-3 * self.setup.steps[name]
-            for name, loop in situation.loops.items()
-        )
-        # A set-point that its tag cannot hold exactly never arrives, but then the last step repeats.
-        arrived = (
-            moves == trip.get("moves") and situation.in_control and all(np.isclose(moves[n], target[n]) for n in moves)
-        )
-        if (not moves or arrived) and not waiting:
+        # A deadband, or a tag that cannot hold the target exactly, ends a trip short of it.
+        stuck = trip.get("stuck", 0) + 1 if situation.in_control and situation.setpoints == trip.get("at") else 0
+        turns = max(one.every for one in self.setup.settings.setpoints.values())
+        if stuck > turns + 1 or (not moves and turns == 1):
             memory.working["rto.verdict"] = trip | {"gain": 0.0}
+            memory.working["rto.posed"] = {
+                "calm": trip["calm"],
+                "problem": {},
+            }  # the next steady state checks the arrival
             return None
-        memory.working["rto.trip"] = trip | {"moves": moves}
+        memory.working["rto.trip"] = trip | {"at": situation.setpoints, "stuck": stuck}
         limited = f", limited by {listing(trip['active'])}" if trip["active"] else ""
         proposal = outlook.proposal(f"moving to the optimum{limited}", moves, step.steady, None)
         proposal.target, proposal.active = target, trip["active"]
