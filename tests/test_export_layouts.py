@@ -41,6 +41,9 @@ def single(*cells, heading="feed", separator=";"):
         f"feed Time;feed ValueY;T Time;T ValueY\n{A};1,5;{A};80\n{B};2,25;{B};81\n",
         f"feed,,T,\nTime,Value,Time,Value\n{A},1.5,{A},80\n{B},2.25,{B},81\n",
         f"time,feed,Modified,T\n{A},1.5,2025-07-01 00:00:01,80\n{B},2.25,2025-07-01 00:00:01,81\n",
+        f"time,T,Run time,feed\n{A},80,46000,1.5\n{B},81,46001,2.25\n",
+        f"time,T,Sample time,feed\n{A},80,{C},1.5\n{B},81,{C},2.25\n",
+        f"Exported,time,feed,T\n{C},{A},1.5,80\n{C},{B},2.25,81\n",
         f"Tag,Timestamp,Value\nfeed,{A},1.5\nT,{A},80\nfeed,{B},2.25\nT,{B},81\n",
         f"Tag,Timestamp,Value\nT,{B},81\nT,{A},80\nfeed,{B},2.25\nFEED ,{A},1.5\n",
         f"Id;Zeit;Messstelle;Einheit;Wert\n1;{A};feed;kg/s;1,5\n2;{A};T;°C;80\n3;{B};feed;kg/s;2,25\n4;{B};T;°C;81\n",
@@ -115,7 +118,8 @@ def test_a_legacy_character_far_down_the_file_does_no_harm(tmp_path):
         ('"nsu=urn:site;s=Area1.FI100.PV"', "feed"), ("Area1.FI100.PV", "feed"), ("fi100.pv", "feed"),
         ("FI100", "feed"), ("FI-100_PV", "feed"), ("\\\\HIST\\Area1.FI100.PV", "feed"), ("FI100.PV.Value", "feed"),
         ("Feed flow (TC200.PV)", "T"), ("TC200.PV Reactor temperature", "T"), ("[default]Plant/TC200/PV", "T"),
-        ("T", "T"), ("TC200.SP", "T.setpoint"), ("T_SP", "T.setpoint"), ("T (SP)", "T.setpoint"),
+        ("FI100.PV (feed flow) [kg/s]", "feed"), ("feed_avg", "feed"), ("T", "T"),
+        ("TC200.SP", "T.setpoint"), ("T_SP", "T.setpoint"), ("T (SP)", "T.setpoint"),
         ("T set-point [degC]", "T.setpoint"), ("duty", "duty"), ("duty.SP", "duty"), ('"ns=2;i=77"', "duty"),
         ("t", None), ("duty.PV", None), ("77", None), ("PV", None), ("feed2", None), ("Delta T", None),
         ("feed (max)", None), ("feed total", None), ("Area2.FI100.PV", None), ("FI10.0", None), ("TC200.OP", None),
@@ -210,9 +214,11 @@ def test_empty_cells_of_a_seldom_sampled_column_are_no_samples(tmp_path):
         ("Quality", "192", "64"), ("Quality", "0xC0", "0x18"), ("Quality", "192", "216"), ("Quality", "100", "0"),
         ("Quality", "Good", "GoodLocalOverride"), ("Quality", "Good", "Calibrating"), ("Quality", "262336", "262144"),
         ("StatusCode", "0", "0x80310000"), ("Quality", "0", "2150694912"), ("Status", "0", "-246"),
-        ("Status", "", "Comm Fail"), ("Status", "OK", "NOK"), ("Validity", "1", "0"), ("Validity", "1,00E+00", "0,0"),
+        ("Status", "", "Comm Fail"), ("Status", "OK", "NOK"), ("Status", "Good", ""),
+        ("Validity", "1", "0"), ("Validity", "1,00E+00", "0,0"),
         ("Valid", "TRUE", "FALSE"),
         ("Questionable", "False", "True"), ("Qualität", "Gut", "Schlecht"), ("feed.Quality", "Good", "Bad"),
+        ("feed [Quality]", "Good", "Bad"), ("Area1.FI100.PV Quality", "Good", "Bad"),
         ("feed_Q", "192", "0"), ("Quality (FI100.PV)", "Good", "Bad"), ("feedStatus", "Good", "Bad"),
     ],
 )  # fmt: skip
@@ -256,6 +262,11 @@ def test_quality_codes_that_historians_use_in_opposite_ways_are_refused_until_na
 def test_a_loops_mode_may_be_a_word(tmp_path):
     found = read_export(tmp_path, single("1;CAS", "1;AUTO", "1;I/O Timeout", heading="feed;TC200.MODE"))
     assert found.values["T.remote"] == ["CAS", "AUTO", None]
+
+
+def test_a_damaged_first_row_is_not_taken_for_a_heading(tmp_path):
+    found = read_export(tmp_path, f"time,feed\n2025-06-31 00:00,9\n{A},1\n")
+    assert found.export.skipped == ["1 row with a time that cannot be read (line 2: '2025-06-31 00:00 | 9')"]
 
 
 def test_it_says_what_it_skipped(tmp_path):

@@ -126,6 +126,7 @@ def test_the_option_gives_the_zone_only_of_times_that_have_none(tmp_path):
         column("1750165500"),
         column("2025-06-17 13:05", heading="Time (UTC)"),
         column("2025-06-17 15:05", heading="Time (UTC+01:00)"),
+        column("2025-06-17 15:05", heading="Time (GMT Standard Time)"),
     ):
         assert read_export(tmp_path, content, timezone=BERLIN).times["feed"] == [MOMENT]
 

@@ -208,6 +208,18 @@ def test_what_is_kept_for_the_plots_is_bounded_and_even(config, monkeypatch):
     assert account.outcome.holds == 50
 
 
+def test_reading_reports_its_progress(config):
+    setup, reported = load(config), []
+    with read(
+        export(config, "d", [5] * 9000), tags.wanted(setup), setup.settings.replay, lambda *p: reported.append(p)
+    ):
+        pass
+    for stage in ("Reading", "Sorting"):
+        shares = [share for name, share in reported if name == stage]
+        assert shares == sorted(shares)
+        assert shares[0] < 0.2 < 0.8 < shares[-1] <= 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("direction", [1, -1])
 def test_memory_does_not_grow_with_the_file(config, direction):

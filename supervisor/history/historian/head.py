@@ -1,6 +1,7 @@
 """The first rows of a file, divided into those above the data and a sample of the data."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from supervisor.errors import InputError
 from supervisor.history.historian.names import fold, split_unit
@@ -21,12 +22,18 @@ class Head:
         self.above = [row for _, row in rows[:start]]
         self.sample = [row for _, row in rows[start : start + SAMPLE_ROWS]]
         self.width = max(map(len, self.above + self.sample))
-        # A title alone in its row belongs to no column.
-        self._upwards = [row for row in reversed(self.above) if row.count("") + (row[0] != "") < len(row)]
+        self._headings: dict[int, list[str]] = {}
+
+    @cached_property
+    def _upwards(self) -> list[list[Cell]]:
+        """A title alone in its row belongs to no column."""
+        return [row for row in reversed(self.above) if row.count("") + (row[0] != "") < len(row)]
 
     def headings(self, index: int) -> list[str]:
         """The texts above a column, from the nearest upwards."""
-        return [heading for row in self._upwards if (heading := at(row, index))]
+        if index not in self._headings:
+            self._headings[index] = [heading for row in self._upwards if (heading := at(row, index))]
+        return self._headings[index]
 
     def title(self, index: int) -> str:
         return next(iter(self.headings(index)), str(index + 1))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 
 from supervisor.history.historian import quality
 from supervisor.history.historian.names import fold, split_unit
@@ -13,7 +14,7 @@ TAG_WORDS = (
 )  # fmt: skip
 VALUE_WORDS = (
     "value", "varvalue", "val", "realvalue", "floatvalue", "numericvalue", "tagvalue", "iptrendvalue", "wert",
-    "messwert", "valeur", "valor", "valore", "waarde", "reading", "pv",
+    "messwert", "valeur", "valor", "valore", "waarde", "reading", "pv", "avg", "average", "mean",
 )  # fmt: skip
 UNIT_WORDS = ("unit", "units", "uom", "engunits", "engunit", "eu", "einheit", "unite", "unidad")
 _TIME = re.compile(
@@ -30,11 +31,12 @@ _TIME_UNITS = {
 }
 _ZONE = re.compile(
     r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US)/[\w/+-]+"
-    r"|(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|(?<![\d:])[+-]\d\d:\d\d|(?i:utc|gmt)(?![a-z])"
+    r"|(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|(?<![\d:])[+-]\d\d:\d\d|(?i:utc|gmt)(?![a-z]| Standard| Daylight)"
     r"|(?<![A-Za-z])(?:[CEW]ES?T|MES?Z|(?:[ABCEIJKMP]|A[CEW]|NZ)[SD]T)(?![A-Za-z])"
 )
 
 
+@lru_cache(4096)
 def is_about_time(heading: str) -> bool:
     name = split_unit(heading)[0]
     return bool(_TIME.fullmatch(fold(name)) or re.search(r"(?i:[ ._]time(stamp)?)$", name))

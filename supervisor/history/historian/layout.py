@@ -10,14 +10,15 @@ from supervisor.errors import listing, suggestion
 from supervisor.history.historian import quality
 from supervisor.history.historian.head import SAMPLE_ROWS, Head, NoTable, at
 from supervisor.history.historian.headings import TAG_WORDS, UNIT_WORDS, VALUE_WORDS, is_about_time, quality_heading
-from supervisor.history.historian.names import EXPLICIT, Names, fold, setting, split_unit
+from supervisor.history.historian.names import EXPLICIT, SHORTENED, Names, fold, setting, split_unit
 from supervisor.history.historian.numbers import is_number
 from supervisor.history.historian.quality import Quality
-from supervisor.history.historian.sheets import Cell, Sheet, text
+from supervisor.history.historian.sheets import Cell, Row, Sheet, text
 from supervisor.history.historian.time_columns import TimeColumns, Timing
 from supervisor.settings.replay import ReplaySettings
 
 HEAD_ROWS = 200  # the table must start within these
+MOST_TRIES = 10
 
 
 @dataclass(frozen=True)
@@ -54,19 +55,22 @@ class Layout:
 def find_layout(sheet: Sheet, names: Names, options: ReplaySettings) -> Layout:
     """A title may hold a date too, so each place where times begin is tried in turn."""
     rows = list(islice(sheet.rows(None), HEAD_ROWS + SAMPLE_ROWS))
-    failure, last = None, None
+    failures: list[NoTable] = []
+    last = None
     for start in range(min(len(rows), HEAD_ROWS)):
         head = Head(rows, start)
         times = TimeColumns(head, names, options.time_column)
         starting = times.starting()
         if starting and starting != last:
             try:
-                return _Columns(head, times, names, options).layout(sheet.separator)
+                return _from_the_top(_Columns(head, times, names, options).layout(sheet.separator), rows)
             except NoTable as error:
-                failure = error
+                failures.append(error)
+        if len(failures) == MOST_TRIES:
+            break
         last = starting
-    if failure:
-        raise failure
+    if failures:
+        raise failures[-1]
     if len(rows) < 2:
         raise NoTable("there are no rows of data")
     line, row = rows[:6][-1]
@@ -75,6 +79,15 @@ def find_layout(sheet: Sheet, names: Names, options: ReplaySettings) -> Layout:
         f"found no column of dates and times{asked}; line {line} has {listing((repr(text(c)[:30]) for c in row), 4)}. "
         "If one is there, name it with --set replay.time_column=HEADING"
     )
+
+
+def _from_the_top(layout: Layout, rows: list[Row]) -> Layout:
+    """First rows of data whose times are damaged are no headings; they are to be reported like any other."""
+    time, value = layout.blocks[0].timing.columns[0], layout.blocks[0].columns[0].index
+    while len(layout.above) > 1 and at(layout.above[-1], time)[:1].isdigit() and is_number(at(layout.above[-1], value)):
+        layout.above.pop()
+        layout.first_line = rows[len(layout.above)][0]
+    return layout
 
 
 def nothing_matches(names: Names, what: str, found: list[str]) -> NoTable:
@@ -144,7 +157,8 @@ class _Columns:
     def _is_quality(self, index: int, heading: str, word: str) -> bool:
         """As a product's quality is not, nor a flow that is called Q."""
         codes = [quality.code(text(cell)) for cell in self._head.cells(index) if is_number(cell)]
-        if None in codes or heading in self._names.taken or self._names.match(heading):
+        named = heading in self._names.taken or min(self._names.match(heading).values(), default=SHORTENED) < SHORTENED
+        if named or None in codes:
             return False
         return word != "q" or not codes or 192 in codes or {*codes} <= {0, 1}
 
@@ -226,7 +240,7 @@ class _Columns:
         headings = self._head.headings(index)
         below = headings[: headings.index(heading)] if heading in headings else []
         short = (one.strip("[]()") for one in below if re.fullmatch(r"\S{1,12}|deg \w", one) and not is_number(one))
-        return split_unit(heading)[1] or next((one for one in short if fold(one) not in ("", *VALUE_WORDS)), "")
+        return next((one for one in (split_unit(heading)[1], *short) if fold(one) not in ("", *VALUE_WORDS)), "")
 
 
 class _Owners:

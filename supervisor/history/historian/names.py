@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from supervisor.errors import InputError, listing
 from supervisor.settings.node import parse_node
@@ -12,7 +13,7 @@ from supervisor.settings.tags import Role
 
 # How well a text matches, from best to worst.
 EXPLICIT, EXACT, FOLDED, SHORTENED = range(4)
-_VALUE = re.compile(r"[\s._:/|-]+(?:pv|cv|f_cv|value|valuey|val|meas|wert|istwert)$", re.IGNORECASE)
+_VALUE = re.compile(r"[\s._:/|-]+(?:pv|cv|f_cv|value|valuey|val|meas|avg|wert|istwert)$", re.IGNORECASE)
 _BRACKETED = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\})")
 _TRAILING = re.compile(r"(.+?)(?:, ?| in | / )(\S{1,12})|(.+?) (\S*[/%°]\S*)")
 _GENERIC = ("pv", "cv", "sp", "op", "out", "value", "mode")
@@ -69,6 +70,7 @@ class Names:
         self._exact: defaultdict[str, dict[str, int]] = defaultdict(dict)
         self._folded: defaultdict[str, dict[str, int]] = defaultdict(dict)
         self._tags: defaultdict[str, dict[str, int]] = defaultdict(dict)
+        self._short_tags: defaultdict[str, dict[str, int]] = defaultdict(dict)
         self.spellings = [*self.explicit.values()]
         for channel in channels:
             if heading := self.explicit.get(channel.label):
@@ -92,6 +94,8 @@ class Names:
                 tags = [tag, *_tails(tag)]
                 short += tags + [_VALUE.sub("", one) for one in tags if channel.role == "measurement"]
                 self._tags[fold(tag)][label] = SHORTENED
+                for one in tags:
+                    self._short_tags[fold(one)][label] = SHORTENED
         for name in short:
             self._folded[fold(name)][label] = SHORTENED
         for name in names:
@@ -116,10 +120,10 @@ class Names:
             if found := {k: v for k, v in (found or {}).items() if self._may_be(k, name[len(shorter) :])}:
                 return {label: SHORTENED + rank for label, rank in found.items()}
         # A server's name may come before a tag's, and a description before or after it.
-        for part in (*_tails(name), *_tails(_VALUE.sub("", name)), unit, name.partition(" ")[0]):
-            if found := self._tags.get(fold(part)):
-                return dict.fromkeys(found, 2 * SHORTENED)
-        return {}
+        served = (self._tags.get(fold(tail)) for tail in (*_tails(name), *_tails(_VALUE.sub("", name))))
+        parts = (part for part in (unit, name.partition(" ")[0], name.partition(": ")[2]) if re.search(r"\d", part))
+        described = (self._short_tags.get(fold(part)) for part in parts)
+        return dict.fromkeys(next(filter(None, chain(served, described)), {}), 2 * SHORTENED)
 
     def _may_be(self, label: str, suffix: str) -> bool:
         return self.channels[label].role == "measurement" or not re.search("pv|meas|ist", suffix.casefold())

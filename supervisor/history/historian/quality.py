@@ -80,7 +80,7 @@ class Marks:
 def _fault(column: Quality, cell: str, verdict: Verdict) -> str | None:
     if verdict:
         return None if verdict is True else verdict
-    return cell if code(cell) is None and truth(cell) is None else f"{column.word} {cell}"
+    return cell if cell and code(cell) is None and truth(cell) is None else f"{column.word} {cell or 'empty'}"
 
 
 def truth(cell: str) -> bool | None:
@@ -96,21 +96,24 @@ def code(cell: str) -> int | None:
 
 def _judge(column: Quality, cells: dict[str, bool], good: list[str] | None) -> dict[str, Verdict]:
     """`cells` are the distinct ones, each with whether it ever stands beside a number."""
-    if good is not None:
-        allowed = {"", *(one.casefold() for one in good)} | {code(one) for one in good} - {None}
-        return {cell: bool({cell.casefold(), code(cell)} & allowed) for cell in cells}
     codes = {number for cell in cells if (number := code(cell)) is not None}
-    scheme = _scheme(column.word, codes)
-    verdicts = {cell: _verdict(cell, column.word, scheme) for cell in cells}
+    if good is None:
+        scheme = _scheme(column.word, codes)
+        verdicts = {cell: _verdict(cell, column.word, scheme) for cell in cells if cell}
+    else:
+        allowed = {one.casefold() for one in good} | ({code(one) for one in good} - {None})
+        verdicts = {cell: bool({cell.casefold(), code(cell)} & allowed) for cell in cells if cell}
+    if "" in cells:  # some historians mark only what is wrong
+        verdicts[""] = True not in verdicts.values()
     # A word of no known meaning is a fault where the column has another way of saying good.
     says_good = any(verdict is True and (cell or not codes) for cell, verdict in verdicts.items())
     if unknown := sorted(
         cell for cell, verdict in verdicts.items() if cells[cell] and verdict is None and not says_good
     ):
-        example = unknown[0] if code(unknown[0]) is not None else repr(unknown[0])
+        choices = (f'--set "replay.good_quality=[{one if one.isdigit() else repr(one)}]"' for one in unknown[:2])
         raise InputError(
             f"the column {column.heading!r} has the quality {listing(map(repr, unknown), 6)}, which historians use "
-            f'in different ways; list those that mean good, as in --set "replay.good_quality=[{example}]"'
+            f"in different ways; list those that mean good, as in {' or '.join(choices)}"
         )
     return verdicts
 
@@ -123,7 +126,7 @@ def _verdict(cell: str, word: str, scheme: Callable[[int], Verdict]) -> Verdict:
     folded = unicodedata.normalize("NFKC", cell).casefold()
     if _GOOD.match(folded):
         return OVERRIDDEN if "override" in folded else True
-    return True if not cell else False if BAD.search(cell) else None
+    return False if BAD.search(cell) else None
 
 
 def _scheme(word: str, codes: set[int]) -> Callable[[int], Verdict]:

@@ -40,8 +40,16 @@ class TimeColumns:
 
     def starting(self) -> list[int]:
         """The columns that have a time in the first row, and in most of those after it."""
-        row = self._head.sample[0]
-        return [index for index, cell in enumerate(row) if self._of_cell(index, cell) and index in self.kinds]
+        row, above = self._head.sample[0], [*(self._head.above or [[]])[-1]]
+        above += [""] * len(row)
+        # A column of counts does not start under a number, which spares a wide table of them a long search.
+        fresh = (
+            index for index, cell in enumerate(row) if cell != "" and not (is_number(cell) and is_number(above[index]))
+        )
+        return [index for index in fresh if self._of_cell(index, row[index]) and self._is_time(index)]
+
+    def _is_time(self, index: int) -> bool:
+        return bool(self._of_column(index)) and not (index and self._is_suffix(index))
 
     @cached_property
     def suffixes(self) -> list[int]:
@@ -92,13 +100,14 @@ class TimeColumns:
         """Runs of neighbouring time columns. A later one times the columns after it only if it is headed so."""
         runs = groupby(enumerate(self.kinds), lambda pair: pair[1] - pair[0])
         whole = [run for run in ([index for _, index in run] for _, run in runs) if self._is_whole(run)]
-        headings = {run[0]: self._head.headings(run[0]) for run in whole}
-        later = [
-            run
-            for run in whole[1:]
-            if not headings[run[0]] or any(is_about_time(one) or self._names.match(one) for one in headings[run[0]])
-        ]
+        later = [run for run in whole[1:] if self._is_paired(run[0], whole[0][0])]
         return whole[:1] + later if later else [list(self.kinds)]
+
+    def _is_paired(self, index: int, first: int) -> bool:
+        """Whether a column is headed like the first time column: Time and Time.1, or A Time and B Time."""
+        own, others = ([re.findall(r"[^\W\d_]+", one) for one in self._head.headings(i)] for i in (index, first))
+        alike = (one[-1:] == other[-1:] and (len(one) > 1) == (len(other) > 1) for one in own for other in others)
+        return not own or any(alike) or any(map(self._names.match, self._head.headings(index)))
 
     def _is_whole(self, run: list[int]) -> bool:
         return any(self.kinds[index] in ("moment", "date") or self._count(index) for index in run)
@@ -130,7 +139,7 @@ class TimeColumns:
         dated = list(filter(self._count, counts))
         fractions = [i for i in counts if all(0 <= (count_of(cell) or 0) < 1 for cell in self._head.cells(i))]
         if moments:
-            return (max(moments, key=self._has_zone),)
+            return (max(moments, key=self._merit),)
         if (dates or dated) and (clocks or fractions):
             return (dates + dated)[0], (clocks + fractions)[0]
         if dated or (not clocks and bool(dates) != bool(counts)):
@@ -141,5 +150,7 @@ class TimeColumns:
             "(see replay.time_column)"
         )
 
-    def _has_zone(self, index: int) -> bool:
-        return bool(split(text(self._head.cells(index)[0])).zone or any(map(zone_in, self._head.headings(index))))
+    def _merit(self, index: int) -> tuple[bool, bool]:
+        """A column that never changes is the time of the export, or the start of its range."""
+        cells = self._head.cells(index)
+        return len(set(cells)) > 1, bool(split(text(cells[0])).zone or any(map(zone_in, self._head.headings(index))))
