@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from benchmarks.steadiness import error_rate
 from pytest import approx
 
+from benchmarks.steadiness import error_rate
 from supervisor.estimation.steadiness import Detector
 from supervisor.settings.estimation import SteadySettings
 

@@ -67,6 +67,11 @@ class Prober:
         """The model must not change meanwhile: trials are compared through it."""
         return memory.working.get("probing.campaign", {}).get("base") is not None
 
+    @staticmethod
+    def conditions(memory: Memory) -> dict[str, float]:
+        """The known values when the present rounds began."""
+        return dict((memory.working.get("probing.campaign", {}).get("calm") or {}).get("known", {}))
+
     def steer(self, situation: Situation, basis: Basis, moving: bool, memory: Memory) -> None:
         """Each cycle: give the basis its probe and region. `moving` is whether the set-points are."""
         campaign, learnt = self._load(situation, memory), self._modifiers.recall("probing.learnt", memory)

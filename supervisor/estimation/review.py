@@ -39,6 +39,7 @@ class Review:
         self._operation, self._model, self._companion = operation, operation.model, companion
         self._parameters, self._modifiers, self._measured = parameters, modifiers, surveyor.measured
         self._given = set(self._model.names("disturbance", "parameter", "input"))
+        self._prices = set(settings.measurements) - set(self._measured)
         self._fits = settings.estimation.method != "filter"
         # Without a sigma nobody has said how well the model should fit, so no sensor can be blamed.
         wanted = parameters.names or any(one.sigma for one in settings.measurements.values())
@@ -74,6 +75,9 @@ class Review:
             names = list(dict.fromkeys([*steady_map.held, *self._observed]))
             self._inferred[situation.manual] = names, InferredObjective(steady_map, names)
         names, inferred = self._inferred[situation.manual]
+        if prices := {name: value for name, value in Prober.conditions(memory).items() if name in self._prices}:
+            # Trials are compared at the same prices.
+            here = steady_map.near(self._model.point(prices, here.values), steady_map.held_values(here.values)) or here
         values = self._model.named(here.values)
         read = {name: one for name, one in survey.measured.items() if name not in faulty}
         readings = [read[n].mean if n in read else values[n] if n in steady_map.held else np.nan for n in names]

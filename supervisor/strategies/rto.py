@@ -140,10 +140,8 @@ class Rto(Strategy):
         turns = max(one.every for one in self.setup.settings.setpoints.values())
         if stuck > turns + 1 or (not moves and turns == 1):
             memory.working["rto.verdict"] = trip | {"gain": 0.0}
-            memory.working["rto.posed"] = {
-                "calm": trip["calm"],
-                "problem": {},
-            }  # the next steady state checks the arrival
+            # Whatever the next steady state poses, it is solved: that checks the arrival.
+            memory.working["rto.posed"] = {"calm": trip["calm"], "problem": {}}
             return None
         memory.working["rto.trip"] = trip | {"at": situation.setpoints, "stuck": stuck}
         limited = f", limited by {listing(trip['active'])}" if trip["active"] else ""
