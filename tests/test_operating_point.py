@@ -9,9 +9,10 @@ from scipy.linalg import expm, solve_continuous_are
 from support import run, run_json, unit
 from two_stage import least_loss
 
+from supervisor.design.backoff_account import point_account
 from supervisor.design.operating_point import Infeasible, OperatingPointStudy
 from supervisor.errors import InputError, NoResult
-from supervisor.monitor.reports.backoff import ellipse
+from supervisor.monitor.reports.backoff import ellipse, point_report
 from supervisor.numerics.function import Fast
 from supervisor.settings.load import load
 
@@ -167,6 +168,15 @@ def test_the_report_draws_the_ellipse_up_to_the_limit(evaporator, report):
     offsets = ellipse(centre, covariance, 1.5) - centre[:, None]
     assert (offsets * np.linalg.solve(covariance, offsets)).sum(axis=0) == pytest.approx(1.5**2)
     assert offsets.max(axis=1) == pytest.approx([3, 1.5], rel=1e-3)
+
+
+def test_an_ideal_feedback_is_called_so_and_its_rounding_error_is_not_drawn():
+    study = study_of("evaporator-backoff")
+    point = study.solve()
+    parts = point_account(study, point)
+    assert "do not tune with them" in parts[1]
+    plot = next(block["figure"] for block in point_report(study, point, parts).blocks if "figure" in block)
+    assert np.ptp(plot["layout"]["xaxis"]["range"]) > 0.25
 
 
 def test_a_cap_on_an_inputs_spread_costs_little_and_is_kept():

@@ -95,7 +95,7 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
     return [
         f"{_nominal(penalty)} Keeping each limit {100 * study.confidence:g} % of the time "
         f"loses {_amount(point.loss, unit)} ({compared}).",
-        _assumptions(study),
+        _assumptions(study, point),
         (("Variable", "Unit", "At the optimum", "Backed off", "Spread", "MPC weight"), variables),
         (("Limit", "At", "Margin", ""), margins) if margins else "The model has no limits.",
         (("Gain from", *(f"to {name}" for name in penalty.inputs)), gains),
@@ -107,7 +107,7 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
     ]
 
 
-def _assumptions(study: OperatingPointStudy) -> str:
+def _assumptions(study: OperatingPointStudy, point: OperatingPoint) -> str:
     noises = listing(
         f"{name} (white, intensity {one.intensity:g})"
         if one.intensity
@@ -119,7 +119,12 @@ def _assumptions(study: OperatingPointStudy) -> str:
         if study.plant.sensors
         else "knows every state and disturbance exactly; design.sensors would make it more realistic"
     )
-    return f"The plant is disturbed by {noises}. The feedback {seen}."
+    ideal = (
+        " It all but cancels the loss, so nothing bounds the gain and weights: do not tune with them."
+        if point.loss < 1e-3 * study.open_loop_loss or (point.loss == 0 and study.penalty.prices.any())
+        else ""
+    )
+    return f"The plant is disturbed by {noises}. The feedback {seen}.{ideal}"
 
 
 def _remark(one: Assessment) -> str:

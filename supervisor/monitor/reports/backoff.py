@@ -8,7 +8,7 @@ import numpy as np
 from supervisor.design.backoff import Assessment, BackoffStudy, recommended
 from supervisor.design.backoff_account import Part, label
 from supervisor.design.operating_point import OperatingPoint, OperatingPointStudy
-from supervisor.model.compiled import Array, CompiledModel
+from supervisor.model.compiled import Array, Variable
 from supervisor.monitor.document import Document
 from supervisor.monitor.figures import ACCENT, INK, MUTED
 
@@ -89,21 +89,23 @@ def _region(
     ]
     layout: dict[str, Any] = {"height": 380, "shapes": [], "annotations": []}
     for axis, name, along, nominal in zip("xy", pair, edge, optimum, strict=True):
-        _limited_axis(layout, axis, model, name, np.append(along, nominal))
+        size = study.penalty.sizes[model.index[name]]
+        _limited_axis(layout, axis, model.variables[name], np.append(along, nominal), size)
     return traces, layout
 
 
-def _limited_axis(layout: dict[str, Any], axis: str, model: CompiledModel, name: str, shown: Array) -> None:
+def _limited_axis(layout: dict[str, Any], axis: str, variable: Variable, shown: Array, size: float) -> None:
     """An axis with its variable's limits, unless they are so far off that the ellipse would shrink to a dot."""
-    variable, across = model.variables[name], "y" if axis == "x" else "x"
-    width = float(np.ptp(shown)) or 1e-3 * abs(shown[0]) or 1.0
+    name, across = variable.name, "y" if axis == "x" else "x"
+    # A variable that the feedback holds exactly must not have its rounding error drawn as a region.
+    width = float(np.ptp(shown)) if np.ptp(shown) > 1e-5 * size else 1e-2 * size
     limits = {
         f"{name}.{side}": level
         for side, level in (("min", variable.min), ("max", variable.max))
         if isfinite(level) and np.abs(shown - level).min() < 3 * width
     }
     low, high = min([shown.min(), *limits.values()]), max([shown.max(), *limits.values()])
-    pad = 0.12 * max(high - low, width)
+    pad = 0.12 * width + max(width - (high - low), 0.1 * (high - low)) / 2
     layout[f"{axis}axis"] = {"title": {"text": _titled(name, variable.unit)}, "range": [low - pad, high + pad]}
     for text, level in limits.items():
         line = {f"{axis}0": level, f"{axis}1": level, f"{across}ref": "paper", f"{across}0": 0, f"{across}1": 1}
