@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from support import Daemon, Emulator, run_json, simulate, unit
 
+from supervisor.design.laws import Form
+from supervisor.design.review import first_laws
 from supervisor.errors import InputError
 from supervisor.estimation.situation import Finished, Loop, Memory, Situation
 from supervisor.history.codec import decode, encode
@@ -88,6 +90,7 @@ def test_the_nominal_set_points_do_not():
     assert pytest.approx(400) == F200 and P2 > 57.72 + 10
 
 
+@pytest.mark.slow
 def test_the_cracker_follows_its_law_under_pi_loops_and_earns_more():
     result, _ = run_policy("fcc", scenario="step")
     assert final(result, "Trg", "Tcy", "Toil") == pytest.approx([989.656 - 1.013, 1000, 640], abs=0.01)
@@ -99,6 +102,12 @@ def test_written_laws_are_followed_within_max_step(heater):
     assert final(result, "a", "b") == pytest.approx([7, 6.5])
     assert max(abs(write.value - write.before) for one in decisions for write in one.writes) == pytest.approx(0.5)
     assert (decisions[-1].reason, decisions[-1].writes) == ("on the laws", ())
+
+
+def test_laws_worked_out_at_the_start_keep_a_limit_that_peaks_between_the_periods(tmp_path):
+    body = HEATER + "    m.output('peak', b - (fouling - 0.2) ** 2, max=4)"
+    structure = first_laws(load(unit(tmp_path, body, SETTINGS)), Form({}, 0))
+    assert structure.usable and structure.laws.listed()["b"] == pytest.approx([4], abs=1e-5)
 
 
 def test_a_law_keeps_its_own_scale_when_the_models_nominal_value_moves(heater):

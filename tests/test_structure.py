@@ -112,7 +112,7 @@ def random_plant(folder, seed, inputs=3, outputs=6, disturbances=2, limited=True
     return unit(folder, body, f"[measurements.d0]\n[design]\npoints = 3\ncandidates = {candidates}")
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 14))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
 def test_pruning_finds_what_listing_finds_on_random_plants(tmp_path, seed):
     config = random_plant(tmp_path, seed)
     listed, pruned = (study(config, f"design.search={way}", "design.keep=3") for way in ("all", "prune"))

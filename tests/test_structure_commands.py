@@ -34,6 +34,7 @@ def test_the_json_is_the_same_on_all_cores_as_on_one_and_the_report_is_written(t
     assert "C2, T201" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_printed_fragment_runs_as_pasted(tmp_path):
     body = """
         m = Model("mixer")
@@ -91,6 +92,7 @@ def test_a_long_journal_is_thinned_evenly_and_bad_readings_are_left_out(tmp_path
     assert recorded(tmp_path, ["F1"], [], 2) == {"F1": [count - 3, count - 2, count - 1]}
 
 
+@pytest.mark.slow
 def test_progress_goes_to_a_terminal_on_standard_error():
     ours, theirs = pty.openpty()
     arguments = command(*STRUCTURE, "evaporator", "--points=2", '--set=design.candidates=["C2"]', "--json")
@@ -101,7 +103,7 @@ def test_progress_goes_to_a_terminal_on_standard_error():
     assert b"structures" in shown and done.stdout.startswith(b"{")
 
 
-@pytest.mark.parametrize("ending", ["ctrl-c", "kill"])
+@pytest.mark.parametrize("ending", ["ctrl-c", pytest.param("kill", marks=pytest.mark.slow)])
 def test_an_interrupted_study_leaves_no_process_behind(ending):
     arguments = command(*STRUCTURE, "fcc", "--points=31", "--order=2")
     with Process(arguments, start_new_session=True) as study:

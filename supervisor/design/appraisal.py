@@ -7,7 +7,7 @@ from math import inf, nan
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from supervisor.design.flexibility import Flexibility, flexibility
+from supervisor.design.flexibility import Flexibility, flexibility, worst_in_range
 from supervisor.design.gains import Pair, freedoms, independent, pairing
 from supervisor.design.laws import Form, Laws
 from supervisor.design.periods import Periods
@@ -24,7 +24,7 @@ from supervisor.numerics.reduced import on_one_branch, solve_reduced
 Held = tuple[str, ...]
 MOST_COEFFICIENTS = 300
 MOST_CUTS = 40  # worst cases added to the periods, for one structure
-BEYOND = np.array([1 / 64, 1 / 16, 1 / 4, 1 / 2, 1])  # shares of the way from a worst case to the edge of the box
+BEYOND = np.array([1 / 16, 1 / 4, 1])  # shares of the way from a worst case to the edge of the box
 REASONS = {
     **{str(status): words for status, words in EXPLANATIONS.items()},
     "infeasible": "no laws were found that keep every limit in every period",
@@ -115,8 +115,10 @@ class Appraiser:
             found = structure.flexibility
             if not self._cover or found is None or found.enough:
                 break
-            # What lies beyond the worst case joins the periods, with no weight, until the laws cover the box.
-            cuts = np.unique(np.outer(found.index + (1 - found.index) * BEYOND, found.ray), axis=0)
+            # Where the laws fail joins the periods, with no weight, until they cover the box.
+            cuts = np.outer(found.index + (1 - found.index) * BEYOND, found.ray)
+            worst = structure.laws and worst_in_range(self.ensemble, structure.laws, _central(problem, solution))
+            cuts = np.unique(cuts if worst is None else np.vstack([cuts, worst]), axis=0)
             start, d = np.vstack([solution.x, solution.x[_nearest(cuts, problem.d)]]), np.vstack([problem.d, cuts])
             problem = replace(
                 problem, d=d, weights=np.append(problem.weights, np.zeros(len(cuts))), terms=self._terms(d)
@@ -207,7 +209,7 @@ class Appraiser:
         if solution.cost > cutoff:
             return structure
         laws = self._laws(held, solution.coefficients)
-        centre = solution.x[np.abs(problem.d).sum(axis=1).argmin()]
+        centre = _central(problem, solution)
         if problem.ranges.any():
             found: Flexibility | None = flexibility_in_ranges(ensemble, laws, problem.ranges, centre)
         else:
@@ -239,3 +241,8 @@ class Appraiser:
 
 def _nearest(points: Array, among: Array) -> Indices:
     return np.asarray(cdist(points, among, "cityblock").argmin(axis=1))
+
+
+def _central(problem: Multiperiod, solution: Solution) -> Array:
+    """The x of the period nearest to the nominal disturbances."""
+    return np.asarray(solution.x[np.abs(problem.d).sum(axis=1).argmin()])

@@ -7,6 +7,7 @@ that remains. Whatever that finds becomes one more ray.
 
 from dataclasses import dataclass, field
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -84,6 +85,24 @@ def flexibility(ensemble: Ensemble, laws: Laws, start: Array) -> Flexibility | N
     return found
 
 
+def worst_in_range(ensemble: Ensemble, laws: Laws, start: Array) -> Array | None:
+    """The d within the deviations at which the laws break a limit most, if they break one."""
+    search, rays = _Search(ensemble, laws, start), directions(len(ensemble.disturbances))
+    seen = [search.noted(search.centre)]
+    for index in (0.25, 0.5, 0.75, 1.0):
+        seen.append(search.noted(search.settle(seen[-1].x, index * rays)))
+    return search.climb(seen, 1.0)
+
+
+class _Seen(NamedTuple):
+    """What the climb needs of some steady states. Their factors would take far more memory."""
+
+    d: Array
+    x: Array
+    excess: Array
+    slopes: Array
+
+
 class _Search:
     def __init__(self, ensemble: Ensemble, laws: Laws, start: Array) -> None:
         self._ensemble, self._laws, self._holding = ensemble, laws, Holding(ensemble, laws.held)
@@ -102,9 +121,12 @@ class _Search:
         slopes = self._laws.slopes(ensemble.disturbances, ensemble.nominal + settled.d * ensemble.deviations)
         return np.nan_to_num(settled.drift(slopes * ensemble.deviations / self._sizes[:, None]), posinf=0, neginf=0)
 
-    def march(self, rays: Array, end: float) -> tuple[Flexibility, list[Settled]]:
+    def noted(self, settled: Settled) -> _Seen:
+        return _Seen(settled.d, settled.x, settled.excess, self.drift(settled))
+
+    def march(self, rays: Array, end: float) -> tuple[Flexibility, list[_Seen]]:
         """Outwards along all rays together, up to `end`: what stops them first, and the states passed."""
-        reached, stride, x, seen = 0.0, self._stride, self.centre.x, [self.centre]
+        reached, stride, x, seen = 0.0, self._stride, self.centre.x, [self.noted(self.centre)]
         while reached < end:
             ahead = min(reached + stride, end)
             settled = self.settle(x, ahead * rays)
@@ -115,10 +137,10 @@ class _Search:
                 stride /= 4
             elif (broken := settled.excess > ALLOWANCE).any():
                 found = self._crossing(rays, x, reached, ahead, broken)
-                return found, [*seen, self.settle(x, found.index * rays)]
+                return found, [*seen, self.noted(self.settle(x, found.index * rays))]
             else:
                 if ahead - np.abs(seen[-1].d).max() > self._stride / 2:
-                    seen.append(settled)
+                    seen.append(self.noted(settled))
                 reached, x, stride = ahead, settled.x, min(1.5 * stride, self._stride * max(ahead, 1.0))
         return Flexibility(end), seen
 
@@ -138,16 +160,15 @@ class _Search:
         ray, limit = np.unravel_index(np.argmax(there >= there.max() - 1e-10), there.shape)
         return Flexibility.at(self._ensemble, inside if inside > 1e-4 else 0.0, rays[ray], int(limit))
 
-    def climb(self, seen: list[Settled], index: float) -> Array | None:
+    def climb(self, seen: list[_Seen], index: float) -> Array | None:
         """A point within `index` where a limit is broken or the steady state lost, if ascent finds one.
 
         Each coordinate steps by the sign of its slope, and halves its step when that turns.
         """
         if not (self._ensemble.limits and index):
             return None
-        d, x = np.vstack([one.d for one in seen]), np.vstack([one.x for one in seen])
+        d, x, excess, slopes = (np.vstack(part) for part in zip(*seen, strict=True))
         steps = np.broadcast_to(self._stride * np.maximum(np.abs(d).max(axis=1, keepdims=True), 1.0), d.shape)
-        excess, slopes = np.vstack([one.excess for one in seen]), np.vstack([self.drift(one) for one in seen])
         hopes = np.nan_to_num(_hope(excess, slopes, d[:, None], index, 2 * steps[:, None]), nan=-np.inf)
         points = np.argsort(-hopes, axis=0, kind="stable")[:STARTS]
         limits = np.broadcast_to(np.arange(hopes.shape[1]), points.shape).ravel()

@@ -111,12 +111,11 @@ def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp:
     constraints = ca.vec(choice @ rows) + laws @ c
 
     slopes = choice @ ensemble.evaluate.function.map(count)(x, d)[1]
-    own = [period * ensemble.pattern.shape[1] + column for period in range(count) for column in range(size)]
-    jacobian = ca.horzcat(_diagonal(slopes[:, own], count), laws)
+    jacobian = ca.horzcat(_diagonal(slopes, count, size), laws)
     weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", constraints.numel())
     last = ca.DM(ca.Sparsity.triplet(choice.shape[1], 1, [choice.shape[1] - 1], [0]), 1)
     pulls = choice.T @ ca.reshape(multipliers, choice.shape[0], count) + weight * (last @ weights.T)
-    bends = _diagonal(ensemble.hessian[1].function.map(count)(x, d, ca.densify(pulls)), count)
+    bends = _diagonal(ensemble.hessian[1].function.map(count)(x, d, ca.densify(pulls)), count, size)
     derivatives = (
         ca.Function("jacobian", [z, p], [ca.densify(constraints), jacobian]),
         ca.Function("hessian", [z, p, weight, multipliers], [ca.triu(ca.diagcat(bends, ca.MX(c.numel(), c.numel())))]),
@@ -124,6 +123,8 @@ def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp:
     return Nlp(z, p, rows[-1, :] @ weights, constraints, derivatives, mu_init=1e-4, max_iter=300)
 
 
-def _diagonal(blocks: ca.MX, count: int) -> ca.MX:
-    """Blocks that stand side by side, laid along the diagonal."""
-    return ca.diagcat(*ca.horzsplit_n(blocks, count))
+def _diagonal(blocks: ca.MX, count: int, width: int) -> ca.MX:
+    """The first `width` columns of blocks that stand side by side, laid along the diagonal."""
+    starts = range(0, blocks.shape[1], blocks.shape[1] // count)
+    edges = [edge for start in starts for edge in (start, start + width)]
+    return ca.diagcat(*ca.horzsplit(blocks, [*edges, blocks.shape[1]])[::2])
