@@ -77,12 +77,21 @@ def _stay(page: str | None) -> None:
         pass
 
 
+def _aims(setup: "Setup") -> list[str]:
+    """What a campaign is about, apart from set-points."""
+    campaign = setup.settings.drto.campaign
+    if campaign is None or setup.settings.supervisor.strategy != "drto":
+        return []
+    named = (name for target in (campaign, *campaign.targets.values()) for name in (*target.spec, *target.end))
+    return [name for name in dict.fromkeys([*named, *campaign.end_value]) if name not in setup.valves]
+
+
 class _Ticker:
     """A row every so often, on standard error."""
 
     def __init__(self, setup: "Setup", changing: list[str], until: float) -> None:
-        self._setpoints = list(setup.valves)[:COLUMNS]
-        self._changing = list(dict.fromkeys(changing))[: COLUMNS - len(self._setpoints)]
+        self._setpoints = list(setup.valves)[: COLUMNS - 2]
+        self._changing = list(dict.fromkeys([*_aims(setup), *changing]))[: COLUMNS - len(self._setpoints)]
         self._stride, self._next = until / ROWS, 0.0
         self._console = console(stderr=True)
         model = setup.model
@@ -104,7 +113,7 @@ class _Ticker:
             self._row(self._units, "")
         self._next = (sample["time"] // self._stride + 1) * self._stride
         values = [
-            *map(sample["disturbances"].get, self._changing),
+            *map(sample["values"].get, self._changing),
             *map(sample["setpoints"].get, self._setpoints),
             sample["objective"],
         ]
@@ -139,11 +148,22 @@ def _conclude(setup: "Setup", progress: "Progress", end: dict[str, Any], until: 
         (f"{moment.capitalize()} {word}", baseline[f"{moment}_objective"], result[f"{moment}_objective"], unit)
         for moment in ("final", "mean")
     ]
+    for name in _aims(setup):
+        rows.append(
+            (
+                f"Final {name}",
+                baseline["final_values"].get(name),
+                result["final_values"].get(name),
+                model.variables[name].unit,
+            )
+        )
     for limit in setup.operated.limits:
         excess = [run["violation"].get(limit.name, 0.0) for run in (baseline, result)]
         if max(excess) > 1e-7 * abs(limit.value):
             rows.append((f"Worst excess over {limit.name}", excess[0], excess[1], model.variables[limit.variable].unit))
     verdict = f"{'Gained' if gain >= 0 else 'Lost'} {abs(gain):.4g} {unit} on average over no action"
+    if _aims(setup):
+        verdict = "With no action the campaign is never run, so its final values say more than the mean"
     if setup.settings.supervisor.mode == "advisory":
         verdict = "Nothing moved, because the mode is advisory; add --set supervisor.mode=closed-loop"
     console(stderr=True).print()
