@@ -158,3 +158,20 @@ def test_the_pasteurisers_optimum_is_the_chapters_starting_point():
 def test_on_the_pasteurisers_step_rte_beats_rto_which_beats_nothing(tuning):
     none, rto, rte = (simulate("pasteuriser", name, *tuning).mean_objective for name in ("none", "rto", "rte"))
     assert none < rto < rte
+
+
+@pytest.mark.parametrize("strategy", ["rte", "rto", "policy"])
+def test_a_set_point_beyond_its_valves_reach_is_brought_back(strategy):
+    flood = 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5, at = 600}]'
+    run = record("evaporator", strategy, flood, until=13000 if strategy == "rto" else 4000)
+    assert run.decisions[10].reason.startswith("P2 cannot be held, as F200 is at 400")
+    assert run.result.holds == 0
+    assert run.decisions[-1].loops["P2"].value == approx(78.48, abs=0.01)
+
+
+def test_a_set_point_that_cannot_give_way_is_a_hold():
+    flood = 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5}]'
+    run = record("evaporator", "rte", flood, "setpoints.P2.max=58", until=240)
+    assert run.decisions[-1].mode == "holding"
+    assert "no steady state at F1 = 12.5" in run.decisions[-1].reason
+    assert "F200" not in run.decisions[-1].reason

@@ -1,16 +1,19 @@
 """Estimation, margins and the configured strategy, in that order: everything that a worker runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 
-from supervisor.errors import SupervisorError
+from supervisor.errors import NoResult, SupervisorError
 from supervisor.estimation.adaptation import Adaptation
+from supervisor.estimation.basis import Basis
 from supervisor.estimation.margins import Margins
 from supervisor.estimation.situation import Finished, Memory, Request, Situation
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.stability import instability
 from supervisor.settings.setup import Setup
 from supervisor.strategies.interface import Proposal, Strategy
+from supervisor.strategies.outlook import LOST
+from supervisor.strategies.saturation import relieve
 from supervisor.strategies.margin_costs import MarginCosts
 
 # Imported on demand: a worker should not load the solvers of strategies that it does not run.
@@ -49,9 +52,7 @@ class Advisor:
         try:
             basis = self._adaptation.update(situation, memory)
             self._margins.update(situation, basis, memory)
-            proposal = (
-                Proposal(basis.hold, hold=True) if basis.hold else self._strategy.propose(situation, basis, memory)
-            )
+            proposal = Proposal(basis.hold, hold=True) if basis.hold else self._ask(situation, basis, memory)
             self._margin_costs.add_to(proposal, situation, basis, memory)
         except Exception as error:  # the plant must get a hold, whatever went wrong
             # Whatever was remembered may be the cause, so the next cycle starts afresh.
@@ -59,6 +60,17 @@ class Advisor:
         proposal.notes = basis.notes + proposal.notes
         proposal.known, proposal.backoff = proposal.known or basis.known, basis.backoff
         return Answer(proposal, memory)
+
+    def _ask(self, situation: Situation, basis: Basis, memory: Memory) -> Proposal:
+        try:
+            proposal = self._strategy.propose(situation, basis, memory)
+        except NoResult as error:
+            if LOST not in memory.working:
+                raise
+            proposal = Proposal(_in_words(error), hold=True)
+        if memory.working.pop(LOST, False) and (relief := relieve(self.operation, situation, basis)):
+            return replace(relief, notes=proposal.notes, request=proposal.request)
+        return proposal
 
     def work(self, request: Request) -> Finished:
         try:

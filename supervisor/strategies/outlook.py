@@ -11,9 +11,10 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.improve import Box, Neighbourhood, Step, climb
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.steady import Steady
+from supervisor.strategies.deadband import worthwhile
 from supervisor.strategies.interface import Proposal
 
-DEADBAND = 1e-3  # of max_step, unless configured
+LOST = "outlook.lost"  # is in the working memory while the present set-points have no steady state
 
 
 def prepare(operation: Operation) -> None:
@@ -35,7 +36,9 @@ class Outlook:
         self.map = operation.map(situation.manual)
         self._known = basis.known
         self.goal = basis.goal(self.map, situation.setpoints)
+        memory.working[LOST] = True
         self.present = self.settle(situation.setpoints, memory.working.get("outlook.present"))
+        del memory.working[LOST]
         memory.working["outlook.present"] = self.present.values
         self.s = self.map.held_values(self.present.values).copy()
         for slot, loop in enumerate(situation.loops.values()):
@@ -52,7 +55,8 @@ class Outlook:
         held |= {name: setpoints[name] for name in self._situation.manual if self._operation.setup.valves[name] == name}
         found = self._operation.settle(held, self._known, self._situation.manual, near)
         if found is None:
-            shown = listing(f"{name} = {value:g}" for name, value in (self._known | held).items())
+            moved = set(self._operation.setup.valves.values()) - set(self.map.held)
+            shown = listing(f"{name} = {value:g}" for name, value in (self._known | held).items() if name not in moved)
             raise NoResult(f"the model has no steady state at {shown}")
         return found
 
@@ -124,19 +128,7 @@ class Outlook:
         return self.goal.judge(self.present)[0] - self.goal.judge(steady)[0]
 
     def moves(self, s: Array) -> dict[str, float]:
-        """The move to `s`, or none if it is all within the deadbands. Never a part: it was checked whole."""
-        setup, loops = self._operation.setup, self._situation.loops
-        moves = {
-            name: value
-            for name, value in self.named(s).items()
-            if abs(value - loops[name].value) > 1e-9 * setup.steps[name]
-        }
-        for name, value in moves.items():
-            loop, deadband = loops[name], setup.settings.setpoints[name].deadband
-            outside = not loop.low <= loop.value <= loop.high
-            if outside or abs(value - loop.value) > (DEADBAND * setup.steps[name] if deadband is None else deadband):
-                return moves
-        return {}
+        return worthwhile(self._operation.setup, self._situation.loops, self.named(s))
 
     def active(self, step: Step) -> dict[str, float]:
         """The limits that stop the optimum `step`, with their shadow prices."""

@@ -5,9 +5,9 @@ import numpy as np
 from supervisor.estimation.situation import Situation
 from supervisor.numerics.collocation import Trajectory
 from supervisor.numerics.tracking import Tracker
+from supervisor.strategies.deadband import DEADBAND
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.plans import Conditions
-from supervisor.strategies.outlook import DEADBAND
 
 
 class Follower:
