@@ -117,7 +117,8 @@ class Appraiser:
                 break
             # Where the laws fail joins the periods, with no weight, until they cover the box.
             cuts = np.outer(found.index + (1 - found.index) * BEYOND, found.ray)
-            worst = structure.laws and worst_in_range(self.ensemble, structure.laws, _central(problem, solution))
+            assert structure.laws is not None
+            worst = worst_in_range(self.ensemble, structure.laws, _central(problem, solution))
             cuts = np.unique(cuts if worst is None else np.vstack([cuts, worst]), axis=0)
             start, d = np.vstack([solution.x, solution.x[_nearest(cuts, problem.d)]]), np.vstack([problem.d, cuts])
             problem = replace(

@@ -12,7 +12,7 @@ from supervisor.model.compiled import Array, CompiledModel
 from supervisor.settings.design_structure import MOST_PERIODS, StructureSettings
 
 MOST_UNKNOWNS = 250_000  # in all periods together
-USUAL_PERIODS, USUAL_UNKNOWNS = 750, 20_000  # what the default grid stays within, if it can
+USUAL_PERIODS, USUAL_UNKNOWNS = 750, 4_000  # what the default grid stays within, if it can
 UNSEEN = 1e-3  # the weight that history leaves to the whole range, so that a law is defined where no data fell
 
 History = Mapping[str, Sequence[float] | Array]
