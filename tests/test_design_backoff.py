@@ -58,6 +58,7 @@ def test_margins_add_the_disturbances_swings(table_2):
     margins = [[row["margins"].get(name, 0) for name in limits] for row in table_2["structures"]]
     assert margins[0] == pytest.approx([0, 0, 28.002, 135.886], abs=1e-3)
     assert margins[4] == pytest.approx([9.3844, 2.767, 0, 6.459], abs=1e-3)
+    assert table_2["structures"][9]["message"].startswith("F200 would swing")
     assert table_2["margins"] == table_2["structures"][0]["margins"]
 
 

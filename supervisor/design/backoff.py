@@ -92,7 +92,16 @@ class BackoffStudy:
             quadratic = self.penalty.retreat(one.margins)
             one.linear, one.quadratic = linear.loss, quadratic.loss if quadratic else nan
         else:
-            one.status, one.message = "infeasible", "on the linearised model, no steady state keeps these margins"
+            one.status = "infeasible"
+            one.message = self._too_wide(one) or "on the linearised model, no steady state keeps these margins"
+
+    def _too_wide(self, one: Assessment) -> str:
+        """In words, a variable that swings further than its limits are apart, if there is one."""
+        for limit, margin in zip(self.penalty.limits, one.margins.tolist(), strict=True):
+            variable = self.penalty.model.variables[limit.variable]
+            if 2 * margin > variable.max - variable.min:
+                return f"{variable.name} would swing +-{margin:.4g}, and has only {variable.min:g} to {variable.max:g}"
+        return ""
 
     def _leaders(self, screened: list[Assessment], count: int) -> Iterator[Assessment]:
         """The best `count`; if some are unstable, also the next that are not; and the open loop, to compare."""
@@ -120,7 +129,7 @@ class BackoffStudy:
 
     def _refine(self, one: Assessment) -> None:
         optimum, one.nonlinear = self.penalty.reoptimised(one.margins)
-        one.status, one.message = optimum.status, "" if optimum.solved else optimum.message
+        one.status, one.message = optimum.status, "" if optimum.solved else self._too_wide(one) or optimum.message
         if optimum.solved:
             values = self.penalty.model.named(optimum.values)
             one.chosen = {name: values[name] for name in (*one.structure.controlled, *self.penalty.free)}

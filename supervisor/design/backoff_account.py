@@ -57,7 +57,11 @@ def ranking_account(study: BackoffStudy, ranking: list[Assessment], listed: int)
         (("Rank", "Controlled", "Manipulated", "Penalty", "Linear", "Quadratic", "Remark"), rows),
     ]
     if (best := recommended(ranking)) is None:
-        return [*parts, "No structure that was refined both keeps the limits and is free of unstable zeros."]
+        return [
+            *parts,
+            "No structure that was refined both keeps the limits and is free of unstable zeros. The swings are linear "
+            "in the deviations, all at once and with constant set-points; for wide, slow ones see design structure.",
+        ]
     moved = [
         (name, model.variables[name].unit, _nominal_value(penalty, name), value) for name, value in best.chosen.items()
     ]

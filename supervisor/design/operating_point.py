@@ -118,6 +118,8 @@ class OperatingPointStudy:
     def _described(self, best: Trial, touched: list[str]) -> OperatingPoint:
         penalty, plant, loop = self.penalty, self.plant, best.loop
         margins, weights = self._widths @ loop.spreads, np.exp(best.logs)
+        # The largest term of the weighted sum becomes 1, unless all the spreads are rounding error.
+        heaviest = (weights * loop.spreads**2).max() if loop.spreads.max() > 1e-9 else weights.max()
         return OperatingPoint(
             loss=best.loss if best.loss > penalty.resolution else 0.0,
             loss_nonlinear=penalty.reoptimised((1 - 1e-6) * margins)[1],  # opposite margins may just meet
@@ -125,7 +127,7 @@ class OperatingPointStudy:
             margins=margins,
             active=touched,
             covariance=loop.covariance * np.outer(self.units, self.units),
-            weights=weights / ((weights * loop.spreads**2).max() or 1.0) / self.units**2,
+            weights=weights / heaviest / self.units**2,
             gain=loop.gain * plant.input_sizes[:, None] / plant.state_sizes,
         )
 
