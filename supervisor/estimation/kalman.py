@@ -41,6 +41,8 @@ class Estimate:
     parameters: dict[str, float]
     sigma: dict[str, float]  # the parameters' standard deviations
     errors: dict[str, float]  # each reading less its prediction, made before that reading was used
+    correction: Array  # of the scaled states, by this cycle's readings
+    used: set[str] = field(default_factory=set)  # the readings that made it; none in the first cycle
     notes: list[Note] = field(default_factory=list)
 
 
@@ -59,9 +61,6 @@ class KalmanFilter:
     `parameters` (by default `estimation.parameters`) are random walks within `bounds` (by default
     `estimation.bounds`); without any, a parameter keeps its sign. The covariance is kept as a square root
     of limited rank, so that the work grows in step with the model.
-
-    With `offsets`, a correction that is needed again and again is added to the model's rates, so that a
-    wrong model predicts the present steady state. Offsets fade, which lets the parameters explain what they can.
     """
 
     def __init__(
@@ -70,9 +69,8 @@ class KalmanFilter:
         parameters: Sequence[str] | None = None,
         bounds: Mapping[str, tuple[float, float]] | None = None,
         owner: str = "filter",
-        offsets: bool = False,
     ) -> None:
-        self._operation, self._owner, self._offsets = operation, owner, offsets
+        self._operation, self._owner = operation, owner
         model, settings = operation.model, operation.setup.settings
         self.dynamics = dynamics = Dynamics(operation, saturating=True)
         if not dynamics.states:
@@ -90,9 +88,10 @@ class KalmanFilter:
         ends = [(bounds or {}).get(name) or self._own_bounds(name) for name in self.parameters]
         self._bounds = np.array(ends, dtype=float).reshape(-1, 2).T
         self._start, self._drift = self._spreads()
-        measured = {model.index[name] for name in self.measurements} | set(model.positions(dynamics.loops.values()))
-        states = range(dynamics.states)
-        self._noisy = np.array([i for i in states if len(states) <= RANK or dynamics.positions[i] in measured], int)
+        # A large model errs only in the states that the measurements show, and in an even sample of the rest.
+        shown = dynamics.states_behind([*self.measurements, *dynamics.loops.values()])
+        sample = np.linspace(0, dynamics.states - 1, max(RANK - len(shown), 0)).round().astype(int)
+        self._noisy = np.arange(dynamics.states) if dynamics.states <= RANK else np.union1d(shown, sample)
 
     def update(
         self, situation: Situation, known: Mapping[str, float], memory: Memory, ignored: Collection[str] = ()
@@ -118,6 +117,17 @@ class KalmanFilter:
         if found is None:
             raise NoResult("the states cannot be estimated: the model has no solution near the measurements")
         return replace(found, notes=notes + found.notes)
+
+    def learn_offsets(self, estimate: Estimate, memory: Memory, pace: float) -> None:
+        """Add a share of this cycle's correction to the rates, so that a wrong model comes to predict the plant.
+
+        `pace` is from 0 to 1. The offsets fade, which hands back to the parameters what those can explain.
+        """
+        dynamics, period, p = self.dynamics, self._operation.setup.period, estimate.p.copy()
+        largest = LARGEST_LESSON * self._drift[: dynamics.states] * np.sqrt(period)
+        lesson = np.minimum(np.maximum(estimate.correction, -largest), largest)
+        p[dynamics.offsets] += pace * OFFSET_GAIN * lesson / period - OFFSET_FADE * p[dynamics.offsets]
+        memory.working[f"{self._owner}.belief"] = memory.working[f"{self._owner}.belief"] | {"p": p}
 
     def forget_states(self, memory: Memory) -> None:
         """Start the states afresh in the next update, as for a new batch. The parameters stay."""
@@ -149,7 +159,7 @@ class KalmanFilter:
 
     def _noise(self, spreads: Array, cycle: int) -> Array:
         """Independent errors as columns. Of too many states, each takes its turn."""
-        turns = ceil(len(self._noisy) / RANK) or 1
+        turns = ceil(len(self._noisy) / RANK)
         states = self._noisy[cycle % turns :: turns]
         chosen = np.append(states, np.arange(self.dynamics.states, len(spreads)))
         columns = np.zeros((len(spreads), len(chosen)))
@@ -294,25 +304,20 @@ class KalmanFilter:
         if w is None or not np.isfinite(w).all():
             return None
         root = _compressed(lapack.dtrtrs(factor, prior.root.T, trans=1)[0].T, RANK + len(self.parameters))
-        p = self._learnt(belief.p, w - prior.w) if self._offsets and passes == 1 else belief.p
-        estimate = self._keep(_Belief(w, p, root), u, situation, memory)
+        estimate = self._keep(_Belief(w, belief.p, root), u, situation, memory)
+        estimate.correction[:] = (w - prior.w)[: self.dynamics.states] * (passes == 1)
         corrected = estimate.values[self._operation.model.positions(self.measurements)]
         memory.working[f"{self._owner}.samples"] = samples.keep(situation.time, readings, predicted, corrected)
         for slot, name in enumerate(self.measurements):
             if name in situation.measured:
                 estimate.errors[name] = float(errors[slot])
+            if used[slot] and passes == 1:
+                estimate.used.add(name)
             if wild[slot]:
                 value, expected = float(readings[slot]), float(predicted[slot])
                 text = f"{name} reads {value:.6g} where {expected:.6g} was expected; it is believed if it stays there"
                 estimate.notes.append(READING_IGNORED(text, name=name, value=value, expected=expected))
         return estimate
-
-    def _learnt(self, p: Array, correction: Array) -> Array:
-        dynamics, period, p = self.dynamics, self._operation.setup.period, p.copy()
-        largest = LARGEST_LESSON * self._drift[: dynamics.states] * np.sqrt(period)
-        lesson = np.minimum(np.maximum(correction[: dynamics.states], -largest), largest)
-        p[dynamics.offsets] += OFFSET_GAIN * lesson / period - OFFSET_FADE * p[dynamics.offsets]
-        return p
 
     def _keep(self, belief: _Belief, u: Array, situation: Situation, memory: Memory) -> Estimate:
         values, n = self.dynamics.values(belief.w, u, belief.p), self.dynamics.states
@@ -325,7 +330,7 @@ class KalmanFilter:
         memory.lasting[f"{self._owner}.parameters"] = parameters
         states = dict(zip(self._operation.model.names("state"), values.tolist(), strict=False))
         memory.lasting[f"{self._owner}.states"] = {"time": situation.time, "values": states}
-        return Estimate(belief.w, u, belief.p, values, parameters, sigma, {})
+        return Estimate(belief.w, u, belief.p, values, parameters, sigma, {}, np.zeros(n))
 
 
 def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:

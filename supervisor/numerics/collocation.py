@@ -170,7 +170,7 @@ class Collocation:
             slope[:-1, self.ends] += self._slopes[:, 0] @ later
             step = near.chain.solve_transposed(slope[:, : self.size])
             size = np.abs(step).max()
-            if size <= 0.01 * np.abs(adjoint).max():  # the last step is added, which leaves about its square
+            if size <= 1e-3 * np.abs(adjoint).max():  # the last step is added too
                 by_rest = (slope[:, self.size :] - near.equations.weighted(step)).sum(axis=0)
                 return np.asarray(by_rest[len(by_rest) - len(self.varying) :])
             if not size < 0.3 * last:

@@ -117,10 +117,9 @@ class Duals:
             self.weights[intervals], self.results[intervals], self.u[intervals], self.moves[intervals], self.tau
         )
 
-    def signs(self) -> Array:
-        """The active set: -1, 0 or 1 for each bound."""
+    def active(self) -> NDArray[np.bool_]:
         every = np.concatenate([self.results.ravel(), self.u.ravel(), self.moves.ravel(), [self.tau]])
-        return np.asarray(np.sign(every) * (np.abs(every) > 1e-7))
+        return np.abs(every) > 1e-7
 
 
 @dataclass(frozen=True)

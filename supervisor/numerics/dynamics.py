@@ -5,6 +5,7 @@ from math import isfinite
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from supervisor.errors import InputError, listing
 from supervisor.model.compiled import Array, Expression
@@ -94,6 +95,17 @@ class Dynamics:
             return w
         z = self._algebra.solve(w[self.states :], np.concatenate([w[: self.states], u, p]))
         return None if z is None else np.concatenate([w[: self.states], z])
+
+    def states_behind(self, names: Sequence[str]) -> NDArray[np.intp]:
+        """The states in these variables, and in the equations that hold any algebraic variable in them."""
+        w = self.symbols[0]
+        _, residuals, values, _ = self.function(*self.symbols)
+        direct = np.array(ca.which_depends(pick(values, self.model.positions(names)), w, 1, False), bool)
+        direct = direct if len(direct) else np.zeros(self.size, bool)
+        equations = Pattern(ca.DM(ca.jacobian_sparsity(residuals, w)))
+        holding = equations.rows[direct[equations.columns] & (equations.columns >= self.states)]
+        direct[equations.columns[np.isin(equations.rows, holding)]] = True
+        return np.flatnonzero(direct[: self.states])
 
     def inside(self, w: Array, before: Array) -> Array:
         """`w`, stopped short of the domain's edge on the way from `before`: a root has no derivative there."""

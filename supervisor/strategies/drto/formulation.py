@@ -111,9 +111,7 @@ class Formulation:
         lags = [one.lag for one in operation.setup.settings.setpoints.values() if one.lag]
         times = [*(1 / rates[rates > 1e-9]), *lags]
         if not times or (rates <= 1e-9).any():
-            raise InputError(
-                "drto.horizon: missing, and the model has no time constant to take it from; give the seconds to plan ahead"
-            )
+            raise InputError("drto.horizon: missing, and the model does not settle; give the seconds to plan ahead")
         return max(float(f"{3 * max(times):.2g}"), 20 * (self.period or 0.0))
 
     def _worth(self) -> float:

@@ -15,6 +15,7 @@ from supervisor.numerics.collocation import Trajectory
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.stability import instability
 from supervisor.strategies.drto.account import Account
+from supervisor.strategies.drto.corrections import corrected
 from supervisor.strategies.drto.follower import Follower
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import make_plan, next_brief
@@ -68,8 +69,7 @@ class Drto(Strategy):
         if min(formulation.horizon, formulation.rolling) < FEWEST_CYCLES * period:
             key = "horizon" if formulation.horizon < FEWEST_CYCLES * period else "campaign.settle"
             raise InputError(f"drto.{key}: must cover at least {FEWEST_CYCLES} cycles of {period:g} s")
-        self.filter = KalmanFilter(operation, offsets=self.setup.settings.estimation.modifiers != "none")
-        self.trigger = Trigger(formulation)
+        self.filter, self.trigger = KalmanFilter(operation), Trigger(formulation)
         self._follower = Follower(formulation)
         self._campaigns = Campaigns(formulation) if formulation.campaign else None
         self._account = Account(formulation)
@@ -113,6 +113,7 @@ class Drto(Strategy):
     ) -> Proposal:
         self._pause(situation, standing)
         estimate, progress = self._estimate(situation, basis, memory, standing, notes)
+        basis = corrected(self.formulation, self.filter, estimate, standing.anchor, basis, memory)
         known = basis.known | estimate.parameters
         if progress.over and self.formulation.batch:
             standing.plan = standing.course = None

@@ -85,7 +85,7 @@ class Trigger:
         if isinstance(found, str):
             return Verdict(figures | {"update": "rejected"}, change, fault=found)
         step, path, results = found
-        changes = int((step.duals.signs() != expansion.duals.signs()).sum())
+        changes = int((step.duals.active() != expansion.duals.active()).sum())
         course = replace(course, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
         figures |= {"update": step.order, "active_set_changes": changes}
         return Verdict(figures, change, Update(course, path, results, step, anchor))
