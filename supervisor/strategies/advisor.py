@@ -12,9 +12,9 @@ from supervisor.numerics.operation import Operation
 from supervisor.numerics.stability import instability
 from supervisor.settings.setup import Setup
 from supervisor.strategies.interface import Proposal, Strategy
+from supervisor.strategies.margin_costs import MarginCosts
 from supervisor.strategies.outlook import LOST
 from supervisor.strategies.saturation import relieve
-from supervisor.strategies.margin_costs import MarginCosts
 
 # Imported on demand: a worker should not load the solvers of strategies that it does not run.
 STRATEGIES = {"rte": "Rte", "rto": "Rto", "drto": "Drto", "policy": "Policy"}
