@@ -69,10 +69,17 @@ def instability(operation: Operation) -> str | None:
     guess = Fast(operation.model.function)(operation.model.nominal)[2]
     nearby = steady_map.near(guess, steady_map.held_values(guess))
     places = {"its optimum": operation.optimum.values} if operation.optimum.solved else {}
-    if nearby is not None or not places:
+    # From a rough guess Newton may land on a branch where nobody would run.
+    if (nearby is not None and _keeps_limits(operation.model, nearby.values)) or not places:
         places["its first guess"] = guess if nearby is None else nearby.values
     for place, values in places.items():
         if rate := growth(operation, values):
             doubling = f"an upset doubles every {np.log(2) / rate:.3g} s"
             return f"with its set-points frozen the model is unstable at {place}: {doubling}"
     return None
+
+
+def _keeps_limits(model: CompiledModel, values: Array) -> bool:
+    return all(
+        one.sign * (values[model.index[one.variable]] - one.value) <= 1e-3 * abs(one.value) for one in model.limits
+    )
