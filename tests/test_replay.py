@@ -9,8 +9,8 @@ from support import run, run_json, simulate, unit
 from supervisor.errors import InputError
 from supervisor.history.historian.reader import read
 from supervisor.history.replay import outcome, tags
-from supervisor.history.replay.account import Account
 from supervisor.history.replay.run import replay
+from supervisor.monitor.replay_account import Account
 from supervisor.settings.load import load
 from supervisor.settings.replay import recorded_tags
 
@@ -266,10 +266,11 @@ def test_the_command_settles_on_the_bundled_reactors_optimum(tmp_path):
 
 
 def test_without_any_advice_the_command_says_why_and_fails(config):
-    path = export(config, "d", ["Scan Off"] * 2)
+    path = export(config, "d", ["Scan Off", "\x1b[2J"])
     done = run("rto-supervisor", "replay", config, path, "--report", config.with_name("report.html"), status=1)
     assert "d has the quality 'Scan Off'" in done.stdout
     assert "no advice" in done.stdout
+    assert "\x1b" not in done.stdout
     assert "no advice" in config.with_name("report.html").read_text(encoding="utf-8")
 
 

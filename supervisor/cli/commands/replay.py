@@ -10,7 +10,7 @@ from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show
 from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
-    from supervisor.history.replay.account import Account
+    from supervisor.monitor.replay_account import Account
     from supervisor.settings.setup import Setup
 
 QUIET = 10.0  # wall seconds between lines of progress, where there is no terminal to draw a bar on
@@ -50,7 +50,7 @@ def _run(setup: "Setup", file: Path) -> "Account":
 
     from supervisor.history.historian.reader import read
     from supervisor.history.replay import run, tags
-    from supervisor.history.replay.account import Account
+    from supervisor.monitor.replay_account import Account
 
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:

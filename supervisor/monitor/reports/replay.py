@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from supervisor.history.replay.account import Account
 from supervisor.history.replay.outcome import Point
 from supervisor.monitor.document import Abnormal, Document, Line, Panel
+from supervisor.monitor.replay_account import Account
 
 
 def replay_report(account: Account, file: Path) -> Document:

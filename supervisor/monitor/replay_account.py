@@ -9,16 +9,10 @@ from supervisor.history.historian.clock import iso
 from supervisor.history.historian.export import Export, Recorded
 from supervisor.history.replay import tags
 from supervisor.history.replay.outcome import Outcome, Reason
+from supervisor.monitor.plain import duration, printable
 from supervisor.settings.setup import Setup
 
 Rows = tuple[list[str], list[list[Any]]]  # headings, and rows
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{round(seconds / size, 1):g} {unit}"
-    return f"{seconds:.3g} s"
 
 
 @dataclass(frozen=True)
@@ -79,7 +73,7 @@ class Account:
         faults = listing((f"{fault} ({count:,})" for fault, count in one.faults.most_common()), 3)
         if one.empty and not one.empty_is_bad:
             logged += f"; {one.empty:,} empty cells taken as unchanged"
-        return [label, one.heading, one.good, one.bad, *ends, one.channel.unit, logged, faults]
+        return [label, printable(one.heading), one.good, one.bad, *ends, one.channel.unit, logged, printable(faults)]
 
     def cycles(self) -> str:
         outcome, supervisor = self.outcome, self.setup.settings.supervisor
