@@ -56,6 +56,7 @@ def test_a_plant_that_never_settles_is_judged_against_the_dynamic_model(tmp_path
     assert all(98.5 < values["T"] < 100.5 for values in run.truth[-50:])
 
 
+@pytest.mark.slow
 def test_an_unstable_model_is_still_corrected_at_steady_state(tmp_path):
     # Its loop holds T; left alone, T would run away. The valve's limit is the one that the model gets wrong.
     model = """
@@ -85,6 +86,7 @@ def test_an_unstable_model_is_still_corrected_at_steady_state(tmp_path):
     assert record(unit(tmp_path, model, tags), "rte").final["load"] == approx(150, abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_valve_at_the_end_of_its_travel_is_relieved():
     fouled = f'{STEP}={{duration = 30000, changes = [{{at = 600, name = "UA1", to = 5.6}}]}}'
     run = record("evaporator", "rte", "estimation.parameters=[]", fouled)
@@ -109,6 +111,7 @@ def test_a_biased_analyser_does_not_drag_a_parameter():
     assert not run.write_times
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "trust", "XG"), [(-0.01, "false", 0.08), (0.01, "false", 0.07), (0.01, "true", 0.08)])
 def test_a_suspect_sensor_on_a_limit_is_obeyed_only_on_the_safe_side(size, trust, XG):
     run = biased("XG", size, "plant.limits.XG.max=0.08", f"estimation.trust_model={trust}")
@@ -116,6 +119,7 @@ def test_a_suspect_sensor_on_a_limit_is_obeyed_only_on_the_safe_side(size, trust
     assert run.final["XG"] == approx(XG, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_a_repaired_sensor_is_trusted_again():
     run = biased("Fa", 0.2, f'{STEP}.faults=[{{until = 2000, fault = "bias", name = "Fa", value = 0.2}}]')
     assert {fields["name"] for _, fields in run.events("sensor_suspect")} == {"Fa"}
@@ -123,6 +127,7 @@ def test_a_repaired_sensor_is_trusted_again():
     assert (run.final["Fb"], run.final["Tr"]) == approx((4.7933, 89.882), abs=0.01)
 
 
+@pytest.mark.slow
 def test_of_two_sensors_that_explain_a_misfit_the_one_that_needs_no_other_change_is_named():
     run = record("evaporator", "rte", scenario="biased-sensor")
     assert {fields["name"] for _, fields in run.events("sensor_suspect")} == {"F1"}
@@ -144,6 +149,7 @@ def test_an_estimate_keeps_its_rate_and_its_bounds(tmp_path):
     assert run.final["T"] == approx(100, abs=0.02)  # the bias makes up the rest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["steady", "filter"])
 def test_parameters_that_the_data_cannot_identify_are_refused(method):
     both = ['estimation.parameters=["A1", "A2", "B2"]', "emulator.values={A1 = 1.5e6, A2 = 6e8}", f"{STEP}.changes=[]"]
@@ -168,6 +174,7 @@ def test_a_model_without_states_cannot_be_filtered(tmp_path):
         Advisor(load(config, [GAIN, "estimation.method=filter"]))
 
 
+@pytest.mark.slow
 def test_a_plant_much_slower_than_its_model_does_not_wind_the_bias_up(tmp_path):
     config = mismatched(tmp_path, OVEN, OVEN.replace("/ 120", "/ 600"), OVEN_TAGS)
     run = record(config, "rte", FROM_COLD, until=7000)
@@ -191,6 +198,7 @@ def spied(monkeypatch, *arguments, **options):
     return asked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "settings"), [("rte", [GAIN, WAVE]), ("rto", ["estimation.modifiers=gradient", GAIN])]
 )

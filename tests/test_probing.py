@@ -50,7 +50,7 @@ def ends(run):
     return [fields["cause"] for _, fields in run.events("probing_ended")]
 
 
-@pytest.mark.parametrize("model", [FLAT, STIFF, pytest.param("2 * a + b", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [FLAT, *(pytest.param(one, marks=pytest.mark.slow) for one in (STIFF, "2 * a + b"))])
 def test_the_optimum_is_found_however_wrong_the_curvature_and_then_all_is_still(tmp_path, model):
     run = record(hill(tmp_path, model), "rto")
     assert (run.final["a"], run.final["b"]) == approx((6, 4), abs=0.05)
@@ -59,6 +59,7 @@ def test_the_optimum_is_found_however_wrong_the_curvature_and_then_all_is_still(
     assert max(abs(b["a"] - a["a"]) for a, b in pairwise(run.truth)) <= 0.25 + 1e-9
 
 
+@pytest.mark.slow
 def test_probes_keep_inside_a_limit(tmp_path):
     run = record(hill(tmp_path, FLAT), "rto", "plant.limits.z.max=11")
     assert (run.final["a"], run.final["b"]) == approx((6, 2.5), abs=0.1)  # by Lagrange's method
@@ -66,6 +67,7 @@ def test_probes_keep_inside_a_limit(tmp_path):
     assert max(one["a"] + 2 * one["b"] for one in probes) <= 11
 
 
+@pytest.mark.slow
 def test_a_right_model_is_probed_twice_and_left_where_it_was(tmp_path):
     run = record(unit(tmp_path, PLANT, TAGS), "rto", until=7000)
     assert (len(run.events("probe_started")), ends(run)) == (4, ["optimum"])
@@ -85,6 +87,7 @@ def test_nothing_is_probed_while_the_operator_has_switched_off(tmp_path):
     assert run.decisions[-1].proposal.target == approx({"a": 4, "b": 3}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_loop_in_local_is_not_probed(tmp_path):
     local = ['setpoints.b.remote="s=b.remote"', f'{RUN}.faults=[{{fault = "local", name = "b"}}]']
     run = record(hill(tmp_path, FLAT), "rto", *local, until=9000)

@@ -31,20 +31,22 @@ def test_on_the_step_it_acts_late_and_earns_between_nothing_and_rte():
     assert (run.result.holds, run.result.reoptimisations) == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("window", "steady_at"), [(60, 1468), (300, 1708)])
 def test_the_rate_test_fires_when_the_independent_recomputation_says(window, steady_at):
     run = record("williams-otto", "rto", f'estimation.steady={{test = "rate", window = {window}}}', until=1800)
     assert run.write_times[0] == approx(steady_at, abs=8)
 
 
+@pytest.mark.slow
 def test_on_the_wave_it_is_not_fooled_at_a_crest():
     assert not record("williams-otto", "rto", scenario="wave", until=5400).write_times
 
 
 @pytest.mark.slow
-def test_a_short_window_is_fooled_at_a_crest():
-    short = 'estimation.steady={test = "rate", window = 60}'
-    assert record("williams-otto", "rto", short, scenario="wave", until=5400).write_times
+def test_a_short_window_is_fooled_at_a_crest_but_the_second_check_is_not():
+    run = record("williams-otto", "rto", 'estimation.steady={test = "rate", window = 60}', scenario="wave", until=5400)
+    assert (outcomes(run)[-1], run.write_times) == ("stale", [])
 
 
 def test_an_optimum_is_dropped_if_the_plant_moved_while_it_was_worked_out(tmp_path):
@@ -81,6 +83,7 @@ def test_it_arrives_on_a_slow_set_point_that_holds_only_whole_numbers(tmp_path):
     assert "moving" not in run.decisions[-1].reason
 
 
+@pytest.mark.slow
 def test_a_set_point_with_a_wide_deadband_does_not_keep_it_travelling(tmp_path):
     slow = [f"{RUN}.start.duty=71.5", "setpoints.duty.deadband=1.0", "setpoints.duty.every=2"]
     run = record(oven(tmp_path), "rto", *slow, f'{RUN}.changes=[{{at = 900, name = "gain", to = 1.2}}]', until=3000)
@@ -138,6 +141,7 @@ def test_while_switched_off_it_advises_and_then_goes_on(tmp_path):
     assert (run.write_times[0], run.final["duty"]) == (600, approx(80))
 
 
+@pytest.mark.slow
 def test_a_moving_price_does_not_make_the_plant_unsteady():
     ramp = 'emulator.scenarios.prices.changes=[{name = "water_price", to = 0.04, over = 7200}]'
     assert len(outcomes(record("pasteuriser", "rto", ramp, scenario="prices"))) > 3
@@ -160,6 +164,7 @@ def test_on_the_pasteurisers_step_rte_beats_rto_which_beats_nothing(tuning):
     assert none < rto < rte
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["rte", "rto", "policy"])
 def test_a_set_point_beyond_its_valves_reach_is_brought_back(strategy):
     flood = 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5, at = 600}]'
