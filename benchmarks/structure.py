@@ -7,6 +7,7 @@ built and solved with IPOPT's default options from the model's first guess. Ours
 finds each structure's flexibility and pairing. Imports and loading the model are outside both times.
 """
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -70,20 +71,20 @@ def plain(setup: Setup) -> tuple[dict[tuple[str, ...], float | None], float]:
 
 
 def timed(work: Callable[[], Any], repeats: int) -> tuple[Any, float, float]:
-    """(the answer, the least wall seconds, the least CPU seconds of this process)."""
+    """(the answer, the least wall seconds, the least CPU seconds, children included)."""
     walls, cpus = [], []
     for _ in range(repeats):
-        wall, cpu = time.perf_counter(), time.process_time()
+        wall, cpu = time.perf_counter(), sum(os.times()[:4])
         answer = work()
         walls.append(time.perf_counter() - wall)
-        cpus.append(time.process_time() - cpu)
+        cpus.append(sum(os.times()[:4]) - cpu)
     return answer, min(walls), min(cpus)
 
 
 def main() -> int:
     setup = load("evaporator", [f"design.points={POINTS}"])
     alone, one_wall, one_cpu = timed(lambda: select(setup), REPEATS)
-    shared, all_wall, _ = timed(lambda: select(setup, processes=cores()), REPEATS)
+    shared, all_wall, all_cpu = timed(lambda: select(setup, processes=cores()), REPEATS)
     (costs, failing), plain_wall, plain_cpu = timed(lambda: plain(setup), 1)
 
     # The baseline has no test for structures that leave the plant undetermined, so those are not compared.
@@ -100,7 +101,7 @@ def main() -> int:
         f"  plain IPOPT     {plain_wall:6.2f} s wall  {plain_cpu:6.2f} s CPU, {failing:.2f} s of it on infeasible ones"
     )
     print(f"  ours, 1 core    {one_wall:6.2f} s wall  {one_cpu:6.2f} s CPU")
-    print(f"  ours, {cores()} cores   {all_wall:6.2f} s wall")
+    print(f"  ours, {cores()} cores   {all_wall:6.2f} s wall  {all_cpu:6.2f} s CPU")
     print(f"  {plain_wall / all_wall:.1f} times faster by the wall clock (target {TARGET:g})")
     print(f"  {plain_cpu / one_cpu:.1f} times by CPU on one core; more cores give {one_wall / all_wall:.2f} times")
     print(f"  {len(compared) - len(wrong)} of {len(compared)} structures agree within 0.01 $/y", *wrong)

@@ -240,6 +240,7 @@ def test_the_history_stays_bounded_and_recent(heater):
 def test_the_daemon_studies_in_its_second_worker_and_its_journal_weights_the_command(tmp_path):
     fast = (
         "policy.study_every=600",
+        "estimation.parameters=[]",
         "design.points=5",
         'emulator.scenarios.high={duration=1e6, changes=[{name="F1", to=11}]}',
     )
