@@ -280,6 +280,12 @@ def test_history_weights_keep_its_mean_and_the_whole_range():
     assert make_periods(setup.model, setup.settings.design, {"F1": [9, 10, 11, 99]}).outside == 0.25
 
 
+def test_gaps_in_the_history_are_left_out_and_an_unrecorded_disturbance_stays_spread():
+    setup = load("evaporator", ["design.points=5"])
+    periods = make_periods(setup.model, setup.settings.design, {"F1": [11, np.nan, 12], "C1": [np.nan] * 3})
+    assert (periods.records, periods.weights @ periods.d) == (2, pytest.approx([0.75, 0], abs=1e-3))
+
+
 def test_history_weights_a_sample_too(tmp_path):
     setup = load(random_plant(tmp_path, 0, disturbances=10))
     periods = make_periods(setup.model, setup.settings.design, {"d0": [1.2] * 7, "d3": [0.9] * 7})

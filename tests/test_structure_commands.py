@@ -6,6 +6,7 @@ import signal
 import subprocess
 import tomllib
 from contextlib import closing
+from math import nan
 
 import psutil
 import pytest
@@ -80,7 +81,7 @@ def test_every_bad_hold_is_named_at_once():
         assert words in error
 
 
-def test_a_long_journal_is_thinned_evenly_and_bad_readings_are_left_out(tmp_path):
+def test_a_long_journal_is_thinned_evenly_and_bad_readings_are_gaps(tmp_path):
     count = MOST_RECORDS + 2000
     records = ({"measured": {"F1": float(i)} if i % 10 else {}} for i in range(count))
     with closing(open_to_write(tmp_path)) as database, database:
@@ -88,7 +89,9 @@ def test_a_long_journal_is_thinned_evenly_and_bad_readings_are_left_out(tmp_path
             "INSERT INTO cycles (run, wall, time, mode, cause, reason, record) VALUES (1, ?, 0, '', '', '', ?)",
             ((i, encode(record)) for i, record in enumerate(records)),
         )
-    assert recorded(tmp_path, ["F1"], [], 1e9) == {"F1": [i for i in range(0, count, 2) if i % 10]}
+    assert recorded(tmp_path, ["F1"], [], 1e9)["F1"] == pytest.approx(
+        [i if i % 10 else nan for i in range(0, count, 2)], nan_ok=True
+    )
     assert recorded(tmp_path, ["F1"], [], 2) == {"F1": [count - 3, count - 2, count - 1]}
 
 

@@ -38,15 +38,11 @@ def varying(model: CompiledModel) -> list[str]:
 
 
 def make_periods(model: CompiledModel, settings: StructureSettings, history: History | None = None) -> Periods:
-    """A grid, or a Latin hypercube where that would be too large. `history` has equally long columns of values."""
+    """A grid, or a Latin hypercube where that would be too large. `history` has columns, with NaN for a gap."""
     names, size = varying(model), len(model.names("state", "algebraic", "input"))
     points = settings.points or _usual_points(len(names), size, settings.order)
     gridded = points ** len(names) <= (MOST_PERIODS if settings.points else USUAL_PERIODS)
-    seen = {
-        names.index(name): (np.asarray(values) - model.variables[name].value) / model.variables[name].deviation
-        for name, values in (history or {}).items()
-        if name in names and len(values)
-    }
+    seen = _complete_records(model, names, history or {})
     count = points ** len(names) if gridded else settings.samples * (2 if seen else 1)
     if count * size > MOST_UNKNOWNS:
         raise InputError(
@@ -58,6 +54,17 @@ def make_periods(model: CompiledModel, settings: StructureSettings, history: His
     d, weights = _grid(len(names), points, seen) if gridded else _sample(len(names), settings, seen)
     records = max(map(len, seen.values()), default=0)
     return Periods(names, d, weights / weights.sum(), "grid" if gridded else "sample", records, outside)
+
+
+def _complete_records(model: CompiledModel, names: list[str], history: History) -> dict[int, Array]:
+    """Scaled, by each disturbance's place. One that was never recorded is left out, and then each record with a gap."""
+    columns = {
+        place: (np.asarray(history[name], dtype=float) - model.variables[name].value) / model.variables[name].deviation
+        for place, name in enumerate(names)
+        if np.isfinite(history.get(name, ())).any()
+    }
+    whole = np.isfinite(list(columns.values())).all(axis=0)
+    return {place: column[whole] for place, column in columns.items()} if whole.any() else {}
 
 
 def _usual_points(dimensions: int, size: int, order: int) -> int:

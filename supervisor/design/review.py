@@ -17,6 +17,7 @@ from supervisor.settings.setup import Setup
 class Review:
     """Gains are in the objective's unit, and NaN where there is nothing to compare with."""
 
+    records: int
     present: Structure
     refresh_gain: float  # of its new laws over the old
     better: Structure | None
@@ -42,14 +43,16 @@ def review(
     candidates = holdable(model, setup.settings, free)
     appraiser = Appraiser(model, free, [*candidates, *held], make_periods(model, design, history), form, {}, cover=True)
     present, best = appraiser.appraise(held), rank(appraiser, candidates, design).recommended
-    size = appraiser.ensemble.cost_size
+    size, records = appraiser.ensemble.cost_size, appraiser.periods.records
     refresh_gain = (appraiser.mean_cost(laws) - present.cost) * size if present.usable else nan
     if best is None or set(best.held) == set(held):
-        return Review(present, refresh_gain, None, nan)
+        return Review(records, present, refresh_gain, None, nan)
     if not present.usable:
-        return Review(present, refresh_gain, best, nan)
+        return Review(records, present, refresh_gain, best, nan)
     gain = (present.cost - best.cost) * size
-    return Review(present, refresh_gain, best if gain > max(setup.settings.policy.min_gain, TIE * size) else None, gain)
+    return Review(
+        records, present, refresh_gain, best if gain > max(setup.settings.policy.min_gain, TIE * size) else None, gain
+    )
 
 
 def _believed(setup: Setup, known: Mapping[str, float], backoff: Mapping[str, float]) -> CompiledModel:

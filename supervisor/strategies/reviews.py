@@ -69,6 +69,7 @@ class Reviews:
         result: dict[str, Any] = {"laws": None, "cause": present.message, "better": None}
         if present.usable and present.laws and present.flexibility:
             result |= {"laws": present.laws.listed(), "flexibility": present.flexibility.index}
+            result["records"] = found.records
             result["gain"] = found.refresh_gain if isfinite(found.refresh_gain) else None
         if better and better.laws and better.flexibility:
             result["better"] = {
@@ -86,10 +87,11 @@ class Reviews:
         times, columns = kept.get("times", np.zeros(0)), kept.get("values", {})
         if set(columns) != set(self._recorded):
             times, columns = np.zeros(0), {name: np.zeros(0) for name in self._recorded}
-        due = not len(times) or not 0 <= time - times[-1] < self._settings.history / MOST_RECORDS
-        if due and all(name in basis.known for name in self._recorded):
+        if not len(times) or not 0 <= time - times[-1] < self._settings.history / MOST_RECORDS:
             recent = np.flatnonzero((times > time - self._settings.history) & (times < time))[1 - MOST_RECORDS :]
-            columns = {name: np.append(values[recent], basis.known[name]) for name, values in columns.items()}
+            columns = {
+                name: np.append(values[recent], basis.known.get(name, np.nan)) for name, values in columns.items()
+            }
             memory.lasting["policy.history"] = {"times": np.append(times[recent], time), "values": columns}
         return dict(columns)
 
@@ -100,9 +102,8 @@ class Reviews:
                 f"the study gave no usable laws, so the present ones stay: {result['cause']}", cause=result["cause"]
             )
         words = "; ".join(Laws.of(self._form.scales, result["laws"]).in_words())
-        records = max(map(len, done.request.payload["history"].values()), default=0)
-        fields = {key: result[key] for key in ("laws", "gain", "flexibility")}
-        return LAWS_REFRESHED(f"the laws are now {words}", records=records, **fields)
+        fields = {key: result[key] for key in ("laws", "gain", "flexibility", "records")}
+        return LAWS_REFRESHED(f"the laws are now {words}", **fields)
 
     def _advice(self, better: dict[str, Any]) -> Note:
         if better["gain"] is None:
