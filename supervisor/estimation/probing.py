@@ -117,7 +117,7 @@ class Prober:
         if learnt.get("resting") and not self._news(trial, learnt["base"], memory):
             return campaign
         if campaign.base is not None:
-            self._judge_move(trial, campaign)
+            self._judge_move(trial, campaign, memory)
         if campaign.idle_rounds >= 2:
             campaign.base = trial
             self._remember(campaign, memory, resting=True)
@@ -128,27 +128,37 @@ class Prober:
         campaign.queue = self._plan(campaign, situation, basis, here)
         return campaign if campaign.queue else Campaign(campaign.since)
 
-    def _judge_move(self, trial: Trial, campaign: Campaign) -> None:
+    def _judge_move(self, trial: Trial, campaign: Campaign, memory: Memory) -> None:
         """Narrow the region after a move that turned back or lost money; count the moves that led nowhere."""
         assert campaign.base is not None
         move, before = self._offsets([trial], campaign)[0], campaign.base
         size = float(np.abs(move).max())
         turned = campaign.last_move is not None and move @ campaign.last_move <= 0
-        noise = 2 * np.hypot(trial["gaps"][OBJECTIVE][1], before["gaps"][OBJECTIVE][1])
-        lost = before["kept"] and trial["plant"] > before["plant"] + noise
+        noise = np.hypot(trial["gaps"][OBJECTIVE][1], before["gaps"][OBJECTIVE][1])
+        lost = before["kept"] and trial["plant"] > before["plant"] + 2 * noise
         if size > 1 and (turned or lost):
             campaign.radius = max(min(campaign.radius, size) / 2, 1.0)
-        idle = size <= TINY or (size <= 1.01 and (turned or lost))
+        # What the corrected model promised is what came, less the surprise. Trials cannot see a gain below their noise.
+        promised = (
+            before["plant"] - trial["plant"] + self._operation.model.sense * self._surprise(trial, before, memory)
+        )
+        idle = size <= TINY or (size <= 1.01 and (turned or lost)) or (before["kept"] and abs(promised) < noise)
         campaign.idle_rounds, campaign.last_move = campaign.idle_rounds + 1 if idle else 0, move
 
     def _news(self, trial: Trial, base: Trial, memory: Memory) -> bool:
         """Whether the plant has gone far from where it was probed, or no longer differs from the model as it did."""
+        noise = np.hypot(trial["gaps"][OBJECTIVE][1], base["gaps"][OBJECTIVE][1])
+        distance = np.abs((self._vector(trial["s"]) - self._vector(base["s"])) / self._sizes).max()
+        return bool(
+            abs(self._surprise(trial, base, memory)) > 5 * noise + 0.005 * abs(base["plant"]) or distance > NEARBY
+        )
+
+    def _surprise(self, trial: Trial, base: Trial, memory: Memory) -> float:
+        """The change in the plant's objective since `base`, less that in the corrected model's."""
         move = self._vector(trial["s"]) - self._vector(base["s"])
-        (gap, error), (earlier, earlier_error) = trial["gaps"][OBJECTIVE], base["gaps"][OBJECTIVE]
-        halfway = self._named(self._vector(base["s"]) + move / 2)
-        expected = earlier + self._vector(self._modifiers.slopes(halfway, memory)[0].get(OBJECTIVE, {})) @ move
-        surprise = abs(gap - expected) > 5 * np.hypot(error, earlier_error) + 0.005 * abs(base["plant"])
-        return bool(surprise or np.abs(move / self._sizes).max() > NEARBY)
+        slopes, _ = self._modifiers.slopes(self._named(self._vector(base["s"]) + move / 2), memory)
+        expected = base["gaps"][OBJECTIVE][0] + self._vector(slopes.get(OBJECTIVE, {})) @ move
+        return float(trial["gaps"][OBJECTIVE][0] - expected)
 
     def _plan(self, campaign: Campaign, situation: Situation, basis: Basis, here: Steady) -> list[dict[str, float]]:
         steady_map = self._operation.map(situation.manual)
