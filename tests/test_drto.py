@@ -222,6 +222,17 @@ def test_a_batch_runs_on_a_shrinking_horizon_across_a_restart_and_then_stops(tmp
     assert {(one.reason, one.writes) for one in run.between(3600)} == {("the batch is over", ())}
 
 
+def test_a_signal_starts_and_stops_batches(tmp_path):
+    changes = ", ".join(f"{{ at = {at}, name = 'running', to = {to} }}" for at, to in ((120, 1), (600, 0), (900, 1)))
+    signal = ["signals.running.value=0", "drto.campaign.signal=running", f"emulator.scenarios.one.changes=[{changes}]"]
+    run = Run(batch(tmp_path), *signal, until=1200)
+    assert {(one.reason, one.writes) for one in run.between(0, 120) + run.between(600, 900)} == {
+        ("no batch is running", ())
+    }
+    for begin in (120, 900):
+        assert run.between(begin + 60)[0].proposal.plan["time"][-1] == approx(3540)
+
+
 def test_a_late_plan_is_adopted_for_the_time_that_has_passed(tmp_path):
     run = Run(heater(tmp_path), "emulator.solve_delay=200", until=1600)
     assert {note.fields["age"] for _, note in run.notes("plan_adopted")} == {200}

@@ -52,7 +52,7 @@ class Moves:
 
     def reachable(self, lengths: Array) -> "Moves":
         """With each range moved just so far that the set-point can get there in time."""
-        if ((self.lower <= self.previous) & (self.previous <= self.upper)).all():
+        if (np.fmax(self.lower.max(axis=0), self.previous) <= np.fmin(self.upper.min(axis=0), self.previous)).all():
             return self
         steps, absent = self.allowances(lengths), np.isnan(self.previous)
         low, high = np.where(absent, -np.inf, self.previous), np.where(absent, np.inf, self.previous)
@@ -119,7 +119,7 @@ class Duals:
 
     def active(self) -> NDArray[np.bool_]:
         every = np.concatenate([self.results.ravel(), self.u.ravel(), self.moves.ravel(), [self.tau]])
-        return np.abs(every) > 1e-7
+        return np.asarray(np.abs(every) > 1e-7)
 
 
 @dataclass(frozen=True)

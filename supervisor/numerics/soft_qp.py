@@ -1,6 +1,7 @@
 """Quadratic programmes with a Hessian that may be indefinite and rows that may be out of reach."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,8 +28,13 @@ class SoftQp:
 
     def convex(self) -> "SoftQp | None":
         """Itself, with the floor on its curvature, if that makes it convex."""
-        hessian = self._floored()
-        return replace(self, hessian=hessian) if _positive(hessian) else None
+        floored = replace(self, hessian=self._floored())
+        return floored if not len(self.gradient) or floored._factor is not None else None
+
+    @cached_property
+    def _factor(self) -> Array | None:
+        factor, failed = lapack.dpotrf(self.hessian.T, clean=False)
+        return None if failed else factor
 
     def _floored(self) -> Array:
         hessian = self.hessian.copy()
@@ -71,7 +77,9 @@ class SoftQp:
         if not len(self.gradient):
             kept = (self.floor <= 1e-9).all() and (self.ceiling >= -1e-9).all()
             return QpResult(np.zeros(0), np.zeros(0), np.zeros(len(self.rows))) if kept else None
-        x = -lapack.dposv(self.hessian, self.gradient)[1]
+        if self._factor is None:
+            return None
+        x = -lapack.dpotrs(self._factor, self.gradient)[0]
         reached = self.rows @ x
         if ((self.lower <= x) & (x <= self.upper)).all() and (
             (self.floor <= reached) & (reached <= self.ceiling)

@@ -44,9 +44,10 @@ def plan(
 
 
 def _print(setup: "Setup", planned: "Planned") -> None:
+    from supervisor.history.benefit import amount_unit
     from supervisor.monitor.reports import plan as layout
 
-    model, unit = setup.operated, layout.amount_unit(setup.operated)
+    model, unit = setup.operated, amount_unit(setup.operated)
     columns = list(layout.columns(setup, planned).items())
     headings = [f"{title}\n{model.variables[name].unit}" for (title, name), _ in columns[:MOST_COLUMNS]]
     rows = zip(planned.time, *(values for _, values in columns[:MOST_COLUMNS]), strict=True)

@@ -4,20 +4,12 @@ from math import isfinite
 from typing import Any
 
 from supervisor.errors import listing
-from supervisor.model.compiled import SECONDS, CompiledModel
+from supervisor.history.benefit import amount_unit
+from supervisor.model.compiled import CompiledModel
 from supervisor.monitor.document import Abnormal, Document, Line, Panel
 from supervisor.settings.drto import Target
 from supervisor.settings.setup import Setup
 from supervisor.strategies.drto.offline import Planned
-
-
-def amount_unit(model: CompiledModel) -> str:
-    """The unit of the objective added up over time: `$` for `$/h`."""
-    time = next(name for name, seconds in SECONDS.items() if seconds == model.objective_seconds)
-    amount, _, per = model.objective_unit.rpartition("/")
-    if amount and per.strip() in (time, time[0], f"{time[0]}r"):
-        return amount.strip()
-    return f"{model.objective_unit} x {time}" if model.objective_unit else ""
 
 
 def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]]:
@@ -58,10 +50,14 @@ def document(setup: Setup, planned: Planned) -> Document:
     )
     page.text(f"Limits reached: {listing(planned.active)}." if planned.active else "No limit is reached.")
     page.heading("Trajectory")
-    panels = []
+    campaign, panels = setup.settings.drto.campaign, []
+    target = campaign.chosen(campaign.target) if campaign else None
     for (title, name), values in columns(setup, planned).items():
         one = model.variables[name]
         limits = {f"{name}.{side}": end for side, end in (("min", one.min), ("max", one.max)) if isfinite(end)}
+        if target and name in target.spec:
+            ends = zip(("spec min", "spec max"), target.spec[name].ends, strict=True)
+            limits |= {label: end for label, end in ends if isfinite(end)}
         steps = title != name or (name in planned.setpoints and one.kind == "input")
         panels.append(Panel(title, one.unit, [Line("plan", planned.time, values, steps)], limits))
     page.trends(panels)

@@ -5,7 +5,7 @@ import numpy as np
 from supervisor.estimation.situation import Situation
 from supervisor.numerics.collocation import Trajectory
 from supervisor.numerics.tracking import Tracker
-from supervisor.strategies.deadband import DEADBAND
+from supervisor.strategies.deadband import worthwhile
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.plans import Conditions
 
@@ -24,11 +24,5 @@ class Follower:
         left = float(reference.edges[-1]) - offset if self._formulation.batch else np.inf
         window = self._tracker.window(reference, offset, now.p, left)
         u = self._tracker.move(window, now.w[: dynamics.states], (now.lower, now.upper), (low, high))
-        moves, worth_it = {}, False
-        for name, loop, wanted in zip(dynamics.controls, loops, (u * dynamics.spans).tolist(), strict=True):
-            value, step = min(max(wanted, loop.low), loop.high), self._setup.steps[name]
-            if abs(value - loop.value) > 1e-9 * step:
-                moves[name], deadband = value, self._setup.settings.setpoints[name].deadband
-                worth_it |= abs(value - loop.value) > (DEADBAND * step if deadband is None else deadband)
-                worth_it |= not loop.low <= loop.value <= loop.high
-        return moves if worth_it else {}
+        wanted = zip(dynamics.controls, loops, (u * dynamics.spans).tolist(), strict=True)
+        return worthwhile(self._setup, situation.loops, {n: min(max(v, loop.low), loop.high) for n, loop, v in wanted})

@@ -49,6 +49,10 @@ class Formulation:
         self.dynamics = dynamics = Dynamics(operation)
 
         targets = [campaign, *campaign.targets.values()]
+        self._targets: dict[int | None, Target] = {
+            int(number): campaign.chosen(int(number)) or Target() for number in campaign.targets
+        }
+        self._any_target = Target(end=campaign.end, spec=campaign.spec)
         named = {*campaign.end_value, *(name for one in targets for name in (*one.end, *one.spec))}
         direct = [name for name in dynamics.controls if name not in dynamics.loops]
         self.limits = [one for one in model.limits if one.variable not in dynamics.given]
@@ -158,7 +162,7 @@ class Formulation:
         return [self._slots[name] for name in names]
 
     def target(self, number: int | None) -> Target:
-        return (self.campaign and self.campaign.chosen(number)) or Target()
+        return self._targets.get(number, self._any_target)
 
     def aimed(self, target: Target, lower: Array, upper: Array, end: bool) -> tuple[Array, Array]:
         """The bounds on the watched variables, narrowed to the target's spec and perhaps its end values."""

@@ -21,7 +21,7 @@ FAR = 3.0  # times as far off as that, or as the spec's half width, calls for a 
 class Progress:
     target: int | None = None
     serial: int = 0  # counts the transitions
-    began: float | None = None  # a batch's clock; None until it runs
+    began: float | None = None  # None while no batch is running
     over: bool = False
 
 
@@ -31,39 +31,35 @@ class Campaigns:
         self._formulation, self._campaign = formulation, formulation.campaign
 
     def chosen(self, last: Progress | None, situation: Situation, notes: list[Note]) -> Progress:
-        """The campaign that the signal asks for. One that has gone bad, or names no target, changes nothing."""
+        """The campaign that the signal asks for. A bad reading changes nothing; nor does an unknown grade."""
         campaign, signal = self._campaign, self._campaign.signal
-        if last and campaign.chosen(last.target) is None:
-            last = None  # its target has been taken out of the settings
-        number = campaign.target
-        if signal is not None:
-            value = situation.measured.get(signal)
-            number = int(value) if value is not None and value.is_integer() else None
-            if number is None or campaign.chosen(number) is None:
-                text = (
-                    f"{signal} has no good reading" if value is None else f"{signal} is {value:g}, which is no target"
-                )
-                if value is not None:
-                    notes.append(TARGET_UNKNOWN(text, signal=signal, value=value))
-                if last is None:
-                    raise NoResult(text)
-                return last
+        value = campaign.target if signal is None else situation.measured.get(signal)
+        number = int(value) if value is not None and value == int(value) else None
+        known = campaign.chosen(number) is not None and (signal is None or number is not None)
+        if signal is not None and value is not None and self._formulation.batch:
+            if not known or (number == 0 and not campaign.targets):
+                return Progress(None, last.serial if last else 0, over=True)
+        elif not known:
+            text = f"{signal} has no good reading" if value is None else f"{signal} is {value:g}, which is no target"
+            if value is not None:
+                notes.append(TARGET_UNKNOWN(text, signal=signal, value=value))
+            if last is None or (campaign.chosen(last.target) is None and not (last.over and self._formulation.batch)):
+                raise NoResult(text)
+            return last
         if last and last.target == number:
             return last
         if number is not None:
             notes.append(TARGET_CHANGED(f"the target is now {number}", target=number))
-        return Progress(number, last.serial + 1 if last else 1, situation.time if last else None)
+        return Progress(number, last.serial + 1 if last else 1, situation.time)
 
     def advanced(self, progress: Progress, situation: Situation, values: Array, ends: float | None) -> Progress:
         """`ends` is when the plan in force ends this campaign's transition, if there is such a plan."""
         formulation, time = self._formulation, situation.time
         if formulation.batch:
-            if progress.began is None and (situation.in_control or self._campaign.signal is not None):
-                progress = replace(progress, began=time)
-            if progress.began is not None:
-                ends = progress.began + formulation.horizon if ends is None else ends
-                return replace(progress, over=progress.over or time >= ends - 1e-6 * formulation.horizon)
-            return progress
+            if progress.over or progress.began is None:
+                return replace(progress, over=True)
+            ends = progress.began + formulation.horizon if ends is None else ends
+            return replace(progress, over=time >= ends - 1e-6 * formulation.horizon)
         distance = self._distance(progress.target, values)
         if progress.over:
             return (
