@@ -142,6 +142,16 @@ def test_a_fouling_exchanger_is_tracked():
     assert (run.known["C1"], run.known["UA2"]) == approx((5, 6.84), rel=2e-3)
 
 
+@pytest.mark.parametrize("strategy", ["rte", "rto"])
+def test_estimation_goes_on_with_a_loop_in_manual(strategy):
+    manual = [
+        'setpoints.P2.manual="s=P2.manual"',
+        f'{STEP}={{duration = 4000, faults = [{{fault = "manual", name = "P2"}}]}}',
+    ]
+    run = record("evaporator", strategy, *manual, "emulator.values.UA1=9.0")
+    assert (run.result.holds, run.known["UA1"]) == (0, approx(9, abs=0.01))
+
+
 def test_an_estimate_keeps_its_rate_and_its_bounds(tmp_path):
     run = record(oven(tmp_path), "rte", HOTTER, GAIN, "estimation.bounds.gain={max = 1.15, max_step = 0.05}")
     assert [fields["value"] for _, fields in run.events("parameter_updated")] == approx([1.05, 1.1, 1.15])
@@ -164,6 +174,14 @@ def test_the_filter_follows_a_plant_that_never_settles(tmp_path, method, gain):
     estimates = [decision.proposal.known["gain"] for decision in run.decisions]
     assert estimates[-1] == approx(gain, abs=5e-3)
     assert max(abs(b - a) for a, b in pairwise(estimates)) <= 0.1 * 10 / 120 + 1e-9
+
+
+@pytest.mark.parametrize("upset", [f"{RUN}.changes=[]", WAVE], ids=["steady", "wave"])
+def test_an_error_is_not_corrected_twice_by_a_bias_and_a_parameter(tmp_path, upset):
+    run = record(oven(tmp_path), "rte", "emulator.values.gain=0.7", GAIN, upset, until=3000)
+    assert run.known["gain"] == approx(0.7, abs=0.01)
+    assert run.result.violation["T.max"] < 1
+    assert run.final["T"] > 99
 
 
 def test_a_model_without_states_cannot_be_filtered(tmp_path):

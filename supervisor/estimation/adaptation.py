@@ -129,12 +129,25 @@ class Learner:
             return []
         if (unsettled or self._always_tracks) and not Prober.learning(memory):
             try:
-                return self._tracker.follow(situation, self._known(read, memory), memory)
+                known = self._known(read, memory)
+                notes = self._tracker.follow(situation, known, memory)
+                self._hand_over(situation, known, self._known(read, memory), memory)
+                return notes
             except NoResult as error:
                 self._tracker.stop(memory)
                 return [ESTIMATION_FAILED(f"the parameters stay as they are: {error}", stage="filter")]
         self._tracker.stop(memory)
         return []
+
+    def _hand_over(self, situation: Situation, old: dict[str, float], new: dict[str, float], memory: Memory) -> None:
+        if not any(self._modifiers.bias(situation.setpoints, memory).values()):
+            return
+        near = memory.working.get("adaptation.near")
+        before, after = (self._operation.settle(situation.setpoints, one, situation.manual, near) for one in (old, new))
+        if before and after:
+            memory.working["adaptation.near"] = after.values
+            self._modifiers.hand_over(after.values - before.values, situation.setpoints, memory)
+            self._companion.shift(after.values - before.values, memory)
 
     def _on_the_move(self, situation: Situation, look: Look, memory: Memory) -> list[Note]:
         """Judge the biases against the dynamic model."""

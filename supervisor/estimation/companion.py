@@ -84,6 +84,16 @@ class Companion:
         memory.working["companion.anchors"] = np.where(waiting, np.array([read, modelled, since]), afresh)
         return dict(zip(self._names, np.where(waiting, np.abs(now - modelled), 0.0).tolist(), strict=True))
 
+    def shift(self, shift: Array, memory: Memory) -> None:
+        """New parameters have shifted the model's values. That is no movement which the plant should follow."""
+        if (last := memory.working.get("companion.last")) is None:
+            return
+        changes, anchors = memory.working["companion.changes"].copy(), memory.working["companion.anchors"].copy()
+        changes[3:] += shift[self._positions]
+        anchors[1] += shift[self._positions]
+        memory.working["companion.changes"], memory.working["companion.anchors"] = changes, anchors
+        memory.working["companion.last"] = last | {"values": last["values"] + shift}
+
     def _note_changes(self, time: float, readings: Array, modelled: Array, memory: Memory) -> None:
         """Rows: the reading; the times of its last two changes; the model's value at its last three."""
         now = np.full(len(readings), time)

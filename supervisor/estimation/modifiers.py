@@ -9,6 +9,7 @@ import numpy as np
 from supervisor.estimation.basis import OBJECTIVE
 from supervisor.estimation.situation import Memory
 from supervisor.events import Event, Note
+from supervisor.model.compiled import Array
 from supervisor.numerics.operation import Operation
 
 BIAS_UPDATED = Event("bias_updated", "info", ("name", "bias", "previous", "against"))
@@ -85,6 +86,19 @@ class Modifiers:
         """Take the slopes found at `centre`, and leave the bias at the present `setpoints` as it is."""
         self.keep("modifiers.bias", {"bias": self.bias(setpoints, memory), "origin": dict(setpoints)}, memory)
         self.keep("modifiers.slopes", {"slopes": slopes, "curvature": curvature, "centre": dict(centre)}, memory)
+
+    def hand_over(self, shift: Array, setpoints: Mapping[str, float], memory: Memory) -> None:
+        """New parameters have shifted the model's values. What they now explain is a bias no longer."""
+        bias = self.bias(setpoints, memory)
+        for name, value in bias.items():
+            bias[name] = float(np.clip(value - shift[self._model.index[name]], min(value, 0.0), max(value, 0.0)))
+        if bias:
+            self.keep("modifiers.bias", {"bias": bias, "origin": dict(setpoints)}, memory)
+        past = memory.working.get("modifiers.past", {})
+        memory.working["modifiers.past"] = {
+            name: [float(one - shift[self._model.index[name]]) for one in gaps] for name, gaps in past.items()
+        }
+        memory.working.pop("modifiers.last", None)
 
     def note(self, residuals: Mapping[str, float], memory: Memory) -> None:
         """Once a window: the mean of plant minus the dynamic model."""

@@ -52,6 +52,7 @@ class Review:
     def __call__(self, situation: Situation, survey: Survey, latest: dict[str, float], memory: Memory) -> Reviewed:
         """`latest` are the known values of this cycle, which stand in for those without a mean."""
         notes: list[Note] = []
+        estimates = self._parameters.values(memory)
         before = self._settle(situation, survey, self._known(survey, latest, memory), memory)
         judged, survey = self._doubted(situation, survey, before, memory)
         if self.validation is not None and survey.measured:
@@ -62,6 +63,9 @@ class Review:
                 notes += self._parameters.fit(found, np.array(doubts), memory)
         known = self._known(survey, latest, memory)
         here = self._settle(situation, survey, known, memory)
+        if self._parameters.values(memory) != estimates:
+            self._modifiers.hand_over(here.values - before.values, _means(survey), memory)
+            self._companion.shift(here.values - before.values, memory)
         seen = self._compared(situation, survey, here, memory)
         notes += self._modifiers.correct(seen, _means(survey), "steady", memory)
         disturbing = self._given - set(self._operation.setup.valves.values())
