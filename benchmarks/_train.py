@@ -1,4 +1,4 @@
-"""A train of Williams-Otto tanks in series, with five equations each. The constants are those of the bundled reactor."""
+"""A train of Williams-Otto tanks in series, with five equations each. The constants are the bundled ones."""
 
 import casadi as ca
 

@@ -57,7 +57,8 @@ async def measure(setup):
     for column, clock in enumerate(("elapsed", "the client's CPU alone")):
         mine, theirs = (statistics.median(one[column] for one in times[name]) for name in ("ours", "bare"))
         print(
-            f"{TAGS} tags, {clock}: {1e3 * mine:.3g} ms; bare asyncua: {1e3 * theirs:.3g} ms; {mine / theirs:.2f} times as long (target 1.3)"
+            f"{TAGS} tags, {clock}: {1e3 * mine:.3g} ms; bare asyncua: {1e3 * theirs:.3g} ms; "
+            f"{mine / theirs:.2f} times as long (target 1.3)"
         )
 
 

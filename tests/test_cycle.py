@@ -248,7 +248,8 @@ def test_a_hold_that_turns_into_a_blind_standby_still_sheds(table):
 
 
 def test_the_tracking_set_point_of_a_loop_in_manual_does_not_drop_the_others_moves(tmp_path):
-    loop = "setpoints={b = {min = 0, max = 10, max_step = 1}, y = {manipulates = 'a', manual = 's=m', min = 0, max = 9, max_step = 1}}"
+    ends = "min = 0, max = 10, max_step = 1"
+    loop = f"setpoints={{b = {{{ends}}}, y = {{manipulates = 'a', manual = 's=m', {ends}}}}}"
     table = TagTable(tmp_path, loop, "measurements.a={}")
     for key, value in {"setpoint:y": 5.0, "manual:y": True, "measurement:a": 5.0}.items():
         table.set(key, value)

@@ -162,7 +162,8 @@ def test_after_a_shed_the_watchdog_hands_the_plant_to_the_local_loop(tmp_path):
 
 def test_closed_loop_on_an_unstable_plant_needs_an_explicit_shed_after(tmp_path):
     tags = '[handshake]\nenable = "s=e"\nheartbeat = "s=h"\n[opcua]\nurl = "opc.tcp://127.0.0.1:1"\nsecurity = "none"\n'
-    text = f'{tags}[supervisor]\nperiod = 5\nmode = "closed-loop"\nstate_dir = "state"\n[setpoints.u]\nnode = "s=u"\nmax_step = 1\n'
+    text = f'{tags}[supervisor]\nperiod = 5\nmode = "closed-loop"\nstate_dir = "state"\n'
+    text += '[setpoints.u]\nnode = "s=u"\nmax_step = 1\n'
     config = unit(tmp_path, RUNAWAY, text)
     assert f"doubles every {math.log(2) / 0.04:.3g} s" in run("rto-supervisor", "run", config, status=2).stderr
     assert "problem: supervisor.shed_after" in run("rto-supervisor", "check", config, "--offline", status=2).stdout

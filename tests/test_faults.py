@@ -7,6 +7,7 @@ import resource
 import signal
 from collections import Counter
 from contextlib import ExitStack
+from itertools import pairwise
 
 import psutil
 import pytest
@@ -95,7 +96,7 @@ def test_a_quiet_run_and_a_clean_stop(site):
     assert (cycle["read"]["feed"], cycle["message"]) == (5, "moving towards the optimum")
     assert cycle["target"] == pytest.approx({"steam": 5, "water": 5})
     beats = [write["value"] for write in site.emulator.all("write", role="heartbeat")]
-    assert any(later < earlier for earlier, later in zip(beats, beats[1:], strict=False))  # a Byte wraps
+    assert any(later < earlier for earlier, later in pairwise(beats))  # a Byte wraps
     assert {write["status"] for write in site.emulator.all("write")} == {"Good"}
     assert {write["outcome"] for write in journal_writes(site.state)} == {"confirmed"}
     site.all_journalled()

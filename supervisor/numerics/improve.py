@@ -133,10 +133,7 @@ def improve(near: Neighbourhood, prices: Array, curved: bool = True) -> Step:
             # The multipliers of eased limits would price nothing real.
             prices = first.multipliers * unit / near.row_sizes if first else 0 * prices
             pushes[near.free] = first.x_multipliers * unit / near.steps if first else 0.0
-        if first is None:
-            found = _recover(near, economic, bounds, room)
-        else:
-            found = _confirm(near, economic, room, first)
+        found = _confirm(near, economic, room, first) if first else _recover(near, economic, bounds, room)
         if found is not None:
             return near.result(*found, prices, pushes)
     return near.result(near.s, near.slopes.at, prices, pushes)
