@@ -132,7 +132,7 @@ def soak(folder, cycles, seed, upset_every=2000):
         status = daemon.stop()
         collect()
         mark = len(emulator.events)
-        wait_for(lambda: emulator.all("sample", mark))
+        ended = wait_for(lambda: emulator.all("sample", mark))[0]["time"]
     setup, writes = load(config), emulator.all("write", role="setpoint")
     missing = Counter((one["name"], one["value"]) for one in writes) - Counter(
         (one["name"], one["raw"]) for one in journalled.values()
@@ -146,9 +146,7 @@ def soak(folder, cycles, seed, upset_every=2000):
         "cycles": done,
         "exit_status": status,
         "modes": Counter(one["mode"] for one in daemon.all("cycle")),
-        "scripted_faults": sum(
-            fault.at < emulator.all("sample")[-1]["time"] for fault in setup.scenario("soak")[1].faults[::2]
-        ),
+        "scripted_faults": sum(fault.at < ended for fault in setup.scenario("soak")[1].faults[::2]),
         "upsets": upsets,
         "writes": len(writes),
         "outcomes": Counter(one["outcome"] for one in journalled.values()),
