@@ -108,19 +108,24 @@ def test_when_the_noise_drops_the_adapted_margin_costs_less_than_the_worst_case(
     assert np.mean(np.array(trace.values) < 25) < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
         (),
-        pytest.param(("emulator.values.d=1", "estimation.modifiers=none"), marks=pytest.mark.slow),
-        pytest.param(("measurements.d={}", "setpoints.u.max_step=0.03", "plant.values.tau=1"), marks=pytest.mark.slow),
+        ("emulator.values.d=1", "estimation.modifiers=none"),
+        ("measurements.d={}", "setpoints.u.max_step=0.03", "plant.values.tau=1"),
     ],
     ids=["unmeasured noise", "a wrong model", "measured noise that outruns the moves"],
 )
 def test_a_limit_that_no_loop_holds(tmp_path, overrides):
-    trace = Trace("T")
-    simulate(unit(tmp_path, OVEN, OVEN_SETTINGS), None, *overrides, watch=trace)
-    assert np.mean(np.array(trace.values[100:]) > 20) == pytest.approx(0.05, abs=0.025)
+    """Three seeds together: one run holds only a few dozen excursions."""
+    traces = [Trace("T") for _ in range(3)]
+    for seed, trace in enumerate(traces):
+        simulate(
+            unit(tmp_path, OVEN, OVEN_SETTINGS), None, *overrides, f"emulator.scenarios.noisy.seed={seed}", watch=trace
+        )
+    assert np.mean(np.array([trace.values[100:] for trace in traces]) > 20) == pytest.approx(0.05, abs=0.025)
 
 
 def test_a_quiet_plant_closes_in_and_its_own_moves_do_not_widen_the_margin(tmp_path):

@@ -18,7 +18,7 @@ SATURATED = 1e-3  # the share of its travel within which a valve is at its end
 
 
 class Margins:
-    """A fixed margin is as configured. An adapted one is max(mean, 0) + alpha * spread of the surprise.
+    """A fixed margin is as configured. An adapted one is the mean + alpha * spread of the surprise.
 
     The surprise is how much nearer its limit a variable is measured than the supervisor meant it to be.
     Unlike the variable's own spread, it leaves out the supervisor's moves, so a margin does not feed itself.
@@ -112,8 +112,10 @@ class Margins:
         }
 
     def _margin(self, name: str, adapted: Adapted, basis: Basis, memory: Memory) -> float:
-        seen = _seen(name, memory)
-        wanted = max(seen["mean"], 0.0) + NormalDist().inv_cdf(adapted.confidence) * sqrt(seen["variance"])
+        seen, limit = _seen(name, memory), self._limits[name]
+        # Under noise a bias errs on the safe side. By that much, and no more, it is a margin already.
+        cautious = max(limit.sign * basis.bias.get(limit.variable, 0.0), 0.0)
+        wanted = max(seen["mean"], -cautious) + NormalDist().inv_cdf(adapted.confidence) * sqrt(seen["variance"])
         trust = min(seen["count"] / max(WARM_UP * self._cycles(adapted), FEWEST_CYCLES), 1.0)
         if wanted > adapted.most and trust == 1:
             message = (
