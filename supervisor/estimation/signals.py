@@ -40,7 +40,7 @@ def number(reading: Reading | None, accept_override: bool = False) -> float | st
         return "was not read"
     if reading.quality != "good" and not (reading.quality == "overridden" and accept_override):
         return f"has the quality {reading.status}"
-    if not isinstance(reading.value, int | float):
+    if not isinstance(reading.value, (float, int)):
         return f"is {reading.value!r:.40}, not a number"
     return float(reading.value) if isfinite(reading.value) else f"is {reading.value}"
 

@@ -47,6 +47,7 @@ class SteadyMap:
         self._watched = model.positions(watched)
         self._direct = [(slot, position) for slot, position in enumerate(self._held) if position < size]
         self._values = Fast(model.function)
+        self._recent: Slopes | None = None  # only ever a head start for Newton: answers do not depend on it
 
         w, given = ca.SX.sym("w", size), ca.SX.sym("given", model.point_size - size)
         s = ca.SX.sym("s", len(held))
@@ -77,10 +78,12 @@ class SteadyMap:
             return None
         return Steady(values, float(objective[0]))
 
-    def moved(self, slopes: Slopes, s: Array) -> Steady | None:
-        """The steady state for other held values, from a first-order prediction."""
+    def moved(self, slopes: Slopes, s: Array, given: Array | None = None) -> Steady | None:
+        """The steady state for other held values (and disturbances and parameters), from a first-order prediction."""
         point = slopes.at.values[: self.model.point_size].copy()
         point[: self.size] += slopes.unknowns @ (s - self.held_values(slopes.at.values))
+        if given is not None:
+            point[self.size :] = given
         return self.near(point, s, slopes)
 
     def solve(self, point: Array, s: Array, known: Array | None = None) -> Steady | None:
@@ -101,25 +104,28 @@ class SteadyMap:
         given = slice(self.size, self.model.point_size)
         trial, origin = known[: self.model.point_size].copy(), self.held_values(known)
         done, stride = 0.0, 1.0
+        if self._recent is not None and self._close(known, self._recent.at.values, 0.05):
+            found = self.moved(self._recent, s, point[given])
+            if found and self._close(found.values, known, 0.3):
+                return found
         for _ in range(60):
             share = min(done + stride, 1.0)
             trial[given] = point[given] + (1 - share) * (known[given] - point[given])
             found = self.near(trial, s + (1 - share) * (origin - s))
-            before = trial[: self.size]
             # A long jump may have landed on another branch.
-            if found and (
-                stride < 0.02
-                or (
-                    np.abs(found.values[: self.size] - before)
-                    <= 0.3 * np.maximum(np.abs(before), self.sizes[: self.size])
-                ).all()
-            ):
+            if found and (stride < 0.02 or self._close(found.values, trial, 0.3)):
                 if share == 1.0:
                     return found
                 trial[: self.size], done, stride = found.values[: self.size], share, 1.5 * stride
             elif (stride := stride / 2) < 1e-3:
                 break
         return None
+
+    def _close(self, values: Array, other: Array, share: float) -> bool:
+        size = self.size
+        return bool(
+            (np.abs(values[:size] - other[:size]) <= share * np.maximum(np.abs(other[:size]), self.sizes[:size])).all()
+        )
 
     def slopes(self, at: Steady) -> Slopes | None:
         """dw/ds = inv(F_w) [0; I], and the chain rule. None where the steady state is singular."""
@@ -132,7 +138,10 @@ class SteadyMap:
         pattern, jacobian = self._partials
         (partials,) = jacobian(point)
         total = pattern.times(partials, unknowns)
-        return Slopes(at, total[0], total[1:], unknowns, factors, partials) if np.isfinite(total).all() else None
+        self._recent = (
+            Slopes(at, total[0], total[1:], unknowns, factors, partials) if np.isfinite(total).all() else None
+        )
+        return self._recent
 
     def curvature(self, slopes: Slopes, weights: Array) -> Array:
         """The Hessian in s of weights . (objective, watched): Z' L_ww Z, with adjoint multipliers in L."""

@@ -10,6 +10,8 @@ from asyncua import ua
 from supervisor.estimation.signals import Quality, Reading, bad
 from supervisor.settings.node import NodeAddress
 
+SCALARS = (float, int, str)
+TYPE_NAMES = {kind: kind.name for kind in ua.VariantType}  # an enum's name is slow to fetch
 OVERRIDDEN = ua.StatusCodes.GoodLocalOverride
 
 
@@ -56,11 +58,11 @@ def reading(data: ua.DataValue, index: int | None, now: datetime, speed: float) 
         if not isinstance(value, list) or index >= len(value):
             return bad(f"BadIndexRangeNoData (there is no element {index})")
         value = value[index]
-    if not isinstance(value, int | float | str):
+    if not isinstance(value, SCALARS):
         value = None
     stamp = data.SourceTimestamp
     age = (now - stamp).total_seconds() * speed if stamp is not None and stamp.year > 1601 else None
-    return Reading(value, quality, status, variant.VariantType.name, age)
+    return Reading(value, quality, status, TYPE_NAMES.get(variant.VariantType, "Null"), age)
 
 
 def data_value(value: Any, kind: str) -> ua.DataValue:
