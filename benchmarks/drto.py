@@ -3,6 +3,7 @@
 The problem has 30 intervals of 30 s, two Radau points, a move penalty and Tr <= 90; the record has 100 steps
 with a wave and two jumps in the feed. All contenders get the same states, and the figures are ratios of
 median CPU time. `update again` is a later update in the same interval, which has its derivatives already.
+As in the daemon, a re-optimisation starts from that cycle's update, whose time is not counted again.
 
 The do-mpc that is timed has the usual economic form: the profit is sampled at the start of each interval
 and the end state has a fixed value. Ours integrates the profit and follows the steady optimum, which is
@@ -97,7 +98,7 @@ def end_terms(formulation, brief):
 
 
 def update(trigger, plan, course, now):
-    """The last plan updated for new states and a new feed: (its first move, the new steady optimum).
+    """The last plan updated for new states and a new feed: (its trajectory, the new steady optimum).
 
     This finds the steady optimum, takes the derivatives unless it has them, solves the programme and
     checks the answer on the nonlinear model.
@@ -105,7 +106,7 @@ def update(trigger, plan, course, now):
     problem, anchor = trigger.problem(plan, course, now, None)
     expansion = trigger.expansion(plan, course.first, problem)
     _, path, _ = trigger.update(plan, expansion, problem, expansion.shift(problem.start, problem.p))
-    return path.u[0], anchor
+    return path, anchor
 
 
 def record(strategy, start):
@@ -121,10 +122,11 @@ def record(strategy, start):
         now = Conditions(w, u, dynamics.p({"Fa": feed}), *bounds)
         brief, moves, last = Brief(count * STEP, Task(), now), {}, None
         if plan:
-            course = trigger.begin(plan, u)
-            last = (plan, replace(course, first=1, lead=STEP), now)
-            moves["update"], anchor = update(trigger, *last)
-            brief = next_brief(formulation, replace(brief, anchor=anchor), plan, course, plan.path, 0.0)
+            course = replace(trigger.begin(plan, u), time=brief.time, first=1, lead=STEP)
+            last = (plan, course, now)
+            updated, anchor = update(trigger, *last)
+            moves["update"] = updated.u[0]
+            brief = next_brief(formulation, replace(brief, anchor=anchor), plan, course, updated, 0.0)
         request = Request("plan", stored(brief))
         plan = restored(Plan, strategy.work(request))
         moves["re-optimisation"], told = plan.path.u[0], (feed, end_terms(formulation, brief), u * dynamics.spans)

@@ -64,6 +64,31 @@ changes = [{{ at = 1000, name = "feed", to = 11.5 }}]
 """
 
 
+def runaway(folder):
+    """An upset doubles every 14 s, and the horizon is 900 s."""
+    model = """
+    m = Model("runaway")
+    push, u = m.disturbance("push", 0.0, deviation=0.1), m.input("u", 0, min=-2, max=2)
+    x = m.state("x", 0.0, min=-1, max=0.8)
+    m.derivative(x, (x + 0.3 * x**2 + u + push) / 30)
+    m.minimize((x - 1) ** 2 + 0.01 * u**2)
+    """
+    settings = """
+    [supervisor]
+    period = 2
+    [measurements.x]
+    [setpoints.u]
+    max_step = 0.5
+    [drto]
+    horizon = 900
+    [emulator.scenarios.rise]
+    duration = 100
+    initial = { x = 0 }
+    start = { u = 0 }
+    """
+    return unit(folder, model, settings)
+
+
 def batch(folder):
     return unit(folder, BATCH, BATCH_SETTINGS)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import psutil
 import pytest
-from drto_support import Run, batch, heater
+from drto_support import Run, batch, heater, runaway
 from pytest import approx
 from support import Daemon, Emulator, run_json, wait_for
 
@@ -274,6 +274,13 @@ def test_after_a_failed_solve_a_plan_that_fails_its_check_is_not_followed(monkey
 def test_an_unstable_plant_is_kept_in_place_until_the_first_plan_comes():
     run = Run("polymer-reactor", "emulator.values.d1=1.05", "emulator.solve_delay=600", until=590)
     assert run.true("T") == approx([360] * 59, abs=0.5)
+
+
+@slow
+def test_a_plant_too_unstable_for_updates_is_still_controlled(tmp_path):
+    result = Run(runaway(tmp_path), until=300).result
+    assert (result.holds, result.final_values["x"]) == (0, approx(0.8, abs=0.005))
+    assert result.violation["x.max"] < 0.02
 
 
 def test_a_horizon_of_a_few_cycles_is_refused(tmp_path):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from drto_support import batch, heater, plan
+from drto_support import batch, heater, plan, runaway
 from pytest import approx
 from scipy.integrate import solve_ivp
 from support import run, run_json, unit
@@ -100,6 +100,13 @@ def test_sensitivities_agree_with_finite_differences(config, name, value):
         assert middle.sensitivities[name][figure] == approx(difference, rel=1e-3)
 
 
+def test_sensitivities_survive_a_plant_that_is_very_unstable(tmp_path):
+    found = plan(runaway(tmp_path))
+    assert found.values["x"] == approx([0.8] * 31, abs=1e-4)
+    # With x at its limit, u = -(0.992 + push), and only 0.01 u^2 changes.
+    assert found.sensitivities["push"]["objective"] == approx(900 * 0.02 * 0.992, rel=0.02)
+
+
 @pytest.fixture(scope="module")
 def optimum():
     """(What poses the grade change for other kinetics, the expansion at the nominal optimum, its formulation)."""
@@ -167,6 +174,13 @@ def test_newtons_method_and_the_interior_point_solver_agree(optimum):
     problem, expansion, formulation = optimum[0](d2=0.97), *optimum[1:]
     other = interior_point(formulation.collocation, problem, replace(expansion.path, p=problem.p))
     assert other.path.u == approx(updated(optimum, d2=0.97)[1].path.u, abs=1e-4)
+
+
+def test_an_output_given_at_the_start_pins_a_steady_state():
+    back = plan("polymer-reactor", "drto.campaign.target=1", Mn=20000, T=355, F=1)
+    assert (back.values["D1"][0], back.values["D1"][-1]) == approx((69.5056, 100.8997), abs=1e-3)
+    with pytest.raises(InputError, match="no freedom for Mn"):
+        plan("polymer-reactor", **{name: back.values[name][0] for name in ("Cm", "CI", "T", "D0", "D1", "Tj", "Mn")})
 
 
 def test_an_unreachable_grade_names_the_limit():

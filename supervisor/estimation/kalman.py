@@ -344,9 +344,9 @@ def _least_squares(matrix: Array, right: Array) -> tuple[Array, Array]:
 
 
 def _compressed(root: Array, most: int) -> Array:
-    """A root of the same covariance with no more columns than rows, or of its `most` largest directions."""
-    if root.shape[1] <= min(len(root), most):
+    """A root of the same covariance with few columns, or of its `most` largest directions."""
+    if root.shape[1] <= min(2 * len(root), most):
         return root
     if len(root) <= most:
-        return np.asarray(np.linalg.qr(root.T, mode="r")).T
+        return np.asarray(np.tril(lapack.dgeqrf(root.T)[0][: len(root)].T))
     return np.asarray(root @ np.linalg.eigh(root.T @ root)[1][:, -most:])

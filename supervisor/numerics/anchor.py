@@ -13,7 +13,7 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.dynamics import Dynamics
 from supervisor.numerics.function import Fast, Pattern, pick
 from supervisor.numerics.newton import Factors, Singular
-from supervisor.numerics.nlp import EXPLANATIONS, Nlp
+from supervisor.numerics.nlp import EXPLANATIONS, Nlp, Status
 
 PRICE = 1e4  # of a unit beyond a bound, where the cost is of order one
 KEPT = 1e-7
@@ -32,6 +32,10 @@ class Anchor:
     upper: Array
     p: Array
     eased: Array  # by how much
+
+
+class NoAnchor(NoResult):
+    status: Status = "infeasible"
 
 
 class AnchorFinder:
@@ -73,7 +77,7 @@ class AnchorFinder:
             if found := self._followed(near, p, lower, upper):
                 return found
             guesses = chain([np.append(near.w, near.u)], guesses)
-        failure = NoResult()
+        failure = NoAnchor()
         for guess in guesses:
             try:
                 rough = self._searched(guess, p, lower, upper)
@@ -83,7 +87,7 @@ class AnchorFinder:
                 low = np.where(rough.rows < lower - KEPT, rough.rows - 1e-4, lower)
                 high = np.where(rough.rows > upper + KEPT, rough.rows + 1e-4, upper)
                 return replace(self._searched(np.append(rough.w, rough.u), p, low, high), eased=eased)
-            except NoResult as error:
+            except NoAnchor as error:
                 failure = error
         raise failure
 
@@ -136,7 +140,9 @@ class AnchorFinder:
         )
         if found.status != "optimal":
             reason = "the model has no steady state" if found.status == "infeasible" else EXPLANATIONS[found.status]
-            raise NoResult(f"there is no steady optimum for the plan to end in: {reason}")
+            failure = NoAnchor(f"there is no steady optimum for the plan to end in: {reason}")
+            failure.status = found.status
+            raise failure
         prices = np.append(found.multipliers[size:], found.x_multipliers[size:count])
         rows = self._rows(found.x[:count], p)[0]
         prices *= np.abs(prices) > np.maximum(np.minimum(upper - rows, rows - lower), 1e-8)

@@ -62,7 +62,7 @@ class Mapped:
                 del self._maps[next(iter(self._maps))]
             shared = [False] * (len(arguments) - 1) + [True]
             self._maps[count] = Fast(self.function.map(count, shared, [False] * self.function.n_out()))
-        return [one.reshape(count, -1) for one in self._maps[count](*(one.ravel() for one in arguments))]
+        return [one.reshape(count, -1) for one in self._maps[count](*map(np.ndarray.ravel, arguments))]
 
 
 class Collocation:

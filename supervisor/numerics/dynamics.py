@@ -64,7 +64,8 @@ class Dynamics:
 
     def p(self, known: Mapping[str, float], manual: Collection[str] = ()) -> Array:
         """What is absent from `known` is nominal. `manual` are the loops that hold their valves."""
-        point = self.model.point({name: value for name, value in known.items() if name in self.model.index})
+        index, size = self.model.index, self.model.point_size
+        point = self.model.point({name: value for name, value in known.items() if index.get(name, size) < size})
         return np.concatenate(
             [point[self._given_positions], [name not in manual for name in self.loops], np.zeros(self.states)]
         )

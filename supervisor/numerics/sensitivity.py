@@ -67,6 +67,11 @@ class Expansion:
             )
             self._hessian += self._v.reshape(-1, count + 1).T @ self._curved
 
+    @property
+    def gain(self) -> float:
+        """The most that a move across its range changes any state. An unstable plant's grows without end."""
+        return float(np.abs(self._v[:, self.collocation.ends, :-1]).max())
+
     def shift(self, start: Array, p: Array) -> Array:
         """The change of v that mends the equations for another start and p, with q as it is."""
         varying = self.collocation.varying

@@ -4,6 +4,7 @@ import numpy as np
 
 from supervisor.estimation.situation import Situation
 from supervisor.numerics.collocation import Trajectory
+from supervisor.numerics.stability import growth
 from supervisor.numerics.tracking import Tracker
 from supervisor.strategies.deadband import worthwhile
 from supervisor.strategies.drto.formulation import Formulation
@@ -14,6 +15,9 @@ class Follower:
     def __init__(self, formulation: Formulation) -> None:
         self._formulation, self._setup = formulation, formulation.operation.setup
         ahead, envelope = min(formulation.duration, formulation.rolling) / 4, formulation.settings.envelope
+        operation = formulation.operation
+        if not formulation.batch and (rate := growth(operation, operation.reference)):
+            ahead = min(ahead, 2 / rate)  # looking further would only magnify rounding errors
         self._tracker = Tracker(formulation.collocation, self._setup.period, ahead, formulation.rates, envelope)
 
     def moves(self, reference: Trajectory, offset: float, situation: Situation, now: Conditions) -> dict[str, float]:

@@ -247,18 +247,22 @@ class Formulation:
         n, watched, rows = dynamics.states, len(self.watched), collocation.watched_rows
         unit = 1 / (self.worth * self.rolling) if self.campaign else 1 / self.scale
         aims.linear[:, 0] = unit
-        spec = self.aimed(target, now.lower, now.upper, False)
-        self._aim(aims, slice(None), (np.minimum(spec[0], anchor.lower), np.maximum(spec[1], anchor.upper)), now)
+        if target.spec or anchor.eased.any():
+            low, high = self.aimed(target, now.lower, now.upper, False)
+            self._aim(aims, slice(None), (np.minimum(low, anchor.lower), np.maximum(high, anchor.upper)), now)
         # A reached target's values are held by their shadow prices and a pull: as bounds they would ring.
-        pinned = self.slots(target.end)
-        shares, columns = mesh.fixed[:, None] / self.rolling, [rows.start + slot for slot in pinned]
-        aims.linear[:, columns], aims.quadratic[:, columns] = shares * anchor.prices[pinned], shares * TARGET_PULL
-        aims.centre[:, rows] = anchor.rows[:watched]
+        if pinned := self.slots(target.end):
+            shares, columns = mesh.fixed[:, None] / self.rolling, [rows.start + slot for slot in pinned]
+            # A tight spec says that its variable matters more than its scale would suggest.
+            widths = [np.ptp(target.spec[name].ends) if name in target.spec else np.inf for name in target.end]
+            pulls = TARGET_PULL * np.clip(self.units[pinned] / np.maximum(5 * np.array(widths), 1e-300), 1, 10) ** 2
+            aims.linear[:, columns], aims.quadratic[:, columns] = shares * anchor.prices[pinned], shares * pulls
+            aims.centre[:, rows] = anchor.rows[:watched]
         # The linear value is right only near the optimum; far from it, the last intervals would exploit it.
         scales = dynamics.scales[dynamics.positions[:n]] / dynamics.sizes[:n]
         stiffness = np.abs(self.anchors.values(pulled)) * scales * self.worth * unit
         aims.linear[-1, collocation.state_rows] = self.anchors.values(anchor) * self.worth * unit
-        aims.quadratic[-1, collocation.state_rows] = END_PULL * (stiffness + stiffness.mean() + 0.01 / n) / scales**2
+        aims.quadratic[-1, collocation.state_rows] = END_PULL * (stiffness + (stiffness.sum() + 0.01) / n) / scales**2
         aims.centre[-1, collocation.state_rows] = anchor.w[:n]
 
     def broken(self, aims: Aims, results: Array, beyond: Array | float) -> dict[str, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array
-from supervisor.numerics.anchor import Anchor
+from supervisor.numerics.anchor import Anchor, NoAnchor
 from supervisor.numerics.control_problem import Problem
 from supervisor.numerics.newton import Singular
 from supervisor.numerics.nlp import EXPLANATIONS, Status
@@ -22,6 +22,7 @@ from supervisor.strategies.drto.planner import first_guess, posed
 from supervisor.strategies.drto.plans import Brief, Conditions, Task
 
 CAREFUL_UP_TO = 20_000  # unknowns; a larger plan tries Newton's method first
+MOST_GAIN = 1e4
 AT_REST = 0.02  # of a state's size, in the time of a transition
 KEPT = 1e-6  # of a variable's scale
 
@@ -48,8 +49,8 @@ def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
     try:
         problem, anchor = posed(formulation, brief)
         end = None if formulation.batch else anchor or formulation.anchor(brief.task, brief.conditions, None)
-    except NoResult as error:
-        return Planned("infeasible", f'{error}. For a batch, set terminal = "free"')
+    except NoAnchor as error:
+        return Planned(error.status, f'{error}. For a batch, set terminal = "free"')
     if end and (end.eased > KEPT).any():
         given = {name: value for name, value in at.items() if name in formulation.dynamics.given}
         steady = find_optimum(setup, given | formulation.target(brief.task.target).end)
@@ -91,6 +92,8 @@ def first_brief(formulation: Formulation, at: Mapping[str, float]) -> Brief:
     states, start = model.names("state"), formulation.settings.start
     at = start | dict(at) if set(states) <= {*start, *at} else at
     steady = not set(states) <= set(at)
+    if not steady and (derived := _derived(formulation, at)):
+        raise InputError(f"--at: every state is given, which leaves no freedom for {listing(derived)}")
     values = _steady_start(formulation, at) if steady else np.array([one.value for one in model.variables.values()])
     u = values[model.positions(dynamics.controls)] if steady else np.full(len(dynamics.controls), np.nan)
     values[model.positions(at)] = list(at.values())
@@ -109,11 +112,18 @@ def first_brief(formulation: Formulation, at: Mapping[str, float]) -> Brief:
     return Brief(0.0, task, Conditions(w, u, p, *formulation.bounds(lambda limit: limit.value, {})))
 
 
+def _derived(formulation: Formulation, at: Mapping[str, float]) -> list[str]:
+    """Values that only a steady state, with everything in `at` pinned, can give a meaning to."""
+    kinds = {name: formulation.model.variables[name].kind for name in at if name not in formulation.dynamics.controls}
+    return [name for name, kind in kinds.items() if kind in ("algebraic", "output")]
+
+
 def _steady_start(formulation: Formulation, at: Mapping[str, float]) -> Array:
     model, setup = formulation.model, formulation.operation.setup
     states = model.names("state")
-    pins = {name: value for name, value in at.items() if name not in formulation.dynamics.given and name not in states}
-    pins = pins or formulation.settings.start
+    pins = {name: value for name, value in at.items() if name not in formulation.dynamics.given}
+    if not _derived(formulation, at):
+        pins = formulation.settings.start or {name: value for name, value in pins.items() if name not in states}
     found = formulation.operation.optimum
     if pins:
         free = [name for name in model.names("input") if name not in setup.fixed_inputs]
@@ -180,22 +190,30 @@ def _total_cost(formulation: Formulation, problem: Problem, found: Solution) -> 
 def _sensitivities(
     formulation: Formulation, brief: Brief, problem: Problem, anchor: Anchor | None, found: Solution
 ) -> dict[str, dict[str, float]]:
-    """Of the total cost, by the envelope theorem; of the objective alone, along the optimum's own change."""
+    """Of the total cost, by the envelope theorem; of the objective alone, along the optimum's own change.
+
+    Where the plant is too unstable for that, or the optimum too flat, they come from solving again.
+    """
+    collocation, now, counted = formulation.collocation, brief.conditions, brief.task.transition or None
     try:
-        expansion = Expansion(formulation.collocation, problem, found.path, found.duals)
+        expansion = Expansion(collocation, problem, found.path, found.duals)
     except Singular:
         return {}
-    counted, now, sensitivities = brief.task.transition or None, brief.conditions, {}
-    for slot, (name, place) in enumerate(zip(formulation.varying, formulation.collocation.varying, strict=True)):
+
+    def figures(slot: int, nudge: float) -> Array:
+        p = now.p + nudge * (np.arange(len(now.p)) == collocation.varying[slot])
+        nudged, _ = posed(formulation, replace(brief, conditions=replace(now, p=p), anchor=anchor))
+        step = expansion.step(nudged, expansion.shift(nudged.start, p)) if expansion.gain < MOST_GAIN else None
+        if step and step.order == "optimal":
+            cost = _total_cost(formulation, nudged, found) + expansion.by_varying[slot] * nudge * formulation.scale
+            return np.array([step.results[:counted, 0].sum(), cost])
+        again = optimise(collocation, nudged, found.path, found.duals)
+        solved = np.array([again.results[:counted, 0].sum(), _total_cost(formulation, nudged, again)])
+        return solved if again.status == "optimal" else np.nan * solved
+
+    sensitivities = {}
+    for slot, name in enumerate(formulation.varying):
         nudge = 1e-5 * formulation.dynamics.typical[formulation.model.index[name]]
-        ends = []
-        for sign in (1, -1):
-            p = now.p + sign * nudge * (np.arange(len(now.p)) == place)
-            nudged, _ = posed(formulation, replace(brief, conditions=replace(now, p=p), anchor=anchor))
-            step = expansion.step(nudged, expansion.shift(nudged.start, p))
-            objective = step.results[:counted, 0].sum() if step and step.order == "optimal" else np.nan
-            ends.append([formulation.model.sense * objective, _total_cost(formulation, nudged, found)])
-        objective, of_the_end = np.subtract(ends[0], ends[1]) / (2 * nudge)
-        total = expansion.by_varying[slot] * formulation.scale + of_the_end
-        sensitivities[name] = {"objective": float(objective), "total_cost": float(total)}
+        objective, total = ((figures(slot, nudge) - figures(slot, -nudge)) / (2 * nudge)).tolist()
+        sensitivities[name] = {"objective": formulation.model.sense * objective, "total_cost": total}
     return sensitivities

@@ -79,8 +79,10 @@ class Course:
 
 def stored(record: Any) -> Any:
     """A record as nested dictionaries, which the journal can hold."""
-    kind: Any = type(record)
-    return {name: stored(getattr(record, name)) for name in _parts(cast(Any, kind))} if is_dataclass(kind) else record
+    if record is None:
+        return None
+    parts, own = _parts(cast(Any, type(record))), vars(record)
+    return {name: stored(own[name]) if part else own[name] for name, part in parts.items()}
 
 
 def restored(kind: type[Record], data: dict[str, Any]) -> Record:
