@@ -72,10 +72,11 @@ async def main(folder):
     )
     try:
         url = json.loads(await emulator.stdout.readline())["url"]
+        draining = asyncio.create_task(emulator.stdout.read())
         await measure(load(folder / "tags.toml", [f"opcua.url={url}"]))
     finally:
         emulator.stdin.close()
-        await emulator.communicate()
+    await asyncio.gather(draining, emulator.wait())
 
 
 if __name__ == "__main__":

@@ -254,3 +254,51 @@ def test_the_tracking_set_point_of_a_loop_in_manual_does_not_drop_the_others_mov
     for key, value in {"setpoint:y": 5.0, "manual:y": True, "measurement:a": 5.0}.items():
         table.set(key, value)
     assert written(table.engage().step(meanwhile=lambda: table.set("setpoint:y", 5.01))) == {"b": 6}
+
+
+def test_a_value_beyond_a_clamp_refutes_it(table):
+    honest = table.take
+    misbehave(table, lambda value: (min(value, 5.5), "Good"))
+    table.modes(2)
+    table.take = honest
+    table.set("setpoint:b", 8.0)
+    decision = table.step()
+    assert (written(decision)["b"], decision.loops["b"].low, decision.loops["b"].restriction) == (9, 7, "")
+
+
+def test_a_dcs_that_rounds_is_neither_a_clamp_nor_a_fault(table):
+    def towards(situation):
+        return Proposal("on", moves={"b": min(situation.loops["b"].value + 0.933, 8.04)})
+
+    misbehave(table, lambda value: (round(value, 1), "Good"))
+    assert set(table.modes(20, strategy=towards)) == {"active"}
+    assert table.tags["setpoint:b"].value == 8.0
+
+
+def test_a_clamp_just_short_of_a_write_is_still_found(table):
+    misbehave(table, lambda value: (min(value, 5.97), "Good"))
+    assert set(table.modes(20)) == {"active"}
+    assert "clamps it at 5.97" in table.step().loops["b"].restriction
+
+
+def test_a_heartbeat_that_does_not_show_is_a_fault_not_a_rival(table):
+    honest = table.take
+    table.take = lambda key, value: "Good" if key == "heartbeat" else honest(key, value)
+    table.step()
+    decisions = [table.step() for _ in range(3)]
+    assert all(one.mode == "holding" and "has not read back" in one.reason for one in decisions)
+    assert len({one.messages["heartbeat"] for one in decisions}) == 1
+    table.set("heartbeat", decisions[0].messages["heartbeat"])
+    assert table.modes(7) == ["active"] + ["holding"] * 5 + ["shed"]
+
+
+def test_nan_in_an_unused_limit_is_no_change(table):
+    table.set("remote:a", False)
+    table.set("low_limit:a", float("nan"))
+    assert written(table.step(meanwhile=lambda: table.set("low_limit:a", float("nan")))) == {"b": 6}
+
+
+def test_refused_writes_shed_also_if_the_set_point_seldom_has_its_turn(tmp_path):
+    table = TagTable(tmp_path, "setpoints.b.every=7").engage()
+    misbehave(table, lambda value: (None, "BadNotWritable"))
+    assert table.modes(20)[-1] == "shed"

@@ -32,11 +32,18 @@ class Gremlin:
         self.table, self.rng, self.kind, self.scale, self.offset = table, rng, kind, scale, offset
         ends = sorted(self.raw(end) for end in (-20, 20))
         self.healthy = HEALTHY | {"low_limit:a": Reading(ends[0]), "high_limit:a": Reading(ends[1])}
+        self._take, table.take = table.take, self.take
         table.tags.update(self.healthy, **{"setpoint:a": Reading(self.raw(5), type=kind)})
         self.failed = False
 
     def raw(self, value):
         return in_type((value - self.offset) / self.scale, self.kind)
+
+    def take(self, key, value):
+        """Now and then the DCS takes only part of a move."""
+        if key.startswith("setpoint") and self.rng.random() < 0.1:
+            value = in_type((value + self.table.tags[key].value) / 2, self.table.tags[key].type)
+        return self._take(key, value)
 
     def meddle(self, chance):
         rng, table = self.rng, self.table
@@ -83,7 +90,7 @@ def judge(write, first, second, scale, offset):
     assert good("enable") == 1
     good("measurement:feed")
     for key in first.keys() - {"status", "reason", "advice:a", "measurement:feed", "measurement:spare"}:
-        assert first[key][:2] == second[key][:2]
+        assert str(first[key][:2]) == str(second[key][:2])
     low, high, step = LIMITS[write.name]
     now, new = good(f"setpoint:{write.name}"), write.raw
     assert new == in_type(new, first[f"setpoint:{write.name}"].type)
@@ -124,7 +131,7 @@ def test_no_unsafe_write(tmp_path, seed, kind, scale, offset):
             judge(write, first, second, scale, offset)
             writes[write.name] += 1
     assert set(modes) == {"standby", "off", "active", "holding", "shed"}
-    assert min(writes.values()) > 300
+    assert min(writes.values()) > 200
 
 
 def test_advisory_mode_writes_no_set_point_and_no_heartbeat(tmp_path):

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from math import isfinite
 
 from supervisor.cycle.encoding import nearest, neighbour
+from supervisor.cycle.loops import read_loop
 from supervisor.cycle.state import Readings, Write
-from supervisor.estimation.situation import Loop
 from supervisor.settings.setup import Setup
 from supervisor.settings.tags import tag_key
 
@@ -16,15 +16,16 @@ class Refused(Exception):
     """A proposal breaks a promise. No part of it is used: a trimmed move is one that nobody checked."""
 
 
-def admit(
-    setup: Setup, moves: Mapping[str, float], loops: Mapping[str, Loop], readings: Readings, cycle: int
-) -> tuple[Write, ...]:
-    """The writes for these moves: finite, within max_step and the limits, and exact in the tag's own type."""
+def admit(setup: Setup, moves: Mapping[str, float], readings: Readings, cycle: int) -> tuple[Write, ...]:
+    """The writes for these moves: finite, within max_step and the limits, and exact in the tag's own type.
+
+    What is allowed follows from the settings and these readings alone, and from nothing remembered.
+    """
     writes = []
     for name, wanted in moves.items():
-        if name not in loops:
+        if name not in setup.settings.setpoints:
             raise Refused(f"the strategy proposed a move of {name}, which is no set-point")
-        loop, step = loops[name], setup.steps[name]
+        loop, step = read_loop(setup, name, readings, cycle), setup.steps[name]
         low, high = min(loop.low, loop.value), max(loop.high, loop.value)  # staying put is always allowed
         if not (
             isinstance(wanted, int | float)

@@ -70,7 +70,7 @@ def read_loop(setup: Setup, name: str, readings: Readings, cycle: int, clamp: Cl
         restriction = f"its loop is wound up {'high' if no_higher else 'low'}"
         low, high = (max(low, value), max(high, value)) if no_lower else (low, high)
         low, high = (min(low, value), min(high, value)) if no_higher else (low, high)
-    elif clamp is not None:
+    elif clamp is not None and cycle < clamp.until and not clamp.refuted_by(value):
         restriction = f"the DCS clamps it at {clamp.value:g}"
         edge = max if clamp.side == "min" else min
         low, high = edge(low, clamp.value), edge(high, clamp.value)

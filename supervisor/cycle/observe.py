@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from supervisor.cycle.encoding import NUMERIC
+from supervisor.cycle import heartbeat
 from supervisor.cycle.loops import Unreadable, flag, read_loop
 from supervisor.cycle.readback import settle
 from supervisor.cycle.state import Readings, Scan, Settled, State
@@ -49,7 +49,7 @@ class Observer:
         troubles: list[Trouble] = []
         notes: list[Note] = []
         if scan.session != state.session:
-            state = replace(state, session=scan.session, quiet=0, beat=None, ours=False, beat_fault=None)
+            state = replace(heartbeat.forget(state), session=scan.session)
         enable: bool | None = True
         if self._handshake:
             state, enable = self._shake_hands(state, scan.readings, troubles)
@@ -58,15 +58,8 @@ class Observer:
         state, measured = self._measure(state, scan.readings, time, troubles, notes)
         loops = {}
         for name in self._setup.settings.setpoints:
-            clamp = state.clamps.get(name)
             try:
-                loop = read_loop(
-                    self._setup,
-                    name,
-                    scan.readings,
-                    state.cycle,
-                    clamp if clamp and clamp.until > state.cycle else None,
-                )
+                loop = read_loop(self._setup, name, scan.readings, state.cycle, state.clamps.get(name))
             except Unreadable as error:
                 troubles.append(Trouble("input", str(error)))
                 continue
@@ -81,15 +74,9 @@ class Observer:
         return Observation(state, time, scan, enable, measured, loops, tuple(troubles), settled, tuple(notes))
 
     def _shake_hands(self, state: State, readings: Readings, troubles: list[Trouble]) -> tuple[State, bool | None]:
-        beat = number(readings.get("heartbeat"))
-        if not isinstance(beat, str) and readings["heartbeat"].type not in NUMERIC:
-            beat = f"has the type {readings['heartbeat'].type}, which cannot count"
-        if isinstance(beat, str):
-            troubles.append(Trouble("handshake", f"the heartbeat tag {beat}"))
-        elif state.beat is not None and beat != state.beat:
-            state = replace(state, beat=beat, ours=False, quiet=0, rival=True)
-        else:
-            state = replace(state, beat=beat, quiet=state.quiet + 1)
+        state, fault = heartbeat.hear(state, readings.get("heartbeat"))
+        if fault:
+            troubles.append(Trouble("handshake", fault))
         enable = flag(readings, "enable")
         if isinstance(enable, str):
             troubles.append(Trouble("handshake", f"the enable tag {enable}"))

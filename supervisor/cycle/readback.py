@@ -1,6 +1,7 @@
 """What became of the last writes. The server's answer proves nothing; the next read does."""
 
 from dataclasses import replace
+from typing import Literal
 
 from supervisor.cycle.state import UNKNOWN, Clamp, Outcome, Readings, Sent, Settled, State
 from supervisor.estimation.signals import number
@@ -9,45 +10,57 @@ from supervisor.settings.tags import tag_key
 
 RETRY_CYCLES = 3  # the pause after a write that did not take
 CLAMP_CYCLES = 100  # how long a clamp is respected before it is tried again
+ROUNDING = 0.1  # of max_step: a smaller miss is put down to the resolution of the DCS
 
 
 def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple[Settled, ...]]:
-    clamps = dict(state.clamps)
-    settled, waiting, faults = [], [], []
+    def present(name: str) -> float | None:
+        raw = number(readings.get(tag_key("setpoint", name)))
+        return None if isinstance(raw, str) else setup.settings.setpoints[name].from_raw(raw)
+
+    # A clamp is kept after it has lapsed, to tell it from an ignored write, until a reading refutes it.
+    clamps = {
+        name: one for name, one in state.clamps.items() if (now := present(name)) is None or not one.refuted_by(now)
+    }
+    settled, waiting, faults, retry_at = [], [], dict(state.write_faults), state.retry_at
     for sent in state.unsettled:
-        write = sent.write
-        raw = number(readings.get(tag_key("setpoint", write.name)))
-        if isinstance(raw, str):
+        write, name = sent.write, sent.write.name
+        if (value := present(name)) is None:
             waiting.append(sent)
             continue
-        value = setup.settings.setpoints[write.name].from_raw(raw)
-        known = clamps.get(write.name)  # also a lapsed one, to tell it from an ignored write
-        outcome = _outcome(sent, value, at_clamp=known is not None and known.value == value)
+        side: Literal["min", "max"] = "max" if write.value > value else "min"
+        at_clamp = name in clamps and (clamps[name].value, clamps[name].side) == (value, side)
+        resolution = max(ROUNDING * setup.steps[name], setup.settings.setpoints[name].deadband or 0.0)
+        outcome = _outcome(sent, value, at_clamp, resolution)
         settled.append(Settled(write, outcome, sent.status, value))
-        if outcome == "clamped":
-            clamps[write.name] = Clamp(value, "max" if write.value > value else "min", state.cycle + CLAMP_CYCLES)
-        elif outcome in ("refused", "ignored"):
-            answer = f"refused the write to {write.name} with {sent.status}"
-            faults.append(
-                f"the DCS {answer if outcome == 'refused' else f'accepted but ignored the write to {write.name}'}"
+        if outcome in ("refused", "ignored"):
+            faults[name], retry_at = (
+                f"the DCS {outcome} the write to {name}, with {sent.status}",
+                state.cycle + RETRY_CYCLES,
             )
-    state = replace(state, unsettled=tuple(waiting), clamps=clamps)
-    if faults:
-        state = replace(state, write_fault="; ".join(faults), retry_at=state.cycle + RETRY_CYCLES)
-    elif settled:
-        state = replace(state, write_fault=None)
-    return state, tuple(settled)
+        elif outcome != "lost":
+            faults.pop(name, None)
+        if outcome == "clamped":
+            clamps[name] = Clamp(value, side, state.cycle + CLAMP_CYCLES)
+        elif outcome == "rounded" and value != write.before:  # or just clamped, which the next write will show
+            clamps[name] = Clamp(value, side, state.cycle)
+    return replace(state, unsettled=tuple(waiting), clamps=clamps, write_faults=faults, retry_at=retry_at), tuple(
+        settled
+    )
 
 
-def _outcome(sent: Sent, value: float, at_clamp: bool) -> Outcome:
+def _outcome(sent: Sent, value: float, at_clamp: bool, resolution: float) -> Outcome:
     write = sent.write
+    miss = abs(value - write.value)
     # A DCS may keep a Double tag's value in 32 bits.
-    if abs(value - write.value) <= max(2e-7 * abs(write.value), 1e-4 * abs(write.value - write.before)):
+    if miss <= max(2e-7 * abs(write.value), 1e-4 * abs(write.value - write.before)):
         return "confirmed"
+    if sent.status == UNKNOWN and value == write.before:
+        return "lost"
     if sent.status != UNKNOWN and not sent.status.startswith("Good"):
         return "refused"
+    if miss <= resolution:
+        return "rounded"
     if value == write.before:
-        return (
-            "lost" if sent.status == UNKNOWN else "clamped" if at_clamp or sent.status == "GoodClamped" else "ignored"
-        )
+        return "clamped" if at_clamp or sent.status == "GoodClamped" else "ignored"
     return "clamped" if min(write.before, write.value) < value < max(write.before, write.value) else "overridden"

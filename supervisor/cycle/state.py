@@ -10,7 +10,7 @@ from supervisor.events import Note
 from supervisor.strategies.interface import Proposal
 
 Mode = Literal["advising", "standby", "off", "active", "holding", "shed"]
-Outcome = Literal["confirmed", "clamped", "ignored", "overridden", "refused", "lost"]
+Outcome = Literal["confirmed", "rounded", "clamped", "ignored", "overridden", "refused", "lost"]
 Readings = Mapping[str, Reading]
 UNKNOWN = "Unknown"  # the status of a write whose answer never came
 
@@ -59,6 +59,9 @@ class Clamp:
     side: Literal["min", "max"]
     until: int  # a cycle
 
+    def refuted_by(self, value: float) -> bool:
+        return value > self.value if self.side == "max" else value < self.value
+
 
 @dataclass(frozen=True)
 class State:
@@ -69,6 +72,7 @@ class State:
     quiet: int = 0  # reads in a row in which nobody else moved the heartbeat
     beat: float | None = None  # the heartbeat that we expect to read
     ours: bool = False  # whether we wrote it
+    replaced: float | None = None  # what it held before that write, until the write shows
     rival: bool = False
     enabled: bool | None = None  # the last good reading of enable
     held_since: float | None = None
@@ -77,7 +81,7 @@ class State:
     tracks: dict[str, Track] = field(default_factory=dict)
     unsettled: tuple[Sent, ...] = ()
     clamps: dict[str, Clamp] = field(default_factory=dict)
-    write_fault: str | None = None  # lasts until a write takes effect, or none is needed
+    write_faults: dict[str, str] = field(default_factory=dict)  # each lasts until a write takes, or none is needed
     retry_at: int = 0
     beat_fault: str | None = None
     memory: Memory = field(default_factory=Memory)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from supervisor.cycle.encoding import next_beat
+from supervisor.cycle import heartbeat
 from supervisor.cycle.guard import Refused, admit
 from supervisor.cycle.loops import flag
 from supervisor.cycle.modes import Facts, Row, choose
@@ -11,7 +11,6 @@ from supervisor.cycle.observe import Observation, Observer, Trouble
 from supervisor.cycle.screen import screen
 from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
 from supervisor.errors import listing
-from supervisor.estimation.signals import number
 from supervisor.estimation.situation import Finished, Memory, Situation
 from supervisor.events import Event
 from supervisor.settings.setup import Setup
@@ -21,16 +20,8 @@ from supervisor.strategies.interface import Proposal
 
 MOVE_DROPPED = Event("move_dropped", "info", ("changed",))
 REREAD_ROLES = (
-    "enable",
-    "heartbeat",
-    "setpoint",
-    "remote",
-    "manual",
-    "low_limit",
-    "high_limit",
-    "windup_low",
-    "windup_high",
-)
+    "enable", "heartbeat", "setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high",
+)  # fmt: skip
 
 
 class Cycle:
@@ -77,12 +68,8 @@ class Cycle:
         writes = self._admit(seen, proposal, troubles)
         linked = not any(trouble.cause == "link" for trouble in troubles)
         changed = self._changed(seen, again) if linked else []
-        if (
-            self._handshake
-            and "heartbeat" in changed
-            and not isinstance(beat := number(again.readings.get("heartbeat")), str)
-        ):
-            state = replace(state, beat=beat, ours=False, quiet=0, rival=True)
+        if self._handshake and "heartbeat" in changed:
+            state, _ = heartbeat.hear(state, again.readings.get("heartbeat"), counts=False)
         if self._handshake and "enable" in changed and flag(again.readings, "enable") is False:
             seen, state = replace(seen, enable=False), replace(state, enabled=False, shed=False)
 
@@ -96,16 +83,15 @@ class Cycle:
             settings = [self._tags[key].setting for key in changed]
             writes, reason = (), f"the move was dropped: {listing(settings)} changed while it was worked out"
             notes.append(MOVE_DROPPED(reason, changed=settings))
-        elif not writes:
-            state = replace(state, write_fault=None)
+        elif state.write_faults:
+            state = self._excuse(state, writes)
 
         messages: dict[str, float | str] = {}
         if linked and row.mode != "standby" and not state.rival:  # the screen then belongs to the other writer
             advice = proposal.target if proposal and not troubles else {}
             messages = screen(self._setup, seen.scan.readings, row.code, reason, advice)
         if row.beats and linked and self._handshake and state.beat is not None:
-            messages["heartbeat"], seed = next_beat(state.beat, seen.scan.readings["heartbeat"].type, state.seed)
-            state = replace(state, seed=seed)
+            state, messages["heartbeat"] = heartbeat.advance(state, seen.scan.readings["heartbeat"].type)
         request = proposal.request if proposal and not state.busy else None
         decision = Decision(
             cycle=state.cycle,
@@ -139,12 +125,7 @@ class Cycle:
         state = replace(state, unsettled=(*state.unsettled, *sent))
         if "heartbeat" not in decision.messages:
             return state
-        status = statuses.get("heartbeat", UNKNOWN)
-        if status.startswith("Good"):
-            return replace(state, beat=float(decision.messages["heartbeat"]), ours=True, beat_fault=None)
-        if status == UNKNOWN:
-            return replace(state, beat=None, ours=False, quiet=0)
-        return replace(state, beat_fault=f"the DCS refused the heartbeat with {status}")
+        return heartbeat.answered(state, float(decision.messages["heartbeat"]), statuses.get("heartbeat", UNKNOWN))
 
     @staticmethod
     def deliver(state: State, finished: Finished) -> State:
@@ -156,9 +137,17 @@ class Cycle:
         state, troubles = seen.state, list(seen.troubles)
         if state.beat_fault:
             troubles.append(Trouble("handshake", state.beat_fault))
-        if state.write_fault and state.cycle < state.retry_at:
-            troubles.append(Trouble("write", state.write_fault))
+        if state.cycle < state.retry_at:
+            troubles += [Trouble("write", text) for text in state.write_faults.values()]
         return troubles
+
+    def _excuse(self, state: State, writes: tuple[Write, ...]) -> State:
+        """A set-point that has its turn and needs no write is no longer at fault."""
+        setpoints, moving = self._setup.settings.setpoints, {write.name for write in writes}
+        faults = state.write_faults.items()
+        return replace(
+            state, write_faults={n: text for n, text in faults if n in moving or state.cycle % setpoints[n].every}
+        )
 
     def _admit(self, seen: Observation, proposal: Proposal | None, troubles: list[Trouble]) -> tuple[Write, ...]:
         if proposal is None or proposal.hold:
@@ -166,7 +155,7 @@ class Cycle:
                 troubles.append(Trouble("solver", proposal.reason if proposal else "the solver gave no answer"))
             return ()
         try:
-            return admit(self._setup, proposal.moves, seen.loops, seen.scan.readings, seen.state.cycle)
+            return admit(self._setup, proposal.moves, seen.scan.readings, seen.state.cycle)
         except Refused as refusal:
             troubles.append(Trouble("guard", str(refusal)))
             return ()
@@ -198,7 +187,7 @@ class Cycle:
         # A retry of a refused write, or listening after a reconnect, does not end a hold.
         if row.mode == "holding" and state.enabled is not False:
             return time if state.held_since is None else state.held_since
-        if (row.mode == "active" and state.write_fault) or (row.mode == "standby" and not state.rival):
+        if (row.mode == "active" and state.write_faults) or (row.mode == "standby" and not state.rival):
             return state.held_since
         return None
 
@@ -225,10 +214,12 @@ class Cycle:
     def _changed(self, seen: Observation, again: Scan) -> list[str]:
         """The keys whose value or quality differs in the second read."""
         # In manual a DCS lets the set-point track the measurement, and no move depends on it.
-        tracking = {
-            tag_key("setpoint", name)
-            for name, loop in seen.loops.items()
-            if loop.mode == "manual" and self._setup.valves[name] != name
-        }
+        valves = self._setup.valves
+        idle = {tag_key("setpoint", n) for n, loop in seen.loops.items() if loop.mode == "manual" and valves[n] != n}
         first, second = seen.scan.readings, again.readings
-        return [key for key in self.reread if key not in tracking and first.get(key, ())[:2] != second.get(key, ())[:2]]
+        # As text, so that NaN equals itself.
+        return [
+            key
+            for key in self.reread
+            if key not in idle and repr(first.get(key, ())[:2]) != repr(second.get(key, ())[:2])
+        ]

@@ -20,6 +20,7 @@ FEWEST_CYCLES = 10  # between summaries and between reminders, however long the 
 
 OUTCOMES = {
     "confirmed": "read back as written",
+    "rounded": "read back nearly as written",
     "clamped": "was cut short by the DCS",
     "ignored": "was accepted by the DCS, but changed nothing",
     "overridden": "was replaced by someone else's value",
@@ -46,7 +47,7 @@ class Narrator:
     def cycle(self, setup: Setup, decision: Decision, conditions: list[Note], seconds: float) -> Iterator[Note]:
         every = max(setup.settings.monitor.summary_every, FEWEST_CYCLES * setup.period)
         last, self._last = self._last, decision
-        yield from (_unconfirmed(one) for one in decision.settled if one.outcome != "confirmed")
+        yield from (_unconfirmed(one) for one in decision.settled if one.outcome not in ("confirmed", "rounded"))
         yield from self._conditions(decision, conditions, every)
         if last is None or decision.mode != last.mode:
             yield MODE(decision.reason, mode=decision.mode, previous=last and last.mode)

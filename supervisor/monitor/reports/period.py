@@ -206,7 +206,7 @@ class PeriodReport:
         title = "Holds" if len(self._holds) <= MOST_HOLDS else f"The {MOST_HOLDS} longest of {len(self._holds)} holds"
         yield title, ["Began", "Lasted", "Cause", "Reason"], holds
         writes = [
-            [name, outcome if outcome in ("confirmed", "accepted") else Abnormal(outcome), count]
+            [name, outcome if outcome in ("confirmed", "rounded", "accepted") else Abnormal(outcome), count]
             for (name, outcome), count in sorted(self._writes.items())
         ]
         yield "Writes", ["Set-point", "Outcome", "Count"], writes
