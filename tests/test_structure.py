@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import unit
 
+from supervisor.design import summary
 from supervisor.design.fragment import fragment
 from supervisor.design.periods import make_periods
 from supervisor.design.structure import select
@@ -359,3 +360,34 @@ def test_the_fragment_quotes_awkward_names_and_loads_as_it_is(tmp_path):
     pasted = load(config, ["supervisor.period=1"])
     pasted.require_cycle()
     assert pasted.valves == {"T [°C]": "valve.1"}
+
+
+# The best dose lies just under a curved ceiling, so the best straight law on a grid is a chord that passes it.
+CEILING = """
+    m = Model("ceiling")
+    feed = m.disturbance("feed", 0, deviation=1)
+    dose, x = m.input("dose", 0, min=-5, max=5), m.state("x", 0.6, max=1, domain=(0.5, None))
+    m.derivative(x, 1 + dose - 0.1 * feed**2 - x)
+    m.maximize(dose)
+"""
+DOSED = "[measurements.feed]\n[measurements.x]\n[setpoints.dose]\nmax_step = 0.1\n[design]\npoints = 4\n"
+
+
+def test_laws_that_fail_between_the_points_name_the_cure_and_the_configured_loops_get_it(tmp_path):
+    config = unit(tmp_path, CEILING, DOSED)
+    setup, ranking, covered = load(config), study(config), study(config, "design.cover=true")
+    chord = ranking.holding(["dose"])
+    assert chord.laws.listed()["dose"] == pytest.approx([0.1 / 9, 0], abs=1e-6)
+    assert not chord.usable and "design.cover = true" in chord.message
+    assert "design.cover = true" in summary.gaps(ranking)[0] and not summary.gaps(covered)
+    pasted = tomllib.loads(list(summary.fragments(setup, ranking).values())[-1])["policy"]["laws"]["dose"]
+    for constant, slope in (pasted, covered.holding(["dose"]).laws.listed()["dose"]):
+        feed = np.linspace(-1, 1, 2001)
+        assert (constant + slope * feed - 0.1 * feed**2).max() == pytest.approx(0, abs=1e-6)
+
+
+def test_a_new_set_point_on_its_limit_gets_a_range_that_reaches_the_first_guess_inside_the_domain(tmp_path):
+    config = unit(tmp_path, CEILING, DOSED)
+    new = tomllib.loads(fragment(load(config), study(config).recommended))["setpoints"]["x"]
+    assert 0.5 < new["min"] < 0.6 and new["max"] == 1
+    assert 50 < (1 - 0.6) / new["max_step"] < 100

@@ -25,6 +25,7 @@ Held = tuple[str, ...]
 MOST_COEFFICIENTS = 300
 MOST_CUTS = 40  # worst cases added to the periods, for one structure
 BEYOND = np.array([1 / 16, 1 / 4, 1])  # shares of the way from a worst case to the edge of the box
+CURE = "design.cover = true looks for laws that keep the limits between the grid's points too"
 REASONS = {
     **{str(status): words for status, words in EXPLANATIONS.items()},
     "infeasible": "no laws were found that keep every limit in every period",
@@ -68,7 +69,7 @@ class Appraiser:
         cover: bool = False,
     ) -> None:
         self.periods, self.form, self._ranges = periods, form, ranges
-        self._cover = cover or periods.kind == "sample"
+        self.covers = cover or periods.kind == "sample"
         if len(free) * form.size > MOST_COEFFICIENTS:
             raise InputError(
                 f"{len(free)} laws of {form.size} coefficients are more than the limit of {MOST_COEFFICIENTS}; "
@@ -104,17 +105,19 @@ class Appraiser:
         solution = self._solve(self._problem(held), self.bound.x)
         return {"optimal": solution.cost, "infeasible": inf}.get(solution.status, -inf)
 
-    def appraise(self, held: Held, cutoff: float = inf) -> Structure:
-        """A structure that costs more than `cutoff` gets its cost only."""
+    def appraise(self, held: Held, cutoff: float = inf, cover: bool = False) -> Structure:
+        """A structure that costs more than `cutoff` gets its cost only. `cover` is as above, for this one alone."""
         if not self.independent(held):
             return Structure(held, "singular", REASONS["singular"])
-        problem, start = self._problem(held), self.bound.x
+        problem, start, cover = self._problem(held), self.bound.x, cover or self.covers
         for _ in range(1 + MOST_CUTS):
             solution = self._solve(problem, start)
             structure = self._describe(problem, solution, cutoff)
             found = structure.flexibility
-            if not self._cover or found is None or found.enough:
+            if found is None or found.enough:
                 break
+            if not cover:
+                return replace(structure, message=f"{structure.message}; {CURE}")
             # Where the laws fail joins the periods, with no weight, until they cover the box.
             cuts = np.outer(found.index + (1 - found.index) * BEYOND, found.ray)
             assert structure.laws is not None

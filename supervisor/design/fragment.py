@@ -3,11 +3,12 @@
 import json
 import re
 from collections.abc import Iterator
+from math import isfinite
 
 from supervisor.design.appraisal import Structure
 from supervisor.settings.setup import Setup
 
-STEPS = 100  # cycles for a new set-point to cross its range: a start, for the engineer to judge
+STEPS = 100  # cycles for a new set-point to cross its working range: a start, for the engineer to judge
 
 
 def fragment(setup: Setup, structure: Structure) -> str | None:
@@ -42,13 +43,21 @@ def _loop_changes(setup: Setup, structure: Structure) -> Iterator[str]:
 
 
 def _setpoint(setup: Setup, structure: Structure, name: str) -> Iterator[str]:
-    variable, (low, high) = setup.model.variables[name], structure.spans[name]
-    margin = max(0.1 * (high - low), 0.01 * max(abs(low), abs(high))) or 1.0
-    low, high = max(_rounded(low - margin, 4), variable.min), min(_rounded(high + margin, 4), variable.max)
+    variable = setup.model.variables[name]
+    # The plant has to get to the law from where it is, and the model's first guess is the best hint of that.
+    places = (*structure.spans[name], min(max(variable.value, variable.min), variable.max))
+    low, high = min(places), max(places)
+    margin = max(0.5 * (high - low), 0.1 * max(abs(low), abs(high))) or 1.0
+    low = max(_rounded(low - margin, 3), variable.min, (low + variable.domain[0]) / 2)
+    high = min(_rounded(high + margin, 3), variable.max, (high + variable.domain[1]) / 2)
+    step = _rounded((high - low or margin) / STEPS, 2)
     yield f"[setpoints.{_key(name)}]  # add its node, and judge min, max and max_step"
     if name in structure.pairing:
         yield f"manipulates = {_text(structure.pairing[name].manipulates)}"
-    yield from (f"min = {low!r}", f"max = {high!r}", f"max_step = {_rounded((high - low or margin) / STEPS, 2)!r}")
+        yield "# lag = ...  # that loop's closed-loop time constant in seconds, which no steady-state study can tell"
+    for key, limit, guess in (("min", variable.min, low), ("max", variable.max, high)):
+        yield f"{key} = {limit!r}" if isfinite(limit) else f"{key} = {_rounded(guess, 10)!r}  # the model has no {key}"
+    yield f"max_step = {step!r}"
 
 
 def _rounded(value: float, digits: int) -> float:

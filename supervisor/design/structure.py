@@ -34,6 +34,8 @@ class Ranking:
     possible: int
     solves: int
     pruned: bool
+    covered: bool  # whether laws had to keep the limits between the periods too
+    present: Structure | None  # the configured loops, with such laws if the ranked ones fail there
 
     @property
     def recommended(self) -> Structure | None:
@@ -81,10 +83,14 @@ def rank(
     wanted = tuple(name for name in candidates if name in also)
     if len(wanted) == size and all(one.held != wanted for one in structures):
         structures = ranked([*structures, appraiser.appraise(wanted)], candidates)
+    present = next((one for one in structures if one.held == wanted), None)
+    if present and present.laws and not present.usable and not appraiser.covers:
+        present = appraiser.appraise(wanted, cover=True)
     first = next((one for one in structures if one.usable), None)
     structures.sort(key=lambda one: one is not first)
     bound = appraiser.ensemble.objective(appraiser.bound.cost)
-    return Ranking(bound, structures, appraiser.periods, appraiser.form, possible, solves, pruned)
+    periods, form = appraiser.periods, appraiser.form
+    return Ranking(bound, structures, periods, form, possible, solves, pruned, appraiser.covers, present)
 
 
 def select(
@@ -106,5 +112,5 @@ def select(
         progress(done, comb(len(candidates), len(free)))
 
     advance(0)
-    appraiser = Appraiser(model, free, candidates, periods, form, design.ranges)
+    appraiser = Appraiser(model, free, candidates, periods, form, design.ranges, design.cover)
     return rank(appraiser, candidates, design, processes, advance, tuple(settings.setpoints))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from supervisor.design.appraisal import Structure
+from supervisor.design.appraisal import CURE, Structure
 from supervisor.design.flexibility import Flexibility
 from supervisor.design.fragment import fragment
 from supervisor.design.structure import Ranking
@@ -73,10 +73,19 @@ def refusals(ranking: Ranking) -> list[str]:
     return [f"Refused: {listing(names)}: {reason}." for reason, names in reasons.items()]
 
 
+def gaps(ranking: Ranking) -> list[str]:
+    """A sentence, if any structure fails only for want of more periods."""
+    count = sum(one.laws is not None and not one.usable for one in ranking.structures)
+    if ranking.covered or not count:
+        return []
+    which = "1 structure fails" if count == 1 else f"{count} structures fail"
+    return [f"{which} only between the periods. Setting {CURE}."]
+
+
 def verdict(setup: Setup, ranking: Ranking) -> str:
     best = ranking.recommended
     if best is None or best.laws is None or best.flexibility is None:
-        cure = "more --points, " * any(one.laws for one in ranking.structures)
+        cure = "design.cover = true, " * bool(gaps(ranking))
         return f"No structure keeps every limit over the whole range. Try {cure}a higher --order, or more candidates."
     ranges = setup.settings.design.ranges
     laws = [
@@ -93,10 +102,13 @@ def verdict(setup: Setup, ranking: Ranking) -> str:
 
 def fragments(setup: Setup, ranking: Ranking) -> dict[str, str]:
     """Settings to paste, by title."""
-    best, present = ranking.recommended, ranking.holding(setup.valves)
+    best, present = ranking.recommended, ranking.present
     choices = {"Settings for the recommended structure": best}
-    if present is not best:
-        choices["Or, to keep the loops as they are configured"] = present
+    if present and present is not best:
+        title = f"{'Or, to' if best else 'To'} keep the loops as they are configured"
+        if present is not ranking.holding(present.held):
+            title += f", with laws that cover the whole range at a loss of {present.loss:.4g}"
+        choices[title] = present
     return {
         f"{title} ({label(one)}):": text for title, one in choices.items() if one and (text := fragment(setup, one))
     }

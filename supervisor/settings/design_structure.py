@@ -19,6 +19,7 @@ MOST_PERIODS = MOST_POINTS**2
 class StructureSettings(Table):
     order: Annotated[int, Field(ge=0, le=HIGHEST_ORDER)] = 1
     points: Annotated[int, Field(ge=2, le=MOST_POINTS)] | None = None
+    cover: bool = False
     samples: Annotated[int, Field(ge=10, le=MOST_PERIODS)] = 200
     seed: Annotated[int, Field(ge=0)] = 0
     ranges: dict[str, Positive] = Field(default_factory=dict)

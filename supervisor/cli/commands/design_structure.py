@@ -74,8 +74,7 @@ def _records(setup: "Setup", days: float) -> "History":
 def _as_json(setup: "Setup", ranking: "Ranking") -> dict[str, Any]:
     from supervisor.design.fragment import fragment
 
-    best, periods = ranking.recommended, ranking.periods
-    present = ranking.holding(setup.valves)
+    best, present, periods = ranking.recommended, ranking.present, ranking.periods
     return {
         "status": "optimal" if best else "infeasible",
         "unit": setup.model.objective_unit,
@@ -114,6 +113,7 @@ def _show(setup: "Setup", ranking: "Ranking") -> None:
     show(
         summary.scope(setup, ranking),
         *([table(summary.headings(setup), rows)] if rows else []),
+        *summary.gaps(ranking),
         *summary.refusals(ranking),
         summary.verdict(setup, ranking),
     )

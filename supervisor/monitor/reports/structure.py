@@ -37,7 +37,7 @@ def structure_report(setup: Setup, ranking: Ranking) -> Document:
     document.table(
         summary.headings(setup), [row if one.usable else [*row[:-1], Abnormal(row[-1])] for row, one in rows]
     )
-    for sentence in summary.refusals(ranking):
+    for sentence in (*summary.gaps(ranking), *summary.refusals(ranking)):
         document.text(sentence)
     if best and best.laws:
         document.heading("The recommended laws")
