@@ -167,3 +167,23 @@ def test_the_mismatched_reactor_gets_there_through_noise():
     seeds = [f"emulator.scenarios.noisy.seed={seed}" for seed in range(10)]
     finals = [simulate("williams-otto-mismatch", "rte", seed, scenario="noisy").final_objective for seed in seeds]
     assert sum(final >= 189 for final in finals) >= 9, finals
+
+
+def doubted(folder, plant):
+    """z checks a and b, so y can be singled out."""
+    tags = TAGS.replace("y = {}", "y.sigma = 0.05").replace("z = {}", "z.sigma = 0.05")
+    return mismatched(folder, HILL % (FLAT, "a + 2 * b"), HILL % (plant, "a + 2 * b"), tags)
+
+
+def test_a_suspect_that_probing_needs_names_the_cure(tmp_path):
+    run = record(doubted(tmp_path, f"{FLAT} + 2"), "rte", until=300)
+    said = [note.message for one in run.decisions for note in one.notes if note.event == "sensor_suspect"]
+    assert "raise measurements.y.sigma" in said[-1]
+
+
+def test_a_sensor_that_falls_under_suspicion_during_a_round_makes_no_slope(tmp_path):
+    fault = f"{RUN}.sensors.y={{bias = 0.1, drift = 2e-5}}"
+    run = record(doubted(tmp_path, FLAT), "rte", fault, until=5000)
+    assert run.events("probe_started")[0][0] < run.events("sensor_suspect")[0][0]
+    assert ends(run)[0] == "sensor"
+    assert (run.final["a"], run.final["b"]) == approx((4, 3), abs=1e-3)

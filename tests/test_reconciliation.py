@@ -153,3 +153,8 @@ def test_bad_settings_are_named(setting, words):
 def test_probing_needs_something_to_observe():
     with pytest.raises(InputError, match="needs a measurement"):
         load("williams-otto-mismatch", ["measurements={Fa = {}}", "emulator.scenarios={}"])
+
+
+def test_a_reading_in_the_wrong_unit_is_remarked_on_even_if_nothing_contradicts_it():
+    wrong, right = (run("rto-supervisor", "estimate", "williams-otto", f"--at=Fb={Fb}").stdout for Fb in (45, 4.5))
+    assert "Beyond the limits: Fb = 45 (max" in wrong and "Beyond" not in right

@@ -91,6 +91,13 @@ class Prober:
     def learn(self, situation: Situation, basis: Basis, here: Steady, sample: Trial, memory: Memory) -> None:
         """Each steady window. `here` is the model's steady state, and `sample` how the plant differs from it."""
         campaign = self._load(situation, memory)
+        # Trials with and without a sensor differ by its whole error, which would pass for a slope.
+        campaign.samples = [one for one in campaign.samples if one["suspects"] == sample["suspects"]]
+        if campaign.base is not None and (changed := sorted({*campaign.base["suspects"]} ^ {*sample["suspects"]})):
+            why = f"probing is broken off: the verdict on the sensor of {listing(changed)} has changed"
+            basis.notes.append(PROBING_ENDED(why, cause="sensor"))
+            memory.working["probing.campaign"] = vars(Campaign(situation.time))
+            return
         # A probe that breaks a limit is not dwelt on.
         hurried = bool(campaign.queue) and not sample["kept"] and situation.time > campaign.began + self._window
         if not situation.in_control or (situation.time - campaign.since < SETTLING * self._window and not hurried):

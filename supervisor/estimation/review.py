@@ -97,6 +97,7 @@ class Review:
         return {
             "s": _means(survey),
             "manual": sorted(situation.manual),
+            "suspects": sorted(faulty.keys() & set(names)),
             "plant": self._model.sense * objective,
             "kept": kept,
             "gaps": gaps | {OBJECTIVE: [objective - here.objective, float(error)]},

@@ -49,11 +49,15 @@ class Validation:
         return self._reconciler(situation.manual).reconcile(steady, ideal).errors
 
     def notes(self, found: Reconciled, memory: Memory) -> Iterator[Note]:
+        probing = self._operation.setup.settings.estimation.modifiers == "gradient"
         for name, error in self.errors(memory).items():
-            size = f"{abs(error):.4g} {self._operation.model.variables[name].unit}".rstrip()
+            variable = self._operation.model.variables[name]
+            size = f"{abs(error):.4g} {variable.unit}".rstrip()
+            cure = f"; probing learns nothing from it, so if it is the model that errs, raise measurements.{name}.sigma"
+            cure *= probing and variable.kind in ("state", "algebraic", "output")
             yield SENSOR_SUSPECT(
                 f"the sensor of {name} reads {size} too {'high' if error > 0 else 'low'}, "
-                "by the model and the other measurements",
+                f"by the model and the other measurements{cure}",
                 name=name,
                 error=error,
             )
@@ -76,5 +80,6 @@ class Validation:
 def blame(found: Reconciled) -> str:
     """For a failed global test that isolates no sensor."""
     if found.verdict == "ambiguous":
-        return f"the fault is in the model or among {listing(found.suspects)}, which the data cannot tell apart"
+        sensors = f"{'the sensor of' if len(found.suspects) == 1 else 'the sensors of'} {listing(found.suspects)}"
+        return f"the fault is in the model or in {sensors}, and there are too few readings to tell which"
     return "no faulty sensor explains it, so the model is wrong or a sigma is too small"

@@ -74,7 +74,24 @@ def _show(model: "CompiledModel", readings: dict[str, float], snapshot: "Snapsho
         table(("Measurement", "Read", "Reconciled", "Unit", "Sigma", "Score", ""), read),
         *([table(("Estimated", "Value", "Standard error", "Unit"), estimated)] if estimated else []),
         *([loose] if snapshot.unidentified else []),
+        *_implausible(model, readings, snapshot),
     )
+
+
+def _implausible(model: "CompiledModel", readings: dict[str, float], snapshot: "Snapshot") -> list[str]:
+    """Readings in the wrong unit can agree perfectly with a plant that could not exist."""
+    values, errors = model.named(snapshot.found.steady.values), snapshot.errors | snapshot.found.sigmas
+    beyond = [
+        f"{one.variable} = {values[one.variable]:.6g} ({one.side} {one.value:g})"
+        for one in model.limits
+        if one.variable in errors and one.sign * (values[one.variable] - one.value) > 3 * errors[one.variable]
+    ]
+    impossible = [
+        name for name, value in readings.items() if not (ends := model.variables[name].domain)[0] <= value <= ends[1]
+    ]
+    remarks = {"Read outside the model's domain": impossible, "Beyond the limits": beyond}
+    lines = [f"{title}: {listing(names)}." for title, names in remarks.items() if names]
+    return [" ".join([*lines, "Readings are in the model's units, with no scale or offset."])] if lines else []
 
 
 def _verdict(found: "Reconciled") -> str:
