@@ -213,3 +213,20 @@ def test_with_no_usable_structure_the_status_is_1(tmp_path):
 def test_what_cannot_be_studied_is_explained(tmp_path, model, override, error, words):
     with pytest.raises(error, match=words):
         ranked(unit(tmp_path, model), override)
+
+
+def test_the_configured_loops_get_margins_of_their_own_however_far_down_they_rank(tmp_path):
+    model = """
+        m = Model("lag")
+        d, u = m.disturbance("d", 0, deviation=1), m.input("u", 0, min=-9, max=9)
+        x = m.state("x", 0, max=2)
+        m.derivative(x, u + 0.5 * d - x)
+        m.output("y", x + d)
+        m.maximize(x)
+    """
+    loops = '[measurements.x]\n[setpoints.y]\nmanipulates = "u"\nmin = -9\nmax = 9\nmax_step = 1\n'
+    study = "rto-supervisor", "design", "backoff", unit(tmp_path, model, loops), "--refine=1"
+    found, printed = run_json(*study), run(*study).stdout
+    assert "x.max" not in found["margins"] and found["present_margins"]["x.max"] == pytest.approx(1)
+    assert "as configured" in printed and "Only once the loops are changed to x by u" in printed
+    assert tomllib.loads(printed[printed.rindex("[backoff") :])["backoff"]["fixed"]["x.max"] == pytest.approx(1)

@@ -158,3 +158,12 @@ def test_probing_needs_something_to_observe():
 def test_a_reading_in_the_wrong_unit_is_remarked_on_even_if_nothing_contradicts_it():
     wrong, right = (run("rto-supervisor", "estimate", "williams-otto", f"--at=Fb={Fb}").stdout for Fb in (45, 4.5))
     assert "Beyond the limits: Fb = 45 (max" in wrong and "Beyond" not in right
+
+
+def test_a_disturbance_read_as_zero_is_not_taken_to_be_exact(tmp_path):
+    model = """
+        m = Model("outside")
+        air, u = m.disturbance("air", 0, deviation=10), m.input("u", 20, min=0, max=50)
+        m.minimize(m.output("T", air + u))
+    """
+    assert reconcile(unit(tmp_path, model), {"air": 0.0, "u": 20, "T": 20}).found.sigmas["air"] == approx(0.1)

@@ -51,6 +51,12 @@ class BackoffStudy:
         self.penalty = penalty = Penalty(setup, list(self.amplitudes))
         self._modes = HeldModes(penalty.model, penalty.optimum.values, penalty.sizes, penalty.inputs, self.candidates)
         self.response = self._response(frequencies(self._modes(), design.shortest_period))
+        loops = {name: valve for name, valve in setup.valves.items() if name != valve}
+        self.loops = (set(loops), set(loops.values())) if setup.valves else None
+
+    def configured(self, one: Assessment) -> bool:
+        """Whether these are the loops under `[setpoints]`."""
+        return (set(one.structure.controlled), set(one.structure.manipulated)) == self.loops
 
     def structures(self) -> Iterator[Structure]:
         inputs = self.penalty.inputs
@@ -104,10 +110,10 @@ class BackoffStudy:
         return ""
 
     def _leaders(self, screened: list[Assessment], count: int) -> Iterator[Assessment]:
-        """The best `count`; if some are unstable, also the next that are not; and the open loop, to compare."""
+        """The best `count`; if some are unstable, also the next that are not; and the open and configured loops."""
         stable = 0
         for place, one in enumerate(one for one in screened if one.status != "singular"):
-            wanted = place < count or not one.structure.controlled
+            wanted = place < count or not one.structure.controlled or self.configured(one)
             if wanted or (stable < count and place < PATIENCE * count and one.status == "screened"):
                 self._examine(one)
                 stable += not one.unstable

@@ -13,6 +13,7 @@ from supervisor.errors import listing
 
 Rows = tuple[Sequence[str], list[Sequence[Any]]]  # headings, then rows
 Part = str | Rows
+KEEP = "To keep these margins on line, add this to the configuration:"
 
 
 def label(one: Assessment) -> str:
@@ -34,6 +35,24 @@ def fragment(margins: Mapping[str, float]) -> str:
     return "\n".join(["[backoff.fixed]", *lines])
 
 
+def present(study: BackoffStudy, ranking: list[Assessment]) -> Assessment | None:
+    """The configured loops, if they have margins that a real controller could come close to."""
+    return recommended([one for one in ranking if study.configured(one)])
+
+
+def offers(study: BackoffStudy, ranking: list[Assessment]) -> dict[str, dict[str, float]]:
+    """Margins to paste, under the words that introduce them. They hold only for the loops that they were found for."""
+    best, now = recommended(ranking), present(study, ranking)
+    if best is None:
+        return {}
+    if best is now or study.loops is None:
+        return {KEEP: study.penalty.named(best.margins)}
+    found = {f"Only once the loops are changed to {label(best)}, add this to the configuration:": best}
+    if now:
+        found[f"For the loops as they are configured ({label(now)}), add this instead:"] = now
+    return {words: study.penalty.named(one.margins) for words, one in found.items()}
+
+
 def ranking_account(study: BackoffStudy, ranking: list[Assessment], listed: int) -> list[Part]:
     """The first `listed` structures and any other that was refined, then the margins of the one to use."""
     penalty, band = study.penalty, study.response.band
@@ -46,10 +65,10 @@ def ranking_account(study: BackoffStudy, ranking: list[Assessment], listed: int)
             ", ".join(one.structure.controlled) or "(open loop)",
             ", ".join(one.structure.manipulated),
             *(_rounded(figure) for figure in (one.nonlinear, one.linear, one.quadratic)),
-            _remark(one),
+            _remark(one, study.configured(one)),
         )
         for place, one in enumerate(ranking, 1)
-        if place <= listed or one.status == "optimal" or not one.structure.controlled
+        if place <= listed or one.status == "optimal" or not one.structure.controlled or study.configured(one)
     ]
     parts: list[Part] = [
         f"{_nominal(penalty)} Against {waves}, {periods}, {usable} of {len(ranking)} structures can keep the limits."
@@ -131,8 +150,8 @@ def _assumptions(study: OperatingPointStudy, point: OperatingPoint) -> str:
     return f"The plant is disturbed by {noises}. The feedback {seen}.{ideal}"
 
 
-def _remark(one: Assessment) -> str:
-    remarks = [one.message] if one.message else []
+def _remark(one: Assessment, configured: bool) -> str:
+    remarks = [text for text in ("as configured" * configured, one.message) if text]
     if one.unstable and one.structure.controlled:
         remarks.append(f"right-half-plane zero at {abs(one.unstable[0]):.3g} rad/s")
     elif one.unstable:

@@ -133,5 +133,10 @@ def _money(setup: Setup) -> str:
 
 def _pairs(structure: Structure) -> str:
     return ", ".join(
-        f"{name} by {pair.manipulates} ({pair.relative_gain:.3g})" for name, pair in structure.pairing.items()
+        f"{name} by {pair.manipulates} ({_gain(pair.relative_gain)})" for name, pair in structure.pairing.items()
     )
+
+
+def _gain(relative: float) -> str:
+    """Where loops share an integrator it is infinite, and the digits would be those of the leak."""
+    return f"{relative:.3g}" if abs(relative) < 1000 else f"{'over ' if relative > 0 else 'below -'}1000"

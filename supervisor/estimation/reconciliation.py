@@ -126,7 +126,8 @@ class Reconciler:
     ) -> Reconciled:
         """`doubts` widen the sigmas, for a plant not quite steady. `standing` are the suspects of last time."""
         sigmas = {
-            name: self._given.get(name) or DEFAULT_SIGMA * max(abs(value), 0.1 * self._sizes[name])
+            name: self._given.get(name)
+            or DEFAULT_SIGMA * max(abs(value), 0.1 * self._sizes[name], self._model.variables[name].deviation)
             for name, value in readings.items()
         }
         values = np.array([readings.get(name, 0.0) for name in self.observed])

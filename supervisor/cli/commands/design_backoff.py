@@ -42,7 +42,7 @@ def backoff(
 ) -> None:
     """Rank control structures by the cost of the back-off that each needs."""
     from supervisor.design.backoff import BackoffStudy, recommended
-    from supervisor.design.backoff_account import ranking_account
+    from supervisor.design.backoff_account import offers, present, ranking_account
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
@@ -50,7 +50,7 @@ def backoff(
         study = BackoffStudy(setup)
         ranking = study.rank(refine)
     best, parts = recommended(ranking), ranking_account(study, ranking, refine)
-    margins = study.penalty.named(best.margins) if best else {}
+    now = present(study, ranking)
     solved = any(one.status == "optimal" for one in ranking)
     if report:
         from supervisor.monitor.reports.backoff import ranking_report
@@ -63,11 +63,12 @@ def backoff(
                 **_nominal(study.penalty),
                 "frequencies": study.response.band,
                 "structures": [_row(study.penalty, one) for one in ranking],
-                "margins": margins if best else None,
+                "margins": best and study.penalty.named(best.margins),
+                "present_margins": now and study.penalty.named(now.margins),
             }
         )
     else:
-        _show(parts, margins)
+        _show(parts, offers(study, ranking))
     if not solved:
         raise typer.Exit(1)
 
@@ -81,7 +82,7 @@ def operating_point(
     as_json: AsJson = False,
 ) -> None:
     """Choose the backed-off operating point and the feedback gain together."""
-    from supervisor.design.backoff_account import point_account
+    from supervisor.design.backoff_account import KEEP, point_account
     from supervisor.design.operating_point import Infeasible, OperatingPointStudy
     from supervisor.settings.load import load
 
@@ -103,7 +104,7 @@ def operating_point(
     if as_json:
         emit(_point(study, point))
     else:
-        _show(parts, study.penalty.named(point.margins))
+        _show(parts, {KEEP: study.penalty.named(point.margins)})
 
 
 def _busy(doing: str) -> AbstractContextManager[Any]:
@@ -111,12 +112,13 @@ def _busy(doing: str) -> AbstractContextManager[Any]:
     return errors.status(doing) if errors.is_terminal else nullcontext()
 
 
-def _show(parts: "list[Part]", margins: dict[str, float]) -> None:
+def _show(parts: "list[Part]", offers: dict[str, dict[str, float]]) -> None:
     from supervisor.design.backoff_account import fragment
 
     show(*(part if isinstance(part, str) else table(*part) for part in parts))
-    if margins:
-        print(f"\nTo keep these margins on line, add this to the configuration:\n\n{fragment(margins)}")
+    for words, margins in offers.items():
+        if margins:
+            print(f"\n{words}\n\n{fragment(margins)}")
 
 
 def _nominal(penalty: "Penalty") -> dict[str, Any]:
