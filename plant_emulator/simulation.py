@@ -31,6 +31,7 @@ class Result:
     holds: int = 0
     reoptimisations: int = 0
     hold_reasons: dict[str, int] = field(default_factory=dict)  # the first few, with their counts
+    warnings: dict[str, str] = field(default_factory=dict)  # the first message of each warning event
 
     def close(self, dcs: Dcs) -> "Result":
         process = dcs.plant.process
@@ -42,6 +43,9 @@ class Result:
         self.cycles += 1
         self.writes += len(decision.writes)
         self.reoptimisations += decision.request is not None
+        for note in decision.notes:
+            if note.level in ("warning", "error"):
+                self.warnings.setdefault(note.event, f"at {decision.time:g} s, {note.message}")
         if decision.mode in ("holding", "shed"):
             self.holds += 1
             if decision.reason in self.hold_reasons or len(self.hold_reasons) < 5:

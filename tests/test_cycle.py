@@ -302,3 +302,45 @@ def test_refused_writes_shed_also_if_the_set_point_seldom_has_its_turn(tmp_path)
     table = TagTable(tmp_path, "setpoints.b.every=7").engage()
     misbehave(table, lambda value: (None, "BadNotWritable"))
     assert table.modes(20)[-1] == "shed"
+
+
+@pytest.mark.parametrize(
+    ("value", "measured", "mode"), [(-99, 5, "active"), (-101, 5, "holding"), (-1, 11, "holding"), (11, -1, "holding")]
+)
+def test_a_set_point_in_the_wrong_unit_is_not_ramped_to_its_limits(tmp_path, value, measured, mode):
+    table = TagTable(tmp_path, "measurements.b={}")
+    table.set("measurement:b", measured)
+    table.engage().set("setpoint:b", value)
+    decision = table.step()
+    assert (decision.mode, "scale and offset" in decision.reason) == (mode, mode == "holding")
+
+
+def test_writes_that_each_break_the_link_end_in_a_shed(table):
+    def lose(_):
+        table.session += 1
+        return None, None
+
+    misbehave(table, lose)
+    assert table.modes(14)[-1] == "shed"
+
+
+def test_an_enable_that_goes_bad_while_off_sheds(table):
+    table.set("enable", False)
+    table.step()
+    table.set("enable", True, "uncertain")
+    assert table.modes(7)[-1] == "shed"
+
+
+def test_an_adviser_leaves_the_screen_to_the_instance_in_control(table, tmp_path):
+    adviser = TagTable(tmp_path, "supervisor.mode=advisory", tags=table.tags)
+    adviser.step()
+    for _ in range(5):
+        table.step()
+        assert adviser.step().messages == {}
+    adviser.modes(6)
+    assert table.tags["status"].value == 1
+
+
+def test_a_step_below_one_count_is_a_fault(table):
+    table.tags["setpoint:a"] = Reading(5, type="Int16")
+    assert "could never move" in table.step().reason

@@ -5,8 +5,9 @@ import glob
 import os
 import resource
 import signal
+import sqlite3
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from itertools import pairwise
 
 import psutil
@@ -46,6 +47,11 @@ class Site:
         wait_for(lambda: len(self.daemon.all("cycle", mark)) >= count, self.daemon.tail)
         return self.daemon.all("cycle", mark)
 
+    def samples(self, count):
+        """The emulator reports four times a second."""
+        mark = len(self.emulator.events)
+        wait_for(lambda: len(self.emulator.all("sample", mark)) >= count)
+
     def between(self, start, end):
         return [write for write in safe_writes(self.emulator) if start <= write["time"] < end]
 
@@ -65,8 +71,7 @@ class Site:
         """Freeze the worker until a cycle is waiting on it, act, and let it go on."""
         worker = self.worker()
         worker.suspend()
-        count = len(self.emulator.all("sample"))
-        wait_for(lambda: len(self.emulator.all("sample")) > count + 2)
+        self.samples(3)
         act()
         mark = len(self.emulator.events)
         worker.resume()
@@ -336,3 +341,46 @@ def test_a_dcs_that_is_down_at_start_up_is_waited_for(tmp_path):
         assert "nothing is listening" in daemon.expect("cycle", lambda one: one["cycle"] > 3, mode="standby")["message"]
         with Emulator(config, port=port) as emulator:
             emulator.expect("write", role="setpoint")
+
+
+@slow
+def test_a_shed_that_a_full_disk_caused_survives_a_restart(site):
+    daemon = site.start("supervisor.shed_after=20")
+    resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+    daemon.expect("cycle", mode="shed")
+    assert daemon.stop() == 0
+    site.daemon = site.another(site.state)
+    assert {cycle["mode"] for cycle in site.cycles(8)} == {"shed"}
+
+
+@slow
+def test_a_deleted_journal_is_no_journal(site):
+    site.start()
+    (site.state / "journal.sqlite").unlink()
+    site.holds("the journal cannot be written")
+    assert not any(cycle["writes"] for cycle in site.cycles(5))
+
+
+@slow
+def test_the_operator_switches_off_while_a_slow_disk_records_the_move(site):
+    daemon = site.start()
+    with closing(sqlite3.connect(site.state / "journal.sqlite", timeout=30)) as database:
+        # The lock is taken while a cycle waits for its solver, so it is that cycle's record which is kept waiting.
+        mark = site.during_a_solve(lambda: database.execute("BEGIN IMMEDIATE"))
+        site.operate("RTO.Enable", False, "Boolean")
+        site.samples(2)
+    daemon.expect("cycle", mode="off")
+    assert not site.emulator.all("write", mark, role="setpoint")
+
+
+@slow
+def test_sigterm_on_a_silent_link_ends_an_adviser(tmp_path):
+    config, silent = mixer(tmp_path), faults('{fault = "silent-link", at = 0.1}')
+    with (
+        Emulator(config, silent) as emulator,
+        Daemon(config, emulator.url, tmp_path / "state", "supervisor.mode=advisory", "opcua.timeout=3") as daemon,
+    ):
+        daemon.expect("cycle", lambda one: one["target"], mode="advising")
+        emulator.go()
+        emulator.expect("sample", lambda one: one["time"] > 25)
+        assert daemon.stop() == 0

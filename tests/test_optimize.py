@@ -84,6 +84,19 @@ def test_the_limits_in_conflict_are_named_and_no_others(tmp_path):
     assert find_optimum(load(config), {"u": 11}).conflict == ("u.max", "u = 11")
 
 
+def test_a_limit_that_another_makes_idle_is_left_out_of_the_conflict(tmp_path):
+    text = """
+        m = Model("boilers")
+        a, b = m.input("a", 1, min=0, max=8), m.input("b", 1, min=0, max=5)
+        m.output("pressure", 1000 + a, max=1007)
+        m.output("steam", a + b, min=20)
+        m.minimize(a + b)
+    """
+    assert set(find_optimum(load(unit(tmp_path, text))).conflict) in (
+        {"steam.min", "b.max", name} for name in ("a.max", "pressure.max")
+    )
+
+
 def test_a_missing_limit_is_named(tmp_path):
     optimum = find_optimum(load(unit(tmp_path, 'm = Model("m")\nm.maximize(m.input("feed", 1, min=0))')))
     assert (optimum.status, optimum.message.split()[-1]) == ("unbounded", "feed")

@@ -132,4 +132,4 @@ def _holds(results: dict[str, "Result"]) -> list[str]:
         f"{name} held {figure(count)} times: {reason}"
         for name, run in results.items()
         for reason, count in run.hold_reasons.items()
-    ]
+    ] + [f"{name} warned {message}" for name, run in results.items() for message in run.warnings.values()]

@@ -1,11 +1,13 @@
 """From a set-point's tags to how far it may move."""
 
-from supervisor.cycle.encoding import NUMERIC
+from supervisor.cycle.encoding import INTEGERS, NUMERIC
 from supervisor.cycle.state import Clamp, Readings
 from supervisor.estimation.signals import number
 from supervisor.estimation.situation import Loop
 from supervisor.settings.setup import Setup
 from supervisor.settings.tags import Role, tag_key
+
+FAR_STEPS = 100
 
 
 class Unreadable(Exception):
@@ -46,6 +48,8 @@ def read_loop(setup: Setup, name: str, readings: Readings, cycle: int, clamp: Cl
     value = analogue("setpoint")
     if (kind := readings[tag_key("setpoint", name)].type) not in NUMERIC:
         raise Unreadable(f"the set-point {name} has the type {kind}, which is not a number")
+    if kind in INTEGERS and abs(settings.scale) > setup.steps[name]:
+        raise Unreadable(f"the max_step of {name} is less than one count of its {kind} tag, so it could never move")
     if switch("manual", False):
         return Loop(value, value, value, value, value, "manual", "its loop is in manual")
     if not switch("remote", True):
@@ -77,3 +81,17 @@ def read_loop(setup: Setup, name: str, readings: Readings, cycle: int, clamp: Cl
     step = setup.steps[name] if cycle % settings.every == 0 else 0.0
     down, up = (min(max(end, value - step), value + step) for end in (low, high))
     return Loop(value, low, high, down, up, "remote", restriction)
+
+
+def implausible(setup: Setup, name: str, loop: Loop, measured: float | None) -> str | None:
+    """A set-point in the wrong unit looks like one outside its limits, and would be ramped all the way there."""
+    own = setup.operated.variables[name]
+    outside = max(own.min - loop.value, loop.value - own.max)
+    if outside <= 0 or loop.mode == "manual":
+        return None
+    place = f"the set-point {name} reads {loop.value:g}, with limits of {own.min:g} to {own.max:g}"
+    if outside > max(own.max - own.min, FAR_STEPS * setup.steps[name]):
+        return f"{place}: too far out to be believed; check its node, scale and offset"
+    if measured is not None and (measured > own.max if loop.value < own.min else measured < own.min):
+        return f"{place}, but its measurement is {measured:g}, beyond the other one; check its node, scale and offset"
+    return None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from supervisor.cycle import heartbeat
-from supervisor.cycle.loops import Unreadable, flag, read_loop
+from supervisor.cycle.loops import Unreadable, flag, implausible, read_loop
 from supervisor.cycle.readback import settle
 from supervisor.cycle.state import Readings, Scan, Settled, State
 from supervisor.estimation.signals import check, number
@@ -53,6 +53,8 @@ class Observer:
         enable: bool | None = True
         if self._handshake:
             state, enable = self._shake_hands(state, scan.readings, troubles)
+        elif "heartbeat" in scan.readings:  # an adviser leaves the operator's screen to whoever is in control
+            state, _ = heartbeat.hear(state, scan.readings["heartbeat"])
         state = self._feel_pulse(state, scan.readings, time, troubles)
         state, settled = settle(self._setup, state, scan.readings)
         state, measured = self._measure(state, scan.readings, time, troubles, notes)
@@ -64,6 +66,8 @@ class Observer:
                 troubles.append(Trouble("input", str(error)))
                 continue
             loops[name] = loop
+            if doubt := implausible(self._setup, name, loop, measured.get(name)):
+                troubles.append(Trouble("input", doubt))
             if loop.restriction:
                 notes.append(SETPOINT_RESTRICTED(f"{name} is not free to move: {loop.restriction}", name=name))
             valve = self._setup.valves[name]
@@ -80,7 +84,7 @@ class Observer:
         enable = flag(readings, "enable")
         if isinstance(enable, str):
             troubles.append(Trouble("handshake", f"the enable tag {enable}"))
-            return state, None
+            return replace(state, enabled=None), None
         return replace(state, enabled=enable, shed=state.shed and enable), enable
 
     def _feel_pulse(self, state: State, readings: Readings, time: float, troubles: list[Trouble]) -> State:

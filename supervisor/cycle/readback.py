@@ -10,6 +10,11 @@ from supervisor.settings.tags import tag_key
 
 RETRY_CYCLES = 3  # the pause after a write that did not take
 CLAMP_CYCLES = 100  # how long a clamp is respected before it is tried again
+FAULTS = {
+    "refused": "the DCS refused the write to {name} with {status}",
+    "ignored": "the DCS accepted the write to {name}, but ignored it",
+    "lost": "the write to {name} got no answer, and had no effect",
+}
 ROUNDING = 0.1  # of max_step: a smaller miss is put down to the resolution of the DCS
 
 
@@ -33,12 +38,10 @@ def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple
         resolution = max(ROUNDING * setup.steps[name], setup.settings.setpoints[name].deadband or 0.0)
         outcome = _outcome(sent, value, at_clamp, resolution)
         settled.append(Settled(write, outcome, sent.status, value))
-        if outcome in ("refused", "ignored"):
-            faults[name], retry_at = (
-                f"the DCS {outcome} the write to {name}, with {sent.status}",
-                state.cycle + RETRY_CYCLES,
-            )
-        elif outcome != "lost":
+        if outcome in FAULTS:
+            faults[name] = FAULTS[outcome].format(name=name, status=sent.status)
+            retry_at = state.cycle + RETRY_CYCLES
+        else:
             faults.pop(name, None)
         if outcome == "clamped":
             clamps[name] = Clamp(value, side, state.cycle + CLAMP_CYCLES)

@@ -74,7 +74,7 @@ class State:
     ours: bool = False  # whether we wrote it
     replaced: float | None = None  # what it held before that write, until the write shows
     rival: bool = False
-    enabled: bool | None = None  # the last good reading of enable
+    enabled: bool | None = None  # as last read; it outlives a lost link
     held_since: float | None = None
     shed: bool = False
     pulse: tuple[object, float] | None = None  # its value, and when that last changed

@@ -113,7 +113,7 @@ class Cycle:
             cycle=state.cycle + 1,
             mode=row.mode,
             shed=state.shed or row.mode == "shed",
-            rival=state.rival and self._listening(state),
+            rival=state.rival and state.quiet <= self._setup.settings.handshake.listen_cycles,
             held_since=self._held_since(row, state, seen.time),
             busy=state.busy or request is not None,
         )
@@ -184,12 +184,12 @@ class Cycle:
         )
 
     def _held_since(self, row: Row, state: State, time: float) -> float | None:
-        # A retry of a refused write, or listening after a reconnect, does not end a hold.
-        if row.mode == "holding" and state.enabled is not False:
+        # A retry of a failed write, or listening after a reconnect, does not end a hold.
+        if state.enabled is False or state.rival or row.mode in ("advising", "shed"):
+            return None
+        if row.mode == "holding" or state.write_faults:
             return time if state.held_since is None else state.held_since
-        if (row.mode == "active" and state.write_faults) or (row.mode == "standby" and not state.rival):
-            return state.held_since
-        return None
+        return state.held_since if row.mode == "standby" else None
 
     @staticmethod
     def _telling(row: Row, state: State, troubles: list[Trouble]) -> list[Trouble]:

@@ -1,10 +1,13 @@
 """Writing the journal: each cycle, each write before it is sent, and what is needed to resume."""
 
 import fcntl
+import os
 import sqlite3
+import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,7 @@ from supervisor.cycle.state import UNKNOWN, Decision, Settled, State
 from supervisor.errors import InputError, SupervisorError
 from supervisor.estimation.situation import Memory
 from supervisor.history.codec import decode, encode
-from supervisor.history.store import open_to_write
+from supervisor.history.store import FILE_NAME, open_to_write
 from supervisor.settings.service import JournalSettings
 from supervisor.settings.tags import tag_key
 
@@ -26,18 +29,19 @@ class JournalError(SupervisorError):
 
 @dataclass(frozen=True)
 class Resume:
-    wall: float
-    time: float
-    cycle: int
-    shed: bool
-    lasting: dict[str, Any]
+    wall: float = inf
+    time: float = 0.0
+    cycle: int = 0
+    shed: bool = False
+    lasting: dict[str, Any] = field(default_factory=dict)
 
 
 class Journal:
     """Use it from one thread at a time."""
 
     def __init__(self, folder: Path, settings: JournalSettings) -> None:
-        self.settings = settings
+        self.settings, self._path = settings, folder / FILE_NAME
+        self._shed_mark = folder / "shed"  # for a shed that a full disk keeps out of the journal
         self._run = self._cycle_id = 0
         self._stored: dict[tuple[str, str], tuple[bytes, int]] = {}
         self._unrecorded: list[Settled] = []
@@ -46,6 +50,7 @@ class Journal:
                 folder.mkdir(parents=True, exist_ok=True)
                 fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
                 self._database = open_to_write(folder)
+                self._file = self._path.stat()
             except BlockingIOError:
                 raise JournalError(f"another rto-supervisor is using the state directory {folder}") from None
             except OSError as error:
@@ -65,9 +70,18 @@ class Journal:
     def close(self) -> None:
         self._open.close()
 
-    def resume(self) -> Resume | None:
-        row = self._database.execute("SELECT state FROM resume").fetchone()
-        return Resume(**decode(row[0])) if row else None
+    def resume(self) -> Resume:
+        try:
+            row = self._database.execute("SELECT state FROM resume").fetchone()
+            resume = Resume(**decode(row[0])) if row else Resume()
+        except (sqlite3.Error, zlib.error, ValueError, TypeError) as error:
+            raise InputError(f"{self._path} is damaged ({error}); move it away to start a new one") from None
+        return replace(resume, shed=resume.shed or self._shed_mark.exists())
+
+    def mark_shed(self) -> None:
+        """An empty file needs no room, so it can stand in until `record` works again."""
+        with suppress(OSError):
+            self._shed_mark.touch()
 
     def begin_run(self, description: dict[str, Any], wall: float) -> None:
         """Each start and each reload begins a run."""
@@ -81,6 +95,8 @@ class Journal:
         """One cycle, with its writes as pending. `given` is the memory that the strategy started from."""
         self._unrecorded += decision.settled
         with self._transaction() as database:
+            if not os.path.samestat(self._file, self._path.stat()):
+                raise OSError("its file has been replaced; restart the daemon")
             stored = self._store(given) if given is not None else None
             if stored is not None:
                 record = record | {"memory": [[*key, number] for key, (_, number) in stored.items()]}
@@ -103,6 +119,9 @@ class Journal:
                 self._drop_old(wall, decision.time)
             self._make_room()
         self._cycle_id, self._stored, self._unrecorded = cycle_id, stored or {}, []
+        if not state.shed:
+            with suppress(OSError):
+                self._shed_mark.unlink()
 
     def answered(self, decision: Decision, statuses: Mapping[str, str] | None) -> None:
         """The server's answers to the last cycle's writes; None if they were never sent."""

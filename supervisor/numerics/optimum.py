@@ -13,6 +13,7 @@ from supervisor.numerics.function import Fast, Pattern, pick
 from supervisor.numerics.nlp import EXPLANATIONS, Nlp, NlpResult, Status
 from supervisor.numerics.scaling import domains, typical_sizes
 
+MOST_PRUNED = 12  # limits of a conflict; each costs a solve
 RUNAWAY = 1e10  # times its typical size: a variable out there has no limit that stops it
 
 
@@ -96,7 +97,7 @@ class SteadyOptimizer:
             return found
         nearest = self._nearest_feasible(point, limits, pins)
         if not nearest.solved:
-            return nearest
+            return self._fewest(nearest, point, limits, pins)
         return self._optimise(self.model.point({}, nearest.values), bounds, limits, pins)
 
     def _optimise(self, point: Array, bounds: _Bounds, limits: Sequence[Limit], pins: Mapping[str, float]) -> Optimum:
@@ -235,6 +236,16 @@ class SteadyOptimizer:
         ]
         names += [f"{name} = {value:g}" for name, value in pins.items() if abs(pulls[self._slots[name]]) > 1e-4]
         return self._infeasible(point, names)
+
+    def _fewest(self, found: Optimum, point: Array, limits: Sequence[Limit], pins: Mapping[str, float]) -> Optimum:
+        """Leave out of a conflict each limit without which there still is one."""
+        for name in found.conflict[:MOST_PRUNED]:
+            rest = [limit for limit in limits if limit.name != name]
+            if name in found.conflict and len(rest) < len(limits):
+                without = self._nearest_feasible(point, rest, pins)
+                if without.conflict and set(without.conflict) < set(found.conflict):
+                    found, limits = without, rest
+        return found
 
     def _infeasible(self, point: Array, names: Sequence[str]) -> Optimum:
         cause = f"{listing(names)} cannot {'all ' if len(names) > 1 else ''}be kept"

@@ -29,6 +29,7 @@ class Link:
         self._lost = asyncio.Event()
         self._fault = "not connected yet"
         self._session = 0
+        self._dropped = False
         self.tried = asyncio.Event()  # the first attempt has ended, either way
 
     async def maintain(self) -> None:
@@ -55,7 +56,8 @@ class Link:
     async def _watch(self, tags: TagMap) -> None:
         while not self._lost.is_set():
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._lost.wait(), EXAMINE_EVERY)
+                async with asyncio.timeout(EXAMINE_EVERY):  # wait_for could swallow our cancellation
+                    await self._lost.wait()
             if tags.problems and not self._lost.is_set():
                 await tags.examine()
 
@@ -64,11 +66,13 @@ class Link:
         notes = [
             CERTIFICATE_EXPIRING(text, setting=f"opcua.{name}") for name, text in self._security.expiring().items()
         ]
+        if self._tags is None or self._dropped:  # also if it came back before any cycle saw it down
+            notes.append(LINK_DOWN(self._fault, url=self._settings.opcua.url))
+        self._dropped = False
         if self._tags is None:
-            return [*notes, LINK_DOWN(self._fault, url=self._settings.opcua.url)]
-        return notes + [
-            TAG_FAULT(f"{setting}: {text}", setting=setting) for setting, text in self._tags.problems.items()
-        ]
+            return notes
+        problems = self._tags.refusals | self._tags.problems
+        return notes + [TAG_FAULT(f"{setting}: {text}", setting=setting) for setting, text in problems.items()]
 
     async def read(self, keys: Sequence[str] | None = None) -> Scan:
         tags, session = self._tags, self._session
@@ -91,5 +95,5 @@ class Link:
 
     def _drop(self, tags: TagMap, error: LinkError) -> None:
         if tags is self._tags:
-            self._tags, self._fault = None, str(error)
+            self._tags, self._fault, self._dropped = None, str(error), True
             self._lost.set()

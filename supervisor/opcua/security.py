@@ -56,7 +56,9 @@ class Security:
                     if key and getattr(settings, key):
                         self._keys[name] = certificates.read_key(getattr(settings, key), self.known[name])
             except InputError as error:
-                hint = "" if path.exists() or name == "user_certificate" else "; `rto-supervisor certificate` makes it"
+                hint = (
+                    "" if path.exists() or name == "user_certificate" else "; `rto-supervisor certificate` provides it"
+                )
                 problems.append(f"opcua.{name}: {error}{hint}")
         own = self.known.get("certificate")
         self._uri = (certificates.application_uri(own) if own else None) or settings.application_uri or DEFAULT_URI
@@ -150,7 +152,7 @@ def plain_client(settings: OpcuaSettings) -> Client:
     # The library's health probe uses its interval as a time-out too, so it must outlast ours.
     client = Client(settings.url, timeout=settings.timeout, watchdog_intervall=max(settings.timeout, 1.0))
     client.name = client.description = "rto-supervisor"
-    client.session_timeout = int(settings.session_timeout * 1000)
+    client.session_timeout = int(max(settings.session_timeout, 2 * settings.timeout) * 1000)  # the probe waits half
     client.secure_channel_timeout = int(settings.channel_lifetime * 1000)
     client.max_messagesize, client.max_chunkcount = settings.max_messagesize, settings.max_chunkcount
     return client

@@ -95,5 +95,6 @@ async def connect(security: Security) -> AsyncIterator[Session]:
     finally:
         if client is not None:
             with suppress(Exception):
-                await asyncio.wait_for(client.disconnect(), settings.timeout + 1)
+                async with asyncio.timeout(settings.timeout + 1):
+                    await client.disconnect()
             client.disconnect_socket()

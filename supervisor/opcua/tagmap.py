@@ -14,6 +14,7 @@ from supervisor.settings.node import parse_node
 from supervisor.settings.root import Settings
 from supervisor.settings.tags import Tag
 
+SCREEN_ROLES = ("advice", "status", "reason")
 WRITABLE = 2  # the CurrentWrite bit of an access level
 
 
@@ -24,7 +25,9 @@ class TagMap:
         self._nodes = {key: node_id(parse_node(tag.node or ""), session.namespaces) for key, tag in self._tags.items()}
         self._types: dict[str, str] = {}
         self._unusable: dict[str, Reading] = {}
-        self.problems: dict[str, str] = {}  # by the setting at fault
+        self.problems: dict[str, str] = {}  # by the setting at fault, as is the next
+        self.refusals: dict[str, str] = {}  # of the last write to the operator's screen
+        self.read_only: set[str] = set()  # keys
 
     async def examine(self) -> None:
         """Find the tags that are missing, of the wrong type, or not writable. These then read as bad."""
@@ -36,11 +39,15 @@ class TagMap:
             for key, tag in self._tags.items()
             if self._nodes[key] is None
         }
+        levels = (level.Value.Value for level in columns[2])
+        self.read_only = {
+            key for key, level in zip(keys, levels, strict=True) if isinstance(level, int) and not level & WRITABLE
+        }
         written: dict[ua.NodeId, Tag] = {}
-        for key, node, value, declared, access in zip(keys, nodes, *columns, strict=True):
+        for key, node, value, declared in zip(keys, nodes, *columns[:2], strict=True):
             tag, found = self._tags[key], reading(value, self._tags[key].index, datetime.now(UTC), self._speed)
             self._types[key] = _built_in(declared.Value.Value) or found.type
-            if fault := self._fault(tag, found, self._types[key], access.Value.Value):
+            if fault := self._fault(tag, found, self._types[key]):
                 faults[key] = fault
             elif self._is_written(tag) and written.setdefault(node, tag) is not tag:  # one by index, one by URI
                 faults[key] = ("BadConfigurationError", f"this is the same node as {written[node].setting}")
@@ -56,9 +63,9 @@ class TagMap:
     def _is_written(self, tag: Tag) -> bool:
         if tag.role in ("setpoint", "heartbeat"):
             return self._settings.supervisor.mode == "closed-loop"
-        return tag.role in ("advice", "status", "reason")
+        return tag.role in SCREEN_ROLES
 
-    def _fault(self, tag: Tag, found: Reading, kind: str, access: object) -> tuple[str, str] | None:
+    def _fault(self, tag: Tag, found: Reading, kind: str) -> tuple[str, str] | None:
         if found.status.startswith(("BadNodeId", "BadAttributeIdInvalid")):
             return found.status, "the server has no such variable; `rto-supervisor browse` lists those it has"
         if found.status.startswith(("BadTypeMismatch", "BadIndexRange", "BadNotReadable", "BadUserAccessDenied")):
@@ -73,13 +80,14 @@ class TagMap:
             )
         # A loop with a mode tag may be writable only while it is in remote.
         by_mode = tag.role == "setpoint" and self._settings.setpoints[tag.name].remote is not None
-        if self._is_written(tag) and isinstance(access, int) and not access & WRITABLE and not by_mode:
+        if self._is_written(tag) and tag.key in self.read_only and not by_mode:
             return "BadNotWritable", "this user may not write it"
         return None
 
     async def read(self, keys: Sequence[str] | None = None) -> dict[str, Reading]:
         wanted = list(self._tags) if keys is None else keys
-        usable = [key for key in wanted if key not in self._unusable]
+        unusable = self._unusable  # `examine` may replace it while we wait
+        usable = [key for key in wanted if key not in unusable]
         state, namespaces, *values = await self._session.read(
             [STATE, NAMESPACES, *(self._nodes[key] for key in usable)]
         )
@@ -89,9 +97,11 @@ class TagMap:
             key: reading(data, tags[key].index, now, self._speed) for key, data in zip(usable, values, strict=True)
         }
         for key, found in readings.items():
-            if found.type != "Null":
+            if found.type == "Null":
+                readings[key] = found._replace(type=self._types[key])
+            else:
                 self._types[key] = found.type  # a value comes in its node's own type, whatever is declared
-        return readings | {key: self._unusable[key] for key in wanted if key in self._unusable}
+        return readings | {key: unusable[key] for key in wanted if key in unusable}
 
     async def write(self, values: Mapping[str, float | str], statuses: dict[str, str]) -> None:
         items = []
@@ -101,6 +111,11 @@ class TagMap:
             else:
                 items.append((key, self._nodes[key], data_value(value, self._types[key])))
         await self._session.write(items, statuses)
+        self.refusals = {
+            self._tags[key].setting: f"the DCS refused our write with {status}"
+            for key, status in statuses.items()
+            if self._tags[key].role in SCREEN_ROLES and not status.startswith("Good")
+        }
 
 
 def _built_in(declared: object) -> str | None:

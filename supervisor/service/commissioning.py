@@ -77,7 +77,7 @@ def _note_instability(setup: Setup, unstable: str | None, findings: Findings) ->
 def check_plant(setup: Setup, security: Security, findings: Findings) -> None:
     """The connection, every tag, and the model against the plant as it is now."""
     with findings.noting():
-        scan, faulty = asyncio.run(_read(setup, security, findings))
+        scan, faulty, read_only = asyncio.run(_read(setup, security, findings))
         findings.warnings += [text for text in security.expiring().values() if text not in findings.warnings]
         if any(setup.cycle_gaps()):
             return
@@ -95,12 +95,22 @@ def check_plant(setup: Setup, security: Security, findings: Findings) -> None:
         if seen.enable is False:
             findings.warnings.append("the operator's enable is off")
         findings.problems += _excluded(setup, seen)
+        for name, loop in seen.loops.items():
+            if (
+                setup.settings.setpoints[name].remote
+                and loop.mode == "remote"
+                and tag_key("setpoint", name) in read_only
+            ):
+                closed = setup.settings.supervisor.mode == "closed-loop"
+                (findings.problems if closed else findings.warnings).append(
+                    f"setpoints.{name}.node: its loop is in remote, but this user may not write it"
+                )
         if len(seen.loops) == len(setup.valves) and not any(trouble.cause == "input" for trouble in seen.troubles):
             _compare(setup, seen, findings)
 
 
-async def _read(setup: Setup, security: Security, findings: Findings) -> tuple[Scan, set[str]]:
-    """(the readings, the statuses of those whose fault has been reported)."""
+async def _read(setup: Setup, security: Security, findings: Findings) -> tuple[Scan, set[str], set[str]]:
+    """(the readings, the statuses of those whose fault has been reported, the keys that we may not write)."""
     settings = setup.settings
     async with connect(security) as session:
         tags = TagMap(session, settings)
@@ -118,7 +128,7 @@ async def _read(setup: Setup, security: Security, findings: Findings) -> tuple[S
         readings = await tags.read()
     findings.tags = len(readings)
     reported = {readings[tag.key].status for tag in settings.tags() if tag.setting in tags.problems}
-    return Scan(readings), reported | {"was not read"}
+    return Scan(readings), reported | {"was not read"}, tags.read_only
 
 
 def _excluded(setup: Setup, seen: Observation) -> Iterator[str]:
@@ -131,9 +141,6 @@ def _excluded(setup: Setup, seen: Observation) -> Iterator[str]:
             )
         elif not loop.min <= loop.value <= loop.max:
             yield f"setpoints.{name}: the DCS's limits exclude the present value {loop.value:g}"
-        kind, settings = seen.scan.readings[tag_key("setpoint", name)].type, setup.settings.setpoints[name]
-        if kind not in ("Float", "Double") and abs(settings.scale) > setup.steps[name]:
-            yield f"setpoints.{name}.max_step: it is less than one count of the {kind} tag, so nothing could move"
 
 
 def _compare(setup: Setup, seen: Observation, findings: Findings) -> None:

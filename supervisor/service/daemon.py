@@ -71,7 +71,8 @@ class Daemon:
                 if self._schedule.tend():
                     systemd.notify(WATCHDOG=1)
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(self.stopping.wait(), systemd.watchdog_interval())
+                    async with asyncio.timeout(systemd.watchdog_interval()):
+                        await self.stopping.wait()
             systemd.notify(STOPPING=1)
         self.monitor.note(
             STOPPED("stopped; the set-points stay as they are", cycles=self.cycles, skipped=self._schedule.skipped)
@@ -102,12 +103,11 @@ class Daemon:
 
         link = _background(stack, self._link.maintain())
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._link.tried.wait(), 2.0)
+            async with asyncio.timeout(2):
+                await self._link.tried.wait()
         self._runner = Runner(self._engine, self._link, self._journal, self._speed)
         stack.push_async_callback(self._runner.read_back)
-        # Two reads and a write, each of which may be several requests.
-        patience = self._engine.deadline + 12 * setup.settings.opcua.timeout
-        self._schedule = Schedule(self._cycle, setup.period / self._speed, patience)
+        self._schedule = Schedule(self._cycle, setup.period / self._speed, self._engine.patience)
         self._schedule.start()
         stack.push_async_callback(self._schedule.stop)
         return [link, _background(stack, self._reloads())]
@@ -161,6 +161,7 @@ class Daemon:
                 self._runner.adopt(spare)
                 self._engine, spare = spare, self._engine
                 self._setup = self.monitor.setup = setup
+                self._schedule.patience = self._engine.patience
                 self._journal.settings = setup.settings.journal
             self.monitor.note(RELOADED("the new settings are in force", settings_digest=setup.settings_digest))
         finally:
@@ -171,8 +172,8 @@ def _background(stack: AsyncExitStack, work: Coroutine[None, None, None]) -> asy
     task = asyncio.create_task(work)
 
     async def end() -> None:
-        task.cancel()
-        await asyncio.gather(task, return_exceptions=True)
+        while task.cancel():  # again, if a library swallowed it
+            await asyncio.wait([task], timeout=10)
 
     stack.push_async_callback(end)
     return task

@@ -16,6 +16,7 @@ class Engine:
     def __init__(self, setup: Setup, log: Callable[[Note], None]) -> None:
         self.setup, self.cycle = setup, Cycle(setup)
         self.deadline = setup.settings.supervisor.deadline or max(0.8 * setup.period, 2.0)
+        self.patience = self.deadline + 12 * setup.settings.opcua.timeout  # each read or write may be several requests
         self._fast, self._slow = Solver(setup, log), Solver(setup, log)
         self._working: asyncio.Task[Finished] | None = None
 

@@ -20,19 +20,17 @@ from supervisor.strategies.advisor import Answer
 
 JOURNAL_FAULT = Event("journal_fault", "error", ("path",), lasting=True)
 WRITE_WITHHELD = Event("write_withheld", "warning", ("seconds",))
+STALE_CHECK = 0.1  # wall seconds between the second read and the write, beyond which there is a third
 LONGEST_GAP = 86400.0  # of plant time across a restart, so that a wrong wall clock cannot age the journal
 
 
 class Runner:
     def __init__(self, engine: Engine, link: Link, journal: Journal, speed: float) -> None:
         self.engine, self._link, self._journal, self._speed = engine, link, journal, speed
-        self.state = State(seed=secrets.randbits(63))
-        self._offset, self._origin = 0.0, time.monotonic()
-        if resume := journal.resume():
-            self.state = replace(
-                self.state, cycle=resume.cycle, shed=resume.shed, memory=Memory(lasting=resume.lasting)
-            )
-            self._offset = resume.time + min(max(time.time() - resume.wall, 0.0) * speed, LONGEST_GAP)
+        resume = journal.resume()
+        self.state = State(secrets.randbits(63), resume.cycle, shed=resume.shed, memory=Memory(lasting=resume.lasting))
+        self._offset = resume.time + min(max(time.time() - resume.wall, 0.0) * speed, LONGEST_GAP)
+        self._origin = time.monotonic()
 
     def adopt(self, engine: Engine) -> None:
         """New settings. What was worked out under the old ones is forgotten; what was learnt is kept."""
@@ -52,8 +50,7 @@ class Runner:
             return None
         again = await self._link.read(cycle.reread) if situation else scan
         checked, now = time.monotonic(), self._now()
-        # The worker's deadline cannot see a pause of this whole process.
-        if answer and (now - seen.time) / self._speed > engine.deadline + 2 * engine.setup.settings.opcua.timeout:
+        if answer and self._late(seen):
             answer = Answer.failure("the move came too late to be used")
 
         wall, notes = time.time(), self._link.conditions()
@@ -65,9 +62,13 @@ class Runner:
         except JournalError as error:
             self.state, decision = cycle.commit(seen, answer, again, now, journal_fault=str(error))
             notes.append(JOURNAL_FAULT(str(error), path=str(engine.setup.state_dir)))
+            if self.state.shed:
+                self._journal.mark_shed()
+        if decision.writes and (waited := time.monotonic() - checked) > STALE_CHECK:
+            decision = await self._reconsider(seen, answer, decision, waited, notes)
         if decision.request is not None:
             engine.submit(decision.request)
-        notes += await self._send(decision, scan, checked)
+        await self._send(decision, scan)
         return decision, notes, wall
 
     async def read_back(self) -> None:
@@ -83,20 +84,31 @@ class Runner:
         waiting.cancel()
         return None if solving.cancel() else solving.result()
 
-    async def _send(self, decision: Decision, scan: Scan, checked: float) -> list[Note]:
-        waited = time.monotonic() - checked
-        if decision.writes and waited > self.engine.setup.settings.opcua.timeout:
-            await self._amend(self._journal.answered, decision, None)
-            message = (
-                f"the journal took {waited:.1f} s, so the check of the operator's tags was stale; nothing was sent"
-            )
-            return [WRITE_WITHHELD(message, seconds=waited)]
+    def _late(self, seen: Observation) -> bool:
+        """The worker's deadline cannot see a pause of this whole process, or a slow disk."""
+        allowed = self.engine.deadline + 2 * self.engine.setup.settings.opcua.timeout
+        return (self._now() - seen.time) / self._speed > allowed
+
+    async def _reconsider(
+        self, seen: Observation, answer: Answer | None, decision: Decision, waited: float, notes: list[Note]
+    ) -> Decision:
+        """The journal was slow, so the operator's tags are read once more before anything is sent."""
+        cycle, slow = self.engine.cycle, f"the journal took {waited:.1f} s"
+        again = await self._link.read(cycle.reread)
+        state, second = cycle.commit(seen, answer, again, self._now(), slow if self._late(seen) else None)
+        if second.writes == decision.writes:
+            return decision
+        await self._amend(self._journal.answered, decision, None)
+        notes.append(WRITE_WITHHELD(f"{slow}, and the move no longer stood; it was not sent", seconds=waited))
+        self.state = state
+        return second
+
+    async def _send(self, decision: Decision, scan: Scan) -> None:
         values = {tag_key("setpoint", write.name): write.raw for write in decision.writes}
         statuses = await self._link.write({**values, **decision.messages}, scan.session)
         self.state = self.engine.cycle.sent(self.state, decision, statuses)
         if decision.writes:
             await self._amend(self._journal.answered, decision, statuses)
-        return []
 
     @staticmethod
     async def _amend(update: Any, *arguments: Any) -> None:

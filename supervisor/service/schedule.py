@@ -25,7 +25,7 @@ class Schedule:
     """`patience` is the longest that a cycle may take before the schedule counts as stalled."""
 
     def __init__(self, job: Callable[[], Awaitable[None]], interval: float, patience: float) -> None:
-        self._job, self._interval, self._patience = job, interval, patience
+        self._job, self._interval, self.patience = job, interval, patience
         self._scheduler = AsyncIOScheduler(timezone=UTC)
         self._running = asyncio.Lock()
         self._started = time.monotonic()
@@ -50,7 +50,7 @@ class Schedule:
         # APScheduler follows the wall clock, so a step back would pause it for as long.
         if waited > 1.2 * self._interval + 0.1 and not self._running.locked():
             self._entry.modify(next_run_time=datetime.now(UTC))
-        return waited < self._interval + self._patience
+        return waited < self._interval + self.patience
 
     async def stop(self) -> None:
         """Lets a cycle in progress finish: the scheduler's own shutdown would cancel it in mid-write."""

@@ -44,7 +44,8 @@ class Solver:
         """One call at a time. Raises `SupervisorError` if there is no answer, or no worker and no `wait`."""
         if not self._ready.is_set():
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._ready.wait(), deadline if wait else 0)
+                async with asyncio.timeout(deadline if wait else 0):
+                    await self._ready.wait()
             if not self._ready.is_set():
                 raise NoResult("the solver is being restarted")
         try:
