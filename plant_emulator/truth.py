@@ -20,7 +20,7 @@ class Start:
 def true_model(setup: Setup) -> CompiledModel:
     settings = setup.settings
     plant = settings.emulator.true_plant(settings.plant)
-    model = plant.load(setup.path.parent, "emulator")
+    model = plant.load(setup.folder, "emulator")
     if problems := [*_missing(setup, model), *settings.emulator.mismatches(model, settings)]:
         raise InputError(*problems)
     values = {name: value for name, value in plant.values.items() if name in model.variables}

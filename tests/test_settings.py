@@ -119,6 +119,8 @@ def test_paths_are_relative_to_the_file_and_units_never_share_a_default_journal(
     config = saved(tmp_path, TEXT.encode())
     (tmp_path / "other").mkdir()
     assert load(config, ["supervisor.state_dir=state"]).state_dir == tmp_path / "state"
+    monkeypatch.chdir(tmp_path / "other")
+    assert load("williams-otto", ["supervisor.state_dir=state"]).state_dir == tmp_path / "other/state"
     assert load(config).state_dir.is_relative_to(tmp_path / "xdg")
     assert load(config).state_dir != load(saved(tmp_path / "other", TEXT.encode())).state_dir
     monkeypatch.setenv("STATE_DIRECTORY", "/var/lib/unit")

@@ -26,11 +26,11 @@ def bundled_examples() -> dict[str, Path]:
 def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
     """`config` is a TOML file or a bundled example's name; each override is `table.key=value`."""
     path, document = _document(config, overrides)
-    settings, problems, complete = validate(Settings, document, path.parent)
+    settings, problems, complete = validate(Settings, document, _folder(path))
     if settings is None:
         raise InputError(*problems)
     try:
-        model = settings.plant.load(path.parent)
+        model = settings.plant.load(_folder(path))
     except InputError as error:
         raise InputError(*problems, *error.problems) from None
     for problem in settings.all_problems(model):
@@ -39,7 +39,7 @@ def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
             problems.append(problem)
     if problems:
         raise InputError(*dict.fromkeys(problems))
-    setup = Setup(path, settings, settings.plant.apply(model))
+    setup = Setup(path, _folder(path), settings, settings.plant.apply(model))
     if problems := list(_disjoint_ranges(setup)):
         raise InputError(*problems)
     return setup
@@ -52,7 +52,7 @@ class _Connection(Table):
 def load_connection(config: str | Path, overrides: Sequence[str] = ()) -> OpcuaSettings:
     """`[opcua]` alone: tags are found, and certificates exchanged, before there is a model."""
     path, document = _document(config, overrides)
-    found, problems, _ = validate(_Connection, {"opcua": document.get("opcua", {})}, path.parent)
+    found, problems, _ = validate(_Connection, {"opcua": document.get("opcua", {})}, _folder(path))
     if found is None or problems:
         raise InputError(*problems)
     return found.opcua
@@ -64,6 +64,11 @@ def _document(config: str | Path, overrides: Sequence[str]) -> tuple[Path, dict[
     for override in overrides:
         _override(document, override)
     return path, document
+
+
+def _folder(path: Path) -> Path:
+    """What relative paths start from. A bundled example lies in the installation, which is no place for state."""
+    return Path.cwd() if path in bundled_examples().values() else path.parent
 
 
 def locate(config: str | Path) -> Path:

@@ -18,6 +18,7 @@ from supervisor.settings.root import Settings
 @dataclass(frozen=True)
 class Setup:
     path: Path
+    folder: Path  # of relative paths
     settings: Settings
     model: CompiledModel  # with the values and limits of [plant]
 
