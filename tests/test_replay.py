@@ -283,3 +283,17 @@ def test_the_report_has_the_trends_and_keeps_the_files_text_as_text(config):
     for markup in ("<i>spare", "<img src=x>", "<b>'m'"):
         assert markup not in page
     assert "&lt;img src=x&gt;" in page
+
+
+def test_a_suspect_sensor_in_the_history_is_reported(config):
+    path = export(config, "d,e,x,u,v", [f"5,0,{7 + row % 2 / 1000},5,2" for row in range(60)], every=10)
+    assert (
+        "(data_inconsistent, in "
+        in run("rto-supervisor", "replay", config, path, "--set=measurements.x.sigma=0.1").stdout
+    )
+    assert not replayed(config, path)[0].warnings
+
+
+def test_a_strategy_that_mostly_waits_says_for_what(config):
+    path = export(config, "d,e,u,v", [f"{5 + row / 20},0,5,2" for row in range(60)], every=10)
+    assert replayed(config, path, "supervisor.strategy=rto")[0].warnings[-1].endswith("d is still moving")

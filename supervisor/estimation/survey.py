@@ -80,7 +80,7 @@ class Surveyor:
         self.window = settings.window or max(slowest, LEAST_CYCLES * setup.period, *(2 * delay for delay in delays))
         self._tail = max(slowest / self.window, 1.0)  # what is left of a transient, in units of its drift
 
-        sizes = SMALLEST * operation.map().sizes
+        sizes = np.maximum(SMALLEST * operation.map().sizes, [one.deviation for one in model.variables.values()])
         spans = [model.variables[name].max - model.variables[name].min for name in self._setpoints]
         floors = np.concatenate([sizes[model.positions(self.measured)], spans, sizes[model.positions(residuals)]])
         # A set-point counts from the foot of its range, so that its tolerance is a share of that range.

@@ -13,6 +13,7 @@ from supervisor.monitor.plain import duration, printable
 from supervisor.settings.setup import Setup
 
 Rows = tuple[list[str], list[list[Any]]]  # headings, and rows
+IDLE = 0.25  # the share of cycles with no target that is worth a warning
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,20 @@ class Account:
 
     @cached_property
     def warnings(self) -> list[str]:
-        return list(tags.warnings(self.setup, self.export))
+        return [*tags.warnings(self.setup, self.export), *self.findings]
+
+    @cached_property
+    def findings(self) -> list[str]:
+        """What the daemon would have logged as warnings, and what kept it idle. Both bear on the gain."""
+        outcome = self.outcome
+        found = [
+            f"at {iso(self.export.first + one.first)}, {one.text} ({event}, in {one.cycles:,} of the cycles)"
+            for (event, _), one in outcome.warned.items()
+        ]
+        if (waited := outcome.waits.total()) > IDLE * outcome.cycles:
+            reason = max(outcome.waits, key=lambda text: outcome.waits[text] if text else 0)
+            found.append(f"{waited / outcome.cycles:.0%} of the cycles had no target, most often because: {reason}")
+        return [printable(text) for text in found]
 
     @cached_property
     def reasons(self) -> list[Reason]:
@@ -83,6 +97,9 @@ class Account:
         )
         if outcome.sheds:
             said += f" In closed loop, {outcome.sheds:,} of the holds would have outlasted shed_after, and shed."
+        known = outcome.last.known if outcome.last else {}
+        if estimated := [name for name in self.setup.settings.estimation.parameters if name in known]:
+            said += f" The last estimates: {listing(f'{name} = {known[name]:.6g}' for name in estimated)}."
         return said
 
     def holds(self) -> Rows:

@@ -80,4 +80,5 @@ def _show(account: "Account", file: Path) -> None:
         account.cycles(),
         *(table(headings, rows) for headings, rows in tables if rows),
         account.gain(),
+        *(f"Warning: {text}." for text in account.findings),
     )

@@ -52,6 +52,8 @@ class Outcome:
         self.spans: list[tuple[float, float]] = []  # of the first holds
         self.reasons: dict[str, Reason] = {}
         self.active: Counter[str] = Counter()  # cycles in which each limit stopped the target
+        self.waits: Counter[str] = Counter()  # cycles that neither held nor had a target, by their reason
+        self.warned: dict[tuple[str, str], Reason] = {}  # by event and subject, outside holds
         self.mean_gain: float | None = None
         self._stride = 1
         self._held: float | None = None  # seconds, in the present hold
@@ -67,6 +69,7 @@ class Outcome:
             point.manual = frozenset(name for name, loop in decision.loops.items() if loop.mode == "manual")
             self.active.update(proposal.active.keys())
             self.moves += bool(moves)
+            self._note(decision, waiting=not moves and not proposal.target)
         if self.cycles % self._stride == 0:
             self.points.append(point)
             if len(self.points) > MOST_POINTS:
@@ -81,6 +84,14 @@ class Outcome:
             yield point
             if following.time - point.time > 1.5 * spacing:
                 yield Point(point.time + spacing, {}, {})
+
+    def _note(self, decision: Decision, waiting: bool) -> None:
+        if waiting:
+            self.waits[decision.reason if decision.reason in self.waits or len(self.waits) < MOST_REASONS else ""] += 1
+        for note in (note for note in decision.notes if note.event != "input_bad"):  # the samples' table has those
+            key = note.event, str(note.fields.get("name", ""))
+            if note.level in ("warning", "error") and (key in self.warned or len(self.warned) < MOST_REASONS):
+                self.warned.setdefault(key, Reason(decision.time, note.message)).cycles += 1
 
     def _hold(self, decision: Decision, seconds: float) -> None:
         self.holds += 1
