@@ -295,5 +295,5 @@ def test_a_suspect_sensor_in_the_history_is_reported(config):
 
 
 def test_a_strategy_that_mostly_waits_says_for_what(config):
-    path = export(config, "d,e,u,v", [f"{5 + row / 20},0,5,2" for row in range(60)], every=10)
-    assert replayed(config, path, "supervisor.strategy=rto")[0].warnings[-1].endswith("d is still moving")
+    path = export(config, "d,e,x,u,v", [f"5,0,{5 + row / 20},5,2" for row in range(60)], every=10)
+    assert replayed(config, path, "supervisor.strategy=rto")[0].warnings[-1].endswith("x is still moving")
