@@ -1,6 +1,7 @@
 """The steady optimum in which a rolling plan ends, and what each state is worth there."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -80,16 +81,27 @@ class AnchorFinder:
         failure = NoAnchor()
         for guess in guesses:
             try:
-                rough = self._searched(guess, p, lower, upper)
-                eased = np.maximum(np.maximum(lower - rough.rows, rough.rows - upper), 0.0)
+                rough, weight = self._nearest(guess, p, lower, upper)
+                eased = _excess(rough)
                 if eased.max() <= KEPT:
                     return self._followed(rough, p, lower, upper) or rough
                 low = np.where(rough.rows < lower - KEPT, rough.rows - 1e-4, lower)
                 high = np.where(rough.rows > upper + KEPT, rough.rows + 1e-4, upper)
-                return replace(self._searched(np.append(rough.w, rough.u), p, low, high), eased=eased)
+                return replace(self._searched(np.append(rough.w, rough.u), p, low, high, weight), eased=eased)
             except NoAnchor as error:
                 failure = error
         raise failure
+
+    def _nearest(self, guess: Array, p: Array, lower: Array, upper: Array) -> tuple[Anchor, float]:
+        """(The optimum, the cost's weight), with that weight so small that breaking a bound does not pay."""
+        found, weight = self._searched(guess, p, lower, upper, 1.0), 1.0
+        if _excess(found).max() <= KEPT:
+            return found, weight
+        with suppress(NoAnchor):
+            least = _excess(self._searched(np.append(found.w, found.u), p, lower, upper, 0.0)).sum()
+            while _excess(found).sum() > 1.01 * least + KEPT and weight > 1e-9:
+                found, weight = self._searched(np.append(found.w, found.u), p, lower, upper, weight / 100), weight / 100
+        return found, weight
 
     def _followed(self, near: Anchor, p: Array, lower: Array, upper: Array) -> Anchor | None:
         """Newton's method on the optimality conditions, with the active set of `near`."""
@@ -126,15 +138,16 @@ class AnchorFinder:
     def _nlp(self) -> Nlp:
         slack = ca.SX.sym("slack", self._watched.numel(), 2)
         rows = ca.vertcat(self._equations, self._watched + slack[:, 0] - slack[:, 1])
-        cost = self._cost + PRICE * ca.sum1(ca.vec(slack))
-        return Nlp(ca.vertcat(self._x, ca.vec(slack)), self._p, cost, rows, mu_init=1e-4, nlp_scaling_method="none")
+        weight = ca.SX.sym("weight")
+        cost, given = weight * self._cost + PRICE * ca.sum1(ca.vec(slack)), ca.vertcat(self._p, weight)
+        return Nlp(ca.vertcat(self._x, ca.vec(slack)), given, cost, rows, mu_init=1e-4, nlp_scaling_method="none")
 
-    def _searched(self, guess: Array, p: Array, lower: Array, upper: Array) -> Anchor:
+    def _searched(self, guess: Array, p: Array, lower: Array, upper: Array, weight: float) -> Anchor:
         size, watched, count = self._dynamics.size, self._watched.numel(), len(guess)
         (low, high), zeros, slacks = self._dynamics.domain, np.zeros(size), np.zeros(2 * watched)
         found = self._nlp.solve(
             np.append(guess, slacks),
-            p,
+            np.append(p, weight),
             (np.concatenate([low, lower[watched:], slacks]), np.concatenate([high, upper[watched:], slacks + np.inf])),
             (np.append(zeros, lower[:watched]), np.append(zeros, upper[:watched])),
         )
@@ -146,6 +159,9 @@ class AnchorFinder:
         prices = np.append(found.multipliers[size:], found.x_multipliers[size:count])
         rows = self._rows(found.x[:count], p)[0]
         prices *= np.abs(prices) > np.maximum(np.minimum(upper - rows, rows - lower), 1e-8)
-        return Anchor(
-            found.x[:size], found.x[size:count], found.multipliers[:size], prices, rows, lower, upper, p, 0 * rows
-        )
+        equations, prices = (one / (weight or 1.0) for one in (found.multipliers[:size], prices))
+        return Anchor(found.x[:size], found.x[size:count], equations, prices, rows, lower, upper, p, 0 * rows)
+
+
+def _excess(anchor: Anchor) -> Array:
+    return np.maximum(np.maximum(anchor.lower - anchor.rows, anchor.rows - anchor.upper), 0.0)

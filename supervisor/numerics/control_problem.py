@@ -191,6 +191,9 @@ class Problem:
         own = weights @ (matrix @ q - offset) ** 2 + (self.effort * (q - self.reference) ** 2).sum() / 2
         return float(self.aims.cost(results) + self.time_cost * q[-1] + own)
 
+    def priced(self, prices: Array) -> "Problem":
+        return replace(self, aims=replace(self.aims, prices=prices))
+
     def no_duals(self) -> Duals:
         none = np.zeros(self.moves.lower.shape)
         return Duals(self.aims.linear, np.zeros(self.aims.linear.shape), none, none)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from supervisor.errors import InputError, listing
 from supervisor.model.compiled import Array, Expression
+from supervisor.numerics.batch_sizes import batch_sizes, residual_sizes
 from supervisor.numerics.function import Fast, Pattern, pick
 from supervisor.numerics.loop_tuning import LoopTuner
 from supervisor.numerics.newton import SquareSystem
@@ -41,10 +42,13 @@ class Dynamics:
         self.positions = model.positions([*states, *valves, *model.names("algebraic"), *valves])
         self.size = len(self.positions)
         self.typical = typical_sizes(model)
+        if setup.settings.drto.terminal == "free":
+            self.typical = batch_sizes(setup, self.typical)
         self.sizes = self.typical[self.positions]
         ranges = np.array([one.max - one.min for one in model.variables.values()])
         # A range says how much of a change matters, even on a scale whose zero is far away.
         self.scales = np.where(ranges > 0, np.minimum(self.typical, 5 * ranges), self.typical)
+        self.scales = np.minimum(self.scales, _allowed(operation))
         spans = np.where(np.isfinite(ranges) & (ranges > 0), np.minimum(ranges, 10 * self.typical), self.typical)
         self.spans = spans[model.positions(self.controls)]
         lower, upper = domains(model)
@@ -137,7 +141,7 @@ class Dynamics:
         entries |= {model.index[name]: p[slot] for slot, name in enumerate(self.given)}
         entries |= {model.index[n]: setpoints[slot] for slot, n in enumerate(self.controls) if n not in self.loops}
         rates, residuals, values, objective = model.function(ca.vertcat(*(entries[i] for i in sorted(entries))))
-        rates, residuals = [rates], [_times(residuals, 1 / self._residual_sizes())]
+        rates, residuals = [rates], [_times(residuals, 1 / residual_sizes(model, self.typical))]
         for slot, (name, tuning) in enumerate(self._tunings.items()):
             integral, valve = unknowns[self.states - count + slot], unknowns[self.size - count + slot]
             held, auto = p[len(self.given) + slot], p[self.modes.start + slot]
@@ -151,16 +155,25 @@ class Dynamics:
         cost = model.sense * objective / model.objective_seconds
         return [ca.densify(one) for one in (scaled, ca.vertcat(*residuals), values, cost)]
 
-    def _residual_sizes(self) -> Array:
-        point = ca.SX.sym("point", self.model.point_size)
-        jacobian = ca.jacobian(self.model.function(point)[1], point)
-        return Pattern(jacobian).row_sizes(Fast.of([point], [jacobian])(self.model.nominal)[0], self.typical)
-
     def _algebraic_system(self) -> SquareSystem:
         w, u, p = self.symbols
         z, given = pick(w, range(self.states, self.size)), ca.vertcat(pick(w, range(self.states)), u, p)
         lower, upper = (ends[self.states :] for ends in self.domain)
         return SquareSystem(self.function(w, u, p)[1], z, given, np.ones(z.numel()), (lower, upper))
+
+
+def _allowed(operation: Operation) -> Array:
+    """The most that each scale may be: a ceiling far below the first guess says that small amounts matter."""
+    model, campaign = operation.model, operation.setup.settings.drto.campaign
+    ranges = [(name, (one.min, one.max)) for name, one in model.variables.items()]
+    for target in (campaign, *campaign.targets.values()) if campaign else ():
+        ranges += [(name, one.ends) for name, one in target.spec.items()]
+    allowed = np.full(len(model.variables), np.inf)
+    for name, (low, high) in ranges:
+        ceiling = max(abs(end) for end in (low, high, 0.0) if isfinite(end))
+        if 0 < high < np.inf and model.variables[name].kind != "input":
+            allowed[model.index[name]] = min(allowed[model.index[name]], 5 * ceiling)
+    return allowed
 
 
 def _times(vector: Expression, factors: Array) -> Expression:

@@ -37,8 +37,8 @@ class Tracker:
         self._weights = (dynamics.sizes[:n] / dynamics.scales[dynamics.positions[:n]]) ** 2 * min(1.0, 6 / n)
 
     def window(self, reference: Trajectory, offset: float, p: Array, left: float) -> Trajectory:
-        """The reference from `offset` seconds on, over those of the tracker's steps that begin within `left`."""
-        lengths = self._lengths[self._begins < left]
+        """The reference from `offset` seconds on, over the tracker's steps, cut off after `left` seconds."""
+        lengths = np.minimum(self._lengths, left - self._begins)[self._begins < left]
         return replace(self._collocation.resample(reference, offset, lengths), p=p)
 
     def move(self, window: Trajectory, start: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]) -> Array:

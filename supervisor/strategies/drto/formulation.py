@@ -23,7 +23,7 @@ from supervisor.strategies.drto.plans import Conditions, Task
 MOST_MOVES = 1500  # set-points times intervals: the programme is dense in these
 MOST_SENSITIVITIES = 100_000_000  # unknowns times moves: 0.8 GB for each copy
 # Costs are over `Formulation.scale`, and variables over their scales.
-LIMIT_PRICE, AIM_PRICE = 1e4, 1e2  # a limit comes before a campaign's aims
+LIMIT_PRICE, AIM_PRICE = 1e4, 1e2  # to begin with; a limit comes before a campaign's aims
 STEADINESS = 1e3  # on the change that the last rates would make in the time of a transition
 END_PULL = 4.0  # towards the steady optimum, for each unit of a state's worth
 TARGET_PULL = 200.0  # on a reached target's values, over the whole horizon
@@ -123,7 +123,8 @@ class Formulation:
         dynamics = self.dynamics
         w, u, p = dynamics.symbols
         slope = Fast.of([w, u, p], [ca.densify(ca.gradient(dynamics.function(w, u, p)[3], ca.vertcat(w, u)))])
-        guess = self.first_guess()
+        charge = {name: one for name, one in self.settings.start.items() if name in self.model.names("state")}
+        guess = self.first_guess(Fast(self.model.function)(self.model.point(charge))[2] if self.batch else None)
         scales = np.append(dynamics.scales[dynamics.positions] / dynamics.sizes, np.ones(u.numel()))
         terms = [
             slope(point[: dynamics.size], point[dynamics.size :], dynamics.p({}))[0] * scales
@@ -271,7 +272,7 @@ class Formulation:
         rows, excess = self.collocation.watched_rows, aims.excess(results)
         for interval, slot in zip(*np.nonzero(excess[:, rows] > beyond), strict=True):
             name, place = self.watched[slot], (interval, rows.start + slot)
-            if aims.prices[place] == LIMIT_PRICE:
+            if aims.prices[place] == aims.prices.max():
                 label = f"{name}.{'max' if results[place] > aims.upper[place] else 'min'}"
             else:
                 label = f"the {'end value' if aims.lower[place] == aims.upper[place] else 'spec'} of {name}"

@@ -9,6 +9,7 @@ from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array
 from supervisor.numerics.anchor import Anchor, NoAnchor
 from supervisor.numerics.control_problem import Problem
+from supervisor.numerics.exact_prices import insist
 from supervisor.numerics.newton import Singular
 from supervisor.numerics.nlp import EXPLANATIONS, Status
 from supervisor.numerics.operation import Operation, find_optimum
@@ -60,16 +61,12 @@ def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
         )
     collocation, guess = formulation.collocation, first_guess(formulation, brief, problem, anchor)
     found = optimise(collocation, problem, guess, careful=guess.w.size <= CAREFUL_UP_TO)
-    if found.status == "optimal" and formulation.broken(problem.aims, found.results, KEPT):
-        # It may only be that keeping the bounds costs more than their price.
-        dear = replace(problem, aims=replace(problem.aims, prices=1e3 * problem.aims.prices))
-        again = optimise(collocation, dear, found.path, found.duals)
-        found = again if again.status == "optimal" else found
     if found.status != "optimal":
         return Planned(
             found.status,
             "the equations have no solution" if found.status == "infeasible" else EXPLANATIONS[found.status],
         )
+    problem, found = insist(collocation, problem, found, KEPT)
     if broken := formulation.broken(problem.aims, found.results, KEPT):
         missed = listing(f"{name} by {excess:.4g}" for name, excess in broken.items())
         return Planned("infeasible", f"no plan keeps every bound; the nearest misses {missed}")
@@ -203,6 +200,7 @@ def _sensitivities(
     def figures(slot: int, nudge: float) -> Array:
         p = now.p + nudge * (np.arange(len(now.p)) == collocation.varying[slot])
         nudged, _ = posed(formulation, replace(brief, conditions=replace(now, p=p), anchor=anchor))
+        nudged = nudged.priced(problem.aims.prices)
         step = expansion.step(nudged, expansion.shift(nudged.start, p)) if expansion.gain < MOST_GAIN else None
         if step and step.order == "optimal":
             cost = _total_cost(formulation, nudged, found) + expansion.by_varying[slot] * nudge * formulation.scale

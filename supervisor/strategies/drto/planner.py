@@ -8,7 +8,8 @@ from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.anchor import Anchor
 from supervisor.numerics.collocation import Trajectory
-from supervisor.numerics.control_problem import Problem
+from supervisor.numerics.control_problem import TOLERANCE, Problem
+from supervisor.numerics.exact_prices import insist
 from supervisor.numerics.nlp import EXPLANATIONS
 from supervisor.numerics.trajectory_optimum import optimise
 from supervisor.strategies.drto.formulation import Formulation
@@ -22,9 +23,11 @@ def make_plan(formulation: Formulation, brief: Brief) -> Plan:
     found = optimise(formulation.collocation, problem, guess, brief.duals)
     if found.status != "optimal":
         raise NoResult(EXPLANATIONS[found.status] if found.status != "infeasible" else "the equations have no solution")
+    exact, found = insist(formulation.collocation, problem, found, TOLERANCE / 10)
+    prices = None if exact is problem else exact.aims.prices
     excess = problem.aims.excess(found.results)[:, formulation.collocation.watched_rows]
     cost = problem.cost(found.path, found.results)
-    return Plan(brief.time, brief.task, found.path, found.duals, excess, anchor, cost, found.iterations)
+    return Plan(brief.time, brief.task, found.path, found.duals, excess, anchor, cost, found.iterations, prices)
 
 
 def posed(formulation: Formulation, brief: Brief) -> tuple[Problem, Anchor | None]:

@@ -57,6 +57,7 @@ class Plan:
     anchor: Anchor | None
     cost: float
     iterations: int
+    prices: Array | None = None  # of its bounds, where they had to be raised
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,8 @@ class Trigger:
         formulation = self._formulation
         anchor = plan.anchor and formulation.anchor(plan.task, now, near or plan.anchor)
         task, mesh = formulation.tail(plan.task, course.first, course.elapsed)
-        return formulation.pose(task, mesh, now, anchor, course.lead, plan.anchor), anchor
+        problem = formulation.pose(task, mesh, now, anchor, course.lead, plan.anchor)
+        return problem if plan.prices is None else problem.priced(plan.prices[course.first :]), anchor
 
     def expansion(self, plan: Plan, first: int, problem: Problem) -> Expansion:
         key = (np.append(plan.path.u, [plan.time, plan.cost]).tobytes(), first)

@@ -1,0 +1,109 @@
+"""Specs and limits are kept whatever the first guesses and the units, and a missed one is seen."""
+
+import numpy as np
+import pytest
+from drto_support import Run, heater, plan
+from pytest import approx
+from support import unit
+
+from supervisor.numerics import anchor
+from supervisor.numerics.exact_prices import insist
+from supervisor.numerics.operation import Operation
+from supervisor.numerics.trajectory_optimum import optimise
+from supervisor.settings.load import load
+from supervisor.strategies.drto import formulation
+from supervisor.strategies.drto.offline import first_brief
+from supervisor.strategies.drto.planner import first_guess, posed
+
+# A + B -> C and 2 B -> D, with B fed. `mol` is the size of the unit of D.
+FED = """
+m = Model("fed", time_unit="min")
+mol = {mol}
+cin = m.disturbance("cin", 5.0, deviation=0.5)
+u = m.input("u", 0.0005, min=0, max=0.001)
+A, B, C, D = m.state("A", 0.72), m.state("B", 0.05), m.state("C", 0.0), m.state("D", 0.0)
+V = m.state("V", 1.0, max={full})
+main, side = 0.053 * A * B, 0.128 * B**2
+m.derivative(A, -main - u / V * A)
+m.derivative(B, -main - 2 * side + u / V * (cin - B))
+m.derivative(C, main - u / V * C)
+m.derivative(D, side * mol - u / V * D)
+m.derivative(V, u)
+m.output("nC", C * V, unit="mol")
+m.maximize(main * V, unit="mol/min")
+"""
+FED_SETTINGS = """
+[supervisor]
+mode = "closed-loop"
+strategy = "drto"
+period = 300
+[handshake]
+enable = "s=enable"
+heartbeat = "s=heartbeat"
+[measurements]
+B = {{ node = "s=B" }}
+V = {{ node = "s=V" }}
+[setpoints.u]
+node = "s=u"
+max_step = 0.001
+[drto]
+horizon = 15000
+intervals = 25
+terminal = "free"
+start = {{ A = 0.72, B = 0.05, C = 0, D = 0, V = 1 }}
+[drto.campaign]
+end_value = {{ nC = 1 }}
+running_weight = 0
+spec = {{ B = {{ max = 0.025 }}, D = {{ max = {most} }} }}
+[emulator.scenarios.one]
+duration = 15000
+start = {{ u = 0 }}
+initial = {{ A = 0.72, B = 0.05, C = 0, D = 0, V = 1 }}
+"""
+
+
+def fed(folder, mol=1, full=1.2):
+    return unit(folder, FED.format(mol=mol, full=full), FED_SETTINGS.format(most=0.15 * mol))
+
+
+@pytest.mark.parametrize(
+    ("mol", "guesses"), [(1, ()), (1, ("plant.values.D=1000", "plant.values.C=1e-6")), (1e-6, ()), (1e6, ())]
+)
+def test_a_batch_ends_on_spec_whatever_the_guesses_and_units(tmp_path, mol, guesses):
+    result = Run(fed(tmp_path, mol), *guesses).result
+    assert 0.148 < result.final_values["D"] / mol <= 0.15
+    assert 0.024 < result.final_values["B"] <= 0.025
+    assert result.final_values["nC"] == approx(0.4317, abs=2e-3)
+    assert (result.holds, result.warnings) == (0, {})
+
+
+def test_prices_that_are_far_too_low_give_up_neither_a_spec_nor_a_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(formulation, "LIMIT_PRICE", 1e-3)
+    monkeypatch.setattr(formulation, "AIM_PRICE", 1e-5)
+    result = Run(fed(tmp_path, full=1.14)).result
+    assert result.final_values["V"] == approx(1.14, abs=1e-3)
+    assert result.final_values["D"] <= 0.15
+    assert result.final_values["B"] <= 0.025
+    assert result.reoptimisations <= 2  # the updates use the raised prices too
+    assert result.warnings == {}
+
+
+def test_a_limit_comes_before_a_spec_although_the_spec_is_worth_more(tmp_path):
+    setup = load(fed(tmp_path, full=1.05), ["drto.campaign.spec={nC={min=0.4}}"])
+    posing = formulation.Formulation(Operation(setup), closed_loop=False)
+    brief = first_brief(posing, {})
+    problem, _ = posed(posing, brief)
+    problem = problem.priced(np.minimum(problem.aims.prices, 1.01 * formulation.AIM_PRICE))
+    found = optimise(posing.collocation, problem, first_guess(posing, brief, problem, None))
+    assert "V.max" in posing.broken(problem.aims, found.results, 1e-6)
+    problem, found = insist(posing.collocation, problem, found, 1e-6)
+    assert list(posing.broken(problem.aims, found.results, 1e-6)) == ["the spec of nC"]
+
+
+def test_a_steady_end_keeps_a_limit_that_it_would_pay_to_break(tmp_path, monkeypatch):
+    config = heater(tmp_path)
+    usual = plan(config, "plant.values.loss=0.02")
+    assert "T.max" in usual.active
+    monkeypatch.setattr(anchor, "PRICE", 1e-4)
+    cheap = plan(config, "plant.values.loss=0.02")
+    assert cheap.total_cost == approx(usual.total_cost, rel=1e-5)
