@@ -48,7 +48,8 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Security 
             advisor = Advisor(setup)
             operation, unstable = advisor.operation, advisor.instability()
             _note_instability(setup, unstable, findings)
-    if not operation.optimum.solved:
+    batch = setup.settings.supervisor.strategy == "drto" and setup.settings.drto.terminal == "free"
+    if not batch and not operation.optimum.solved:
         steady = setup.settings.supervisor.strategy != "drto"
         (findings.problems if steady else findings.warnings).append(
             f"at the nominal values, {operation.optimum.message}"

@@ -66,6 +66,7 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
             table(("Active limit", "At", "Shadow price", "Unit"), prices) if prices else "No limit is active.",
         )
     else:
-        show(f"{model.name}: {optimum.message}")
+        hint = ". A batch has no steady optimum: use `plan`" if setup.settings.drto.terminal == "free" else ""
+        show(f"{model.name}: {optimum.message}{hint}")
     if not optimum.solved:
         raise typer.Exit(1)
