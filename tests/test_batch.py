@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from drto_support import Run, heater, plan
 from pytest import approx
-from support import unit
+from support import run, run_json, unit
 
 from supervisor.numerics import anchor
 from supervisor.numerics.exact_prices import insist
@@ -107,3 +107,48 @@ def test_a_steady_end_keeps_a_limit_that_it_would_pay_to_break(tmp_path, monkeyp
     monkeypatch.setattr(anchor, "PRICE", 1e-4)
     cheap = plan(config, "plant.values.loss=0.02")
     assert cheap.total_cost == approx(usual.total_cost, rel=1e-5)
+
+
+def test_a_spec_far_below_the_usual_size_is_kept(tmp_path):
+    result = Run(fed(tmp_path), "drto.campaign.spec.B.max=0.001").result
+    assert 0.00095 < result.final_values["B"] <= 0.001
+
+
+def test_plan_names_the_specs_that_bind_and_its_two_sensitivities_agree(tmp_path):
+    config = fed(tmp_path)
+    planned = plan(config)
+    assert set(planned.active) == {"u.min", "u.max", "B.spec", "D.spec"}
+    slope = (plan(config, cin=5.01).objective - plan(config, cin=4.99).objective) / 0.02
+    assert planned.sensitivities["cin"] == approx({"objective": slope, "total_cost": -slope}, rel=0.02)
+
+
+def test_simulate_shows_the_end_value_and_a_missed_spec(tmp_path):
+    arguments = ("plant-emulator", "simulate", fed(tmp_path), "--set", "drto.campaign.spec.nC.min=0.5")
+    results = run_json(*arguments)["results"]
+    for result in results.values():
+        assert result["off_spec"]["nC"] == approx(0.5 - result["final_values"]["nC"])
+    assert results["none"]["off_spec"]["D"] == 0
+    shown = run(*arguments).stdout
+    assert all(words in shown for words in ("End value", "Final D", "Final nC off spec by", "no plan keeps"))
+    assert "Mean gain" not in shown  # the running objective has no weight
+
+
+def test_the_spec_that_counts_is_that_of_the_last_target():
+    found = run_json("plant-emulator", "simulate", "polymer-reactor", "--until", "60")["results"]["drto"]
+    assert found["off_spec"] == approx({"Mn": 19600 - found["final_values"]["Mn"]})
+
+
+@pytest.mark.slow
+def test_the_demo_shows_a_missed_spec(tmp_path):
+    found = run_json("rto-supervisor", "demo", fed(tmp_path), "--speed", "1000", "--set=drto.campaign.spec.nC.min=0.5")
+    assert found["off_spec"]["nC"] == approx(0.5 - found["final_values"]["nC"])
+    assert found["no_action"]["off_spec"]["nC"] > found["off_spec"]["nC"]
+    assert "no plan keeps" in found["warnings"]["plan_out_of_reach"]
+
+
+@pytest.mark.slow
+def test_the_demos_plant_starts_with_the_batchs_clock_and_not_after_the_standby(tmp_path):
+    done = run("rto-supervisor", "demo", fed(tmp_path), "--speed=1000", "--set=handshake.listen_cycles=10")
+    rows = [line.split() for line in done.stderr.splitlines() if "the batch is over" in line or "standby" in line]
+    assert any("standby:" in row for row in rows)
+    assert all(float(row[0]) > 13500 for row in rows if "over" in row)  # the standby lasts 3000 s

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from plant_emulator.dcs import Dcs
     from plant_emulator.simulation import Result
     from supervisor.cycle.state import Decision
+    from supervisor.monitor.campaign_outcome import Outcome
     from supervisor.settings.setup import Setup
 
 MOST_CYCLES = 10_000_000
@@ -36,6 +37,7 @@ def simulate(
     """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
     from plant_emulator import truth
     from plant_emulator.simulation import leave_alone, supervise
+    from supervisor.monitor.campaign_outcome import Outcome
     from supervisor.settings.load import load
     from supervisor.settings.service import StrategyName
 
@@ -52,8 +54,8 @@ def simulate(
     if until / setup.period > MOST_CYCLES:
         raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
     start = truth.start(setup, script)
-    results = {}
-    recorder = _Recorder(setup, [change.name for change in script.changes], until) if report else None
+    results, outcome = {}, Outcome(setup, names)
+    recorder = _Recorder(setup, [*outcome.aims, *(change.name for change in script.changes)], until) if report else None
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
         for name in names:
@@ -61,6 +63,8 @@ def simulate(
 
             def watch(dcs: "Dcs", decision: "Decision | None", task: TaskID = task, name: str = name) -> None:
                 progress.update(task, completed=dcs.plant.time)
+                if decision:
+                    outcome.note(decision.notes)
                 if recorder:
                     recorder(name, dcs, decision)
 
@@ -72,13 +76,15 @@ def simulate(
             except NoResult as error:
                 raise NoResult(f"under the strategy {name}, {error}") from None
     heading = f"{setup.model.name}, scenario {title}, {until:g} s"
-    rows, holds = _rows(setup, results), _holds(results)
+    rows, holds = _rows(setup, results, outcome), _holds(results)
     if report and recorder:
         from supervisor.monitor.reports.simulation import simulation_report
 
         simulation_report(setup, heading, recorder.traces, rows, holds).write(report)
     if as_json:
-        outcomes = {name: asdict(result) for name, result in results.items()}
+        outcomes = {
+            name: asdict(run) | {"off_spec": outcome.off_spec(run.final_values)} for name, run in results.items()
+        }
         emit({"scenario": title, "until": until, "unit": setup.model.objective_unit, "results": outcomes})
     else:
         show(heading, table(["", "Unit", *results], rows), *(["\n".join(holds)] if holds else []))
@@ -102,20 +108,21 @@ class _Recorder:
             self.traces[strategy].add(plant.time, process.objective, process.earned, held, values)
 
 
-def _rows(setup: "Setup", results: dict[str, "Result"]) -> list[list[Any]]:
+def _rows(setup: "Setup", results: dict[str, "Result"], outcome: "Outcome") -> list[list[Any]]:
     model, runs = setup.model, list(results.values())
     word, unit = "cost" if model.sense > 0 else "profit", model.objective_unit
     rows = [
         [f"Mean {word}", unit, *(run.mean_objective for run in runs)],
         [f"Final {word}", unit, *(run.final_objective for run in runs)],
     ]
-    if "none" in results and len(runs) > 1:
+    if "none" in results and len(runs) > 1 and outcome.objective_counts:
         gains = (model.sense * (results["none"].mean_objective - run.mean_objective) for run in runs)
         rows.insert(1, ["Mean gain over none", unit, *(gain + 0.0 for gain in gains)])
     rows += [
         [f"Final {name}", model.variables[name].unit, *(run.final_values[name] for run in runs)]
         for name in setup.valves
     ]
+    rows += [[title, unit, *figures] for title, unit, figures in outcome.rows([run.final_values for run in runs])]
     for limit in setup.operated.limits:
         excess = [run.violation.get(limit.name, 0.0) for run in runs]
         if max(excess) > 1e-7 * abs(limit.value):

@@ -83,7 +83,7 @@ class KalmanFilter:
         self._step = Collocation(dynamics, 3, (), self._slots)
         # An interval of no length solves the algebraic equations, and gives the measurements' derivatives.
         self._instant = Collocation(dynamics, 1, self.measurements, self._slots)
-        sigmas = zip(self.measurements, self._instant.scales, strict=True)
+        sigmas = zip(self.measurements, dynamics.scales[model.positions(self.measurements)], strict=True)
         self._sigmas = np.array([settings.measurements[name].sigma or SENSOR * scale for name, scale in sigmas])
         ends = [(bounds or {}).get(name) or self._own_bounds(name) for name in self.parameters]
         self._bounds = np.array(ends, dtype=float).reshape(-1, 2).T

@@ -53,7 +53,7 @@ class AnchorFinder:
         positions = dynamics.model.positions(watched)
         self._x, self._cost = ca.vertcat(w, u), cost / worth
         self._equations = ca.vertcat(pace * rates, residuals)
-        self._watched = pick(values, positions) / ca.DM(dynamics.scales[positions])
+        self._watched = pick(values, positions) / ca.DM(dynamics.bound_scales[positions])
         rows = ca.vertcat(self._watched, u)
         self._rows = Fast.of([self._x, self._p], [ca.densify(rows)])
         multipliers, prices = ca.SX.sym("multipliers", dynamics.size), ca.SX.sym("prices", rows.numel())

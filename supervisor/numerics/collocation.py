@@ -87,7 +87,7 @@ class Collocation:
         self.watched_rows = slice(1 + n, 1 + n + len(watched))
         self.result_count = self.watched_rows.stop + n * rates
         self.rate_rows = slice(self.watched_rows.stop, self.result_count)
-        self.scales = dynamics.scales[dynamics.model.positions(watched)]
+        self.scales = dynamics.bound_scales[dynamics.model.positions(watched)]
         self.domain = (np.tile(dynamics.domain[0], points), np.tile(dynamics.domain[1], points))
         self._build(rates)
 

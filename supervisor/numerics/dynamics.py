@@ -48,7 +48,7 @@ class Dynamics:
         ranges = np.array([one.max - one.min for one in model.variables.values()])
         # A range says how much of a change matters, even on a scale whose zero is far away.
         self.scales = np.where(ranges > 0, np.minimum(self.typical, 5 * ranges), self.typical)
-        self.scales = np.minimum(self.scales, _allowed(operation))
+        self.bound_scales = np.minimum(self.scales, _allowed(operation))  # for judging an excess
         spans = np.where(np.isfinite(ranges) & (ranges > 0), np.minimum(ranges, 10 * self.typical), self.typical)
         self.spans = spans[model.positions(self.controls)]
         lower, upper = domains(model)
@@ -163,7 +163,7 @@ class Dynamics:
 
 
 def _allowed(operation: Operation) -> Array:
-    """The most that each scale may be: a ceiling far below the first guess says that small amounts matter."""
+    """The most that each bound's scale may be: a ceiling far below the usual size says that small amounts matter."""
     model, campaign = operation.model, operation.setup.settings.drto.campaign
     ranges = [(name, (one.min, one.max)) for name, one in model.variables.items()]
     for target in (campaign, *campaign.targets.values()) if campaign else ():

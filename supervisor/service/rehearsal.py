@@ -11,6 +11,7 @@ from typing import Any
 
 from supervisor.cycle.state import Decision
 from supervisor.errors import InputError, NoResult
+from supervisor.monitor.campaign_outcome import Outcome
 from supervisor.service.daemon import Daemon
 from supervisor.service.solver import module_command
 from supervisor.settings.service import OpcuaSettings
@@ -28,6 +29,7 @@ class Progress:
     cycles: int = 0  # since the plant's clock started
     writes: int = 0
     holds: int = 0
+    warnings: dict[str, str] = field(default_factory=dict)  # the first message of each warning event
     running: bool = False
     page: str | None = None  # its address, once there is a cycle to see
     end: dict[str, Any] | None = None  # the true figures, with and without the daemon
@@ -46,6 +48,7 @@ class Rehearsal:
             *(f"--set={override}" for override in (*overrides, PLAIN)),
         ]  # fmt: skip
         self.progress = Progress()
+        self.outcome = Outcome(setup, [setup.settings.supervisor.strategy])
         self.daemon: Daemon | None = None
 
     async def run(self, on_sample: Callable[[Progress], None]) -> None:
@@ -127,10 +130,20 @@ class Rehearsal:
         if self.daemon and self.daemon.monitor.server:
             progress.page = self.daemon.monitor.server.url
         progress.writes += len(decision.writes)
+        self.outcome.note(decision.notes)
+        for note in decision.notes:
+            if note.level in ("warning", "error"):
+                progress.warnings.setdefault(note.event, f"at {progress.sample.get('time', 0):.0f} s, {note.message}")
         if progress.running:
             progress.cycles += 1
             progress.holds += decision.mode in ("holding", "shed")
         elif not progress.cycles and self.daemon and self._emulator.stdin:
-            progress.running = decision.mode not in ("standby", "holding") or self.daemon.cycles >= PATIENCE
+            progress.running = self._begun(decision) or self.daemon.cycles >= PATIENCE
             if progress.running:
                 self._emulator.stdin.write(b"go\n")
+
+    def _begun(self, decision: Decision) -> bool:
+        """The plant waits until the daemon is in control; but a batch's clock runs from the first proposal."""
+        settings = self._setup.settings
+        batch = settings.supervisor.strategy == "drto" and settings.drto.terminal == "free"
+        return decision.mode not in ("standby", "holding") or (batch and decision.proposal is not None)

@@ -14,7 +14,7 @@ from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Overrides, ScenarioName, Until, console, emit, figure, positive, show, table
 
 if TYPE_CHECKING:
-    from supervisor.service.rehearsal import Progress
+    from supervisor.service.rehearsal import Progress, Rehearsal
     from supervisor.settings.setup import Setup
 
 WALL_SECONDS = 35.0  # what a run takes at the default speed...
@@ -60,10 +60,11 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="rto-demo-") as scratch:
         rehearsal = Rehearsal(setup, overrides, scenario, speed, until, setup.state_dir if keep else Path(scratch))
         with closing(rehearsal):
-            asyncio.run(rehearsal.run(_Ticker(setup, [change.name for change in script.changes], until)))
+            shown = [*rehearsal.outcome.aims, *(change.name for change in script.changes)]
+            asyncio.run(rehearsal.run(_Ticker(setup, shown, until)))
             if rehearsal.progress.end is None:
                 raise typer.Exit(130)
-            _conclude(setup, rehearsal.progress, rehearsal.progress.end, until, as_json)
+            _conclude(setup, rehearsal, rehearsal.progress.end, until, as_json)
             if stay:
                 _stay(rehearsal.progress.page)
 
@@ -77,21 +78,12 @@ def _stay(page: str | None) -> None:
         pass
 
 
-def _aims(setup: "Setup") -> list[str]:
-    """What a campaign is about, apart from set-points."""
-    campaign = setup.settings.drto.campaign
-    if campaign is None or setup.settings.supervisor.strategy != "drto":
-        return []
-    named = (name for target in (campaign, *campaign.targets.values()) for name in (*target.spec, *target.end))
-    return [name for name in dict.fromkeys([*named, *campaign.end_value]) if name not in setup.valves]
-
-
 class _Ticker:
     """A row every so often, on standard error."""
 
     def __init__(self, setup: "Setup", changing: list[str], until: float) -> None:
         self._setpoints = list(setup.valves)[: COLUMNS - 2]
-        self._changing = list(dict.fromkeys([*_aims(setup), *changing]))[: COLUMNS - len(self._setpoints)]
+        self._changing = list(dict.fromkeys(changing))[: COLUMNS - len(self._setpoints)]
         self._stride, self._next = until / ROWS, 0.0
         self._console = console(stderr=True)
         model = setup.model
@@ -128,17 +120,20 @@ class _Ticker:
         self._console.print(f"{line}  {remark}".rstrip(), no_wrap=True, overflow="ellipsis")
 
 
-def _conclude(setup: "Setup", progress: "Progress", end: dict[str, Any], until: float, as_json: bool) -> None:
+def _conclude(setup: "Setup", rehearsal: "Rehearsal", end: dict[str, Any], until: float, as_json: bool) -> None:
+    progress, outcome = rehearsal.progress, rehearsal.outcome
     model, result, baseline = setup.model, end["result"], end["baseline"]
     gain = model.sense * (baseline["mean_objective"] - result["mean_objective"]) + 0.0
     if as_json:
-        true = ("final_objective", "mean_objective", "final_values", "violation")
+        true = ("final_objective", "mean_objective", "final_values", "violation", "off_spec")
+        result, baseline = (run | {"off_spec": outcome.off_spec(run["final_values"])} for run in (result, baseline))
         counts = {"cycles": progress.cycles, "writes": progress.writes, "holds": progress.holds}
         emit(
             {
                 **counts,
                 **{key: result[key] for key in true},
                 "gain": gain,
+                "warnings": progress.warnings,
                 "no_action": {key: baseline[key] for key in true},
             }
         )
@@ -148,21 +143,14 @@ def _conclude(setup: "Setup", progress: "Progress", end: dict[str, Any], until: 
         (f"{moment.capitalize()} {word}", baseline[f"{moment}_objective"], result[f"{moment}_objective"], unit)
         for moment in ("final", "mean")
     ]
-    for name in _aims(setup):
-        rows.append(
-            (
-                f"Final {name}",
-                baseline["final_values"].get(name),
-                result["final_values"].get(name),
-                model.variables[name].unit,
-            )
-        )
+    finals = [baseline["final_values"], result["final_values"]]
+    rows += [(title, figures[0], figures[1], unit) for title, unit, figures in outcome.rows(finals)]
     for limit in setup.operated.limits:
         excess = [run["violation"].get(limit.name, 0.0) for run in (baseline, result)]
         if max(excess) > 1e-7 * abs(limit.value):
             rows.append((f"Worst excess over {limit.name}", excess[0], excess[1], model.variables[limit.variable].unit))
     verdict = f"{'Gained' if gain >= 0 else 'Lost'} {abs(gain):.4g} {unit} on average over no action"
-    if _aims(setup):
+    if outcome.aims:
         verdict = "With no action the campaign is never run, so its final values say more than the mean"
     if setup.settings.supervisor.mode == "advisory":
         verdict = "Nothing moved, because the mode is advisory; add --set supervisor.mode=closed-loop"
@@ -170,4 +158,5 @@ def _conclude(setup: "Setup", progress: "Progress", end: dict[str, Any], until: 
     show(
         table(("True plant", "No action", "Supervised", "Unit"), rows),
         f"{verdict}: {figure(until)} s, {progress.cycles} cycles, {progress.writes} writes, {progress.holds} holds.",
+        *(f"The daemon warned {message}" for message in progress.warnings.values()),
     )

@@ -11,6 +11,8 @@ from supervisor.settings.drto import Target
 from supervisor.settings.setup import Setup
 from supervisor.strategies.drto.offline import Planned
 
+SENSITIVITY_NOTE = "Each is the change in that total of the plan for one unit more, with the plan made afresh."
+
 
 def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]]:
     """(Heading, variable) to its values, the most telling first: set-points, aims, limited variables, states."""
@@ -29,7 +31,7 @@ def sensitivities(model: CompiledModel, planned: Planned) -> tuple[list[str], li
         [name, one["objective"], one["total_cost"], f"{unit} per {model.variables[name].unit or 'unit'}".strip()]
         for name, one in planned.sensitivities.items()
     ]
-    return ["Sensitivity to", "Objective", "Total cost", "Unit"], rows
+    return ["Sensitivity to", "Cost" if model.sense > 0 else "Profit", "Total cost", "Unit"], rows
 
 
 def document(setup: Setup, planned: Planned) -> Document:
@@ -63,5 +65,6 @@ def document(setup: Setup, planned: Planned) -> Document:
     page.trends(panels)
     if planned.sensitivities:
         page.heading("Sensitivities")
+        page.text(SENSITIVITY_NOTE)
         page.table(*sensitivities(model, planned))
     return page

@@ -32,7 +32,7 @@ class Account:
         self._drawn, watched = drawn[:MOST_DRAWN], formulation.watched
         self._positions, begin = model.positions(self._drawn), formulation.collocation.watched_rows.start
         self._rows = [begin + watched.index(n) if n in watched else 1 + model.index[n] for n in self._drawn]
-        scales, sizes = self._dynamics.scales[self._positions], self._dynamics.typical[self._positions]
+        scales, sizes = self._dynamics.bound_scales[self._positions], self._dynamics.typical[self._positions]
         self._scales = np.where([name in watched for name in self._drawn], scales, sizes)
 
     def describe(

@@ -163,6 +163,7 @@ def _describe(
         name: row for name, row in zip(model.variables, np.array(rows).T.tolist(), strict=True) if name not in constant
     }
     account = Account(formulation)
+    pulls = account.pulls(path, found.duals, brief.task)
     return Planned(
         "optimal",
         EXPLANATIONS["optimal"],
@@ -173,8 +174,20 @@ def _describe(
         values=values,
         setpoints=dict(zip(dynamics.controls, (u * dynamics.spans).T.tolist(), strict=True)),
         sensitivities=_sensitivities(formulation, brief, problem, anchor, found),
-        active=list(account.shadow_prices(account.pulls(path, found.duals, brief.task), brief.task)),
+        active=[*account.shadow_prices(pulls, brief.task), *_active_in_spec(formulation, brief.task, problem, found)],
     )
+
+
+def _active_in_spec(formulation: Formulation, task: Task, problem: Problem, found: Solution) -> list[str]:
+    """What binds the variables that have a spec: that, or their own limits."""
+    target, names = formulation.target(task.target), []
+    for name, slot in zip(target.spec, formulation.slots(target.spec), strict=True):
+        row = formulation.collocation.watched_rows.start + slot
+        pulls, prices = found.duals.results[: -1 if name in target.end else None, row], problem.aims.prices[:, row]
+        for interval in np.flatnonzero(np.abs(pulls) > 1e-7):
+            side = "max" if pulls[interval] > 0 else "min"
+            names.append(f"{name}.{side if prices[interval] == problem.aims.prices.max() else 'spec'}")
+    return list(dict.fromkeys(names))
 
 
 def _total_cost(formulation: Formulation, problem: Problem, found: Solution) -> float:

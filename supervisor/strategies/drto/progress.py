@@ -72,7 +72,8 @@ class Campaigns:
     def _distance(self, number: int | None, values: Array) -> float | None:
         """At most 1 if the plant is on the target; None if the target asks for nothing."""
         formulation = self._formulation
-        target, index, scales = formulation.target(number), formulation.model.index, formulation.dynamics.scales
+        target, index = formulation.target(number), formulation.model.index
+        scales = formulation.dynamics.bound_scales
         distances = []
         for name, spec in target.spec.items():
             low, high = spec.ends
