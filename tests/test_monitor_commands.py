@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import time
+from copy import deepcopy
 from datetime import UTC, datetime
 
 import pytest
@@ -16,6 +17,7 @@ from supervisor.errors import InputError, NoResult
 from supervisor.history.health import read_status, utc
 from supervisor.history.reader import read_journal
 from supervisor.history.recompute import changes, recompute
+from supervisor.monitor.explanation import Explanation
 from supervisor.settings.load import load
 
 STORY = (
@@ -52,6 +54,15 @@ def test_explain_tells_a_move(past):
         "the decision is the same",
     ):
         assert words in text
+
+
+def test_explain_invents_neither_a_move_from_rounding_nor_a_verdict_on_the_limits(past):
+    entry = deepcopy(first_move(past[1]))
+    entry.record["proposal"].update({"moves": {"u": 2 + 1e-12}, "target": {}, "active": {}})
+    run_ = {"model": "tank", "strategy": "rto", "units": {}, "objective_unit": "", "sense": 1}
+    told = Explanation(entry, run_, [], None, [])
+    text = "\n".join(part for part in told.parts() if isinstance(part, str))
+    assert "u stayed at 2." in text and "No limit" not in text
 
 
 def test_explain_tells_a_hold(past):

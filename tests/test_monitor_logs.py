@@ -16,6 +16,7 @@ from supervisor.cycle.observe import INPUT_BAD
 from supervisor.cycle.state import Settled, Write
 from supervisor.events import Note
 from supervisor.monitor import sink
+from supervisor.monitor.conditions import Conditions
 from supervisor.monitor.logs import Log
 from supervisor.monitor.narrator import Narrator
 from supervisor.settings.load import load
@@ -153,3 +154,11 @@ def test_the_level_filters():
     for level in ("info", "warning"):
         log.note(Note("e", level, "", {}))
     assert len(lines) == 1 and "warning" in lines[0]
+
+
+def test_a_reminder_dates_the_condition_and_not_its_latest_cause():
+    conditions, notes = Conditions(), [Note("link_down", "warning", why, {"url": "u"}, True) for why in ("a", "b")]
+    told = [
+        one.message for time, note in zip((0, 30), notes, strict=True) for one in conditions.update([note], time, 10)
+    ]
+    assert told == ["a", "b (link_down began 30 s ago)"]

@@ -48,7 +48,8 @@ class Conditions:
             known.note, known.absent = note, 0
             if time - known.told >= remind_every:
                 known.told, lasted = time, round(time - known.since, 3)
-                message = f"{note.message} (for {duration(lasted)} now)"
+                # The message is the latest, and its cause may be younger than the condition.
+                message = f"{note.message} ({note.event} began {duration(lasted)} ago)"
                 yield replace(note, message=message, fields=note.fields | {"lasted": lasted})
         for key in [key for key in self._known if key not in seen]:
             yield from self._fade(key, time)

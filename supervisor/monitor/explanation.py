@@ -111,7 +111,8 @@ class Explanation:
         if active := proposal.get("active"):
             yield "These limits were active. A shadow price is what easing the limit by one unit would gain."
             yield PRICE_HEADINGS, price_rows(active, self.run)
-        elif proposal and not proposal["hold"]:
+        elif proposal and not proposal["hold"] and proposal["target"] and self.run["strategy"] != "policy":
+            # With no target nothing was optimised, and the limits that hold a law back are named in its reason.
             yield "No limit was active."
         if margins := [
             f"{limit} by {number(margin, self._unit(limit.rpartition('.')[0]), 4)}"
@@ -136,10 +137,10 @@ class Explanation:
     def _move(self, name: str, loop: dict[str, Any], write: dict[str, Any] | None) -> str:
         proposal, unit, before = self.entry.proposal, self._unit(name), loop["value"]
         wanted, target = proposal.get("moves", {}).get(name), proposal.get("target", {}).get(name)
-        if write is None and wanted is None:
+        value = write["value"] if write else wanted
+        if value is None or number(value, "", 7) == number(before, "", 7):
             words = f"{name} stayed at {number(before, unit, 7)}"
         else:
-            value = write["value"] if write else wanted
             verb = f"{'was' if write else 'would have been'} {'raised' if value > before else 'lowered'}"
             words = f"{name} {verb} from {number(before, '', 7)} to {number(value, unit, 7)}"
             edge, end = (loop["high"], loop["max"]) if value > before else (loop["low"], loop["min"])

@@ -84,7 +84,9 @@ class PeriodReport:
         else:
             yield from self._estimate()
         if "advising" in benefit.tally.modes:
-            yield f"Its advice, at the targets, was worth a further {number(benefit.advised_gain, benefit.unit, 4)}."
+            worth = number(benefit.advised_gain, benefit.unit, 4)
+            why = " Keeping a limit that the plant breaks counts as a loss." * ((benefit.advised_gain or 0.0) < 0)
+            yield f"Its advice, at the targets, was worth a further {worth}.{why}"
         if benefit.other_model:
             yield "The model has changed since some of these cycles; the estimate uses today's."
 
