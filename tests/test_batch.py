@@ -6,7 +6,7 @@ from drto_support import Run, heater, plan
 from pytest import approx
 from support import run, run_json, unit
 
-from supervisor.numerics import anchor
+from supervisor.numerics import anchor, trajectory_optimum
 from supervisor.numerics.exact_prices import insist
 from supervisor.numerics.operation import Operation
 from supervisor.numerics.trajectory_optimum import optimise
@@ -152,3 +152,26 @@ def test_the_demos_plant_starts_with_the_batchs_clock_and_not_after_the_standby(
     rows = [line.split() for line in done.stderr.splitlines() if "the batch is over" in line or "standby" in line]
     assert any("standby:" in row for row in rows)
     assert all(float(row[0]) > 13500 for row in rows if "over" in row)  # the standby lasts 3000 s
+
+
+def test_with_a_limit_out_of_reach_the_scaled_solve_gives_the_same_plan_and_prices(tmp_path, monkeypatch):
+    posing = formulation.Formulation(Operation(load(heater(tmp_path), [])), closed_loop=False)
+    brief = first_brief(posing, {"T": 150.0})
+    problem, end = posed(posing, brief)
+    found = optimise(posing.collocation, problem, first_guess(posing, brief, problem, end))
+    assert "T.max" in posing.broken(problem.aims, found.results, 1e-3)
+    allowed = []
+    monkeypatch.setattr(trajectory_optimum, "newton", lambda *given, **_: allowed.extend(given[4:]))
+    again = optimise(posing.collocation, problem, found.path, found.duals)
+    assert allowed == [trajectory_optimum.FEW]
+    assert again.path.u == approx(found.path.u, abs=2e-3)
+    assert again.duals.results.max() == approx(formulation.LIMIT_PRICE, rel=0.1)
+
+
+@pytest.mark.parametrize("rate", [1e-4, 20])
+def test_a_constant_running_cost_makes_a_batch_short_in_any_unit_of_money(tmp_path, rate):
+    model = FED.format(mol=1, full=1.2).replace("m.maximize(main * V,", f"m.minimize({rate} + 0 * u,")
+    config = unit(tmp_path, model, FED_SETTINGS.format(most=0.15))
+    aims = "drto.campaign={ shortest = 1500, spec = { nC = { min = 0.2 } } }"
+    first = Run(config, aims, until=600).notes("plan_adopted")[0][1]
+    assert first.fields["duration"] == approx(plan(config, aims, u=0.0).duration, rel=0.1)

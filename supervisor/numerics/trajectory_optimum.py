@@ -1,6 +1,7 @@
 """Solve a control problem: by Newton steps where they converge, and otherwise by the interior-point solver."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -14,6 +15,7 @@ from supervisor.numerics.sensitivity import Expansion
 
 CONVERGED = 1e-3  # the last step's size; with exact Hessians the error left is about its square
 STRIDE = 0.5  # the longest step, in set-point ranges or typical sizes
+FEW, MANY = 10, 60  # Newton steps
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,13 @@ def optimise(
 ) -> Solution:
     """`careful` starts with the interior-point solver, which is slower but seldom misled by a poor guess."""
     guess = replace(guess, start=problem.start, p=problem.p)
+    duals = duals or problem.no_duals()
+    # A broken bound's price swamps the cost: Newton's method then converges soon or not at all.
+    paid = float(np.abs(duals.results).max(where=np.abs(duals.results) >= 0.99 * problem.aims.prices, initial=0.0))
     with np.errstate(all="ignore"):
-        if not careful and (found := newton(collocation, problem, guess, duals or problem.no_duals())):
+        if not careful and (found := newton(collocation, problem, guess, duals, FEW if paid else MANY)):
             return found
-        rough = interior_point(collocation, problem, guess)
+        rough = interior_point(collocation, problem, guess, 1 / max(paid / 10, 1.0))
         if rough.status != "optimal":
             return (newton(collocation, problem, guess, problem.no_duals()) if careful else None) or rough
         # The interior-point answer stays a little inside its bounds, so its active set is a guess.
@@ -52,7 +57,7 @@ def _merit(problem: Problem, found: Solution) -> float:
 
 
 def newton(
-    collocation: Collocation, problem: Problem, path: Trajectory, duals: Duals, iterations: int = 60
+    collocation: Collocation, problem: Problem, path: Trajectory, duals: Duals, iterations: int = MANY
 ) -> Solution | None:
     """Sequential quadratic programming with exact Hessians. None if it does not converge."""
     stride, last = STRIDE, np.zeros(path.u.size + 1)
@@ -89,8 +94,8 @@ def _sound(collocation: Collocation, path: Trajectory, results: Array) -> bool:
     return bool(np.isfinite(results).all()) and collocation.within_domain(path)
 
 
-def interior_point(collocation: Collocation, problem: Problem, guess: Trajectory) -> Solution:
-    """The whole sparse problem at once. Each bounded result has a slack on either side."""
+def interior_point(collocation: Collocation, problem: Problem, guess: Trajectory, weight: float = 1.0) -> Solution:
+    """The whole sparse problem at once, its cost scaled by `weight`. Each bounded result has a slack on either side."""
     aims, (intervals, controls), size = problem.aims, guess.u.shape, collocation.size
     bounded = np.flatnonzero(np.isfinite(aims.lower) | np.isfinite(aims.upper))
     w, q, slack = ca.MX.sym("w", size, intervals), ca.MX.sym("q", guess.u.size + 1), ca.MX.sym("s", len(bounded), 2)
@@ -115,9 +120,8 @@ def interior_point(collocation: Collocation, problem: Problem, guess: Trajectory
     )
     moves = ca.sparsify(ca.DM(rows)) @ q if len(rows) else ca.MX(0, 1)
     constraints = ca.vertcat(ca.vec(defects), moves, results[bounded.tolist(), 0] + slack[:, 0] - slack[:, 1])
-    nlp = Nlp(
-        ca.vertcat(ca.vec(w), q, ca.vec(slack)), ca.MX(0, 1), cost, constraints, mu_init=1e-3, nlp_scaling_method="none"
-    )
+    options: dict[str, Any] = {"mu_init": 1e-3, "nlp_scaling_method": "none", "obj_scaling_factor": weight}
+    nlp = Nlp(ca.vertcat(ca.vec(w), q, ca.vec(slack)), ca.MX(0, 1), cost, constraints, **options)
     lower, upper = (np.tile(ends, intervals) for ends in collocation.outer_domain(guess))
     zeros, slacks = np.zeros(guess.w.size), np.zeros(slack.numel())
     found = nlp.solve(

@@ -60,5 +60,5 @@ def _print(setup: "Setup", planned: "Planned") -> None:
         + f"; the total cost minimised is {figure(planned.total_cost)} {unit}".rstrip(),
         table(("Time\ns", *headings), ([float(f"{cell:.6g}") for cell in row] for row in rows)),
         " ".join(notes),
-        *([table(*layout.sensitivities(model, planned)), layout.SENSITIVITY_NOTE] if planned.sensitivities else []),
+        *((table(*layout.sensitivities(model, planned)), layout.SENSITIVITY_NOTE) if planned.sensitivities else ()),
     )

@@ -130,7 +130,10 @@ class Formulation:
             slope(point[: dynamics.size], point[dynamics.size :], dynamics.p({}))[0] * scales
             for point in (guess, guess + 0.1 * scales * (guess == 0) + 0.01 * scales)
         ]
-        return float(np.abs(np.nan_to_num(terms, posinf=0.0, neginf=0.0)).max())
+        constant = dynamics.function(guess[: dynamics.size], guess[dynamics.size :], dynamics.p({}))[3].full()
+        # A constant rate is the whole cost of a batch that is to be short.
+        sizes = (np.abs(np.nan_to_num(one, posinf=0.0, neginf=0.0)).max() for one in (np.array(terms), constant))
+        return float(next(filter(None, sizes), 0.0))
 
     def first_guess(self, values: Array | None = None) -> Array:
         """(w, u) at these values of the model, by default its first guess, with every loop at its set-point."""
