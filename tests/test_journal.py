@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import run, run_json
+from mixer import mixer
+from support import ROOT, run, run_json
 from tag_table import TagTable
 
 from supervisor.errors import InputError
@@ -120,3 +121,17 @@ def test_a_file_that_we_cannot_use_is_reported_and_left_alone(tmp_path, spoil, c
     with pytest.raises(InputError, match=complaint), read_journal(tmp_path) as reader:
         list(reader.cycles())
     assert (tmp_path / FILE_NAME).read_bytes() == before
+
+
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def test_every_released_format_opens_whole(tmp_path, version):
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database:
+        database.executescript((ROOT / f"tests/journals/format-{version}.sql").read_text())
+        cycles, writes = (
+            database.execute(f"SELECT count(*) FROM {name}").fetchone()[0] for name in ("cycles", "writes")
+        )
+    with closing(Journal(tmp_path, JournalSettings())) as journal:
+        assert journal.resume().cycle == cycles
+    arguments = [mixer(tmp_path), f"--set=supervisor.state_dir={tmp_path}"]
+    assert len(run_json("rto-supervisor", "export", *arguments)["writes"]) == writes > 0
+    assert run_json("rto-supervisor", "explain", *arguments, "--recompute")["recomputed"]["agrees"]
