@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import settings
@@ -11,3 +12,5 @@ os.environ.pop("STATE_DIRECTORY", None)
 os.environ.pop("NOTIFY_SOCKET", None)
 os.environ.pop("JOURNAL_STREAM", None)
 pytest.register_assert_rewrite("support")
+# A shell that starts us in the background has SIGINT ignored, and our children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
