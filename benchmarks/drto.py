@@ -23,12 +23,13 @@ import numpy as np
 
 from plant_emulator import truth
 from plant_emulator.simulation import supervise
-from supervisor.estimation.situation import Request
-from supervisor.numerics.operation import Operation
+from supervisor.memory import restored, stored
+from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.load import load
+from supervisor.signals.cycle_input import Request
 from supervisor.strategies.drto import Drto
 from supervisor.strategies.drto.planner import next_brief, posed
-from supervisor.strategies.drto.plans import Brief, Conditions, Plan, Task, restored, stored
+from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, Plan, PlanRequest
 
 with warnings.catch_warnings(action="ignore"):  # about the optional parts that it lacks
     import do_mpc
@@ -119,8 +120,8 @@ def record(strategy, start):
     steps, differences = [], {"re-optimisation": 0.0, "update": 0.0}
     for count in range(STEPS + 1):
         feed = 1.83 - 0.13 * np.sin(2 * np.pi * count / 100) - 0.1 * (30 <= count < 60)
-        now = Conditions(w, u, dynamics.p({"Fa": feed}), *bounds)
-        brief, moves, last = Brief(count * STEP, Task(), now), {}, None
+        now = InitialCondition(w, u, dynamics.p({"Fa": feed}), *bounds)
+        brief, moves, last = PlanRequest(count * STEP, HorizonSpec(), now), {}, None
         if plan:
             course = replace(trigger.begin(plan, u), time=brief.time, first=1, lead=STEP)
             last = (plan, course, now)
@@ -166,7 +167,7 @@ class Race:
 
 def measure():
     """(Seconds by name, differences). The laps are run between cycles of `simulate` on the bundled wave."""
-    operation = Operation(load("williams-otto-drto", PROBLEM))
+    operation = OperatedPlant(load("williams-otto-drto", PROBLEM))
     strategy, start = Drto(operation), operation.optimum.values
     steps, differences = record(strategy, start)
     race, marks = Race(strategy, start, steps), []

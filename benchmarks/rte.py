@@ -5,26 +5,27 @@ import _timing  # isort: skip
 import casadi as ca
 import numpy as np
 
-from supervisor.cycle.loops import read_loop
-from supervisor.estimation.basis import Basis
-from supervisor.estimation.signals import Reading
-from supervisor.estimation.situation import Memory, Situation
-from supervisor.numerics.improve import improve
-from supervisor.numerics.nlp import QUIET
-from supervisor.numerics.operation import Operation
-from supervisor.numerics.scaling import domains
+from supervisor.cycle.move_limits import read_loop
+from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.memory import Memory
+from supervisor.numerics.solvers.nlp import QUIET
+from supervisor.numerics.solvers.scaling import domains
+from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.numerics.steady.sqp import sqp_step
 from supervisor.settings.load import load
-from supervisor.strategies.outlook import Outlook
+from supervisor.signals.checks import Reading
+from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.rte import Rte
+from supervisor.strategies.steady_problem import SteadyProblem
 
 CYCLES = 200
 
 
-def warm_ipopt(operation):
+def warm_ipopt(plant):
     """The whole steady optimum, well scaled, and started from the last primal and dual solution."""
-    model, size = operation.model, operation.map().size
-    start = operation.optimum.values
-    sizes = np.maximum(np.abs(start[:size]), 1e-2 * operation.map().sizes[:size])
+    model, size = plant.model, plant.steady_map().size
+    start = plant.optimum.values
+    sizes = np.maximum(np.abs(start[:size]), 1e-2 * plant.steady_map().sizes[:size])
     x, p = ca.SX.sym("x", size), ca.SX.sym("p", model.point_size - size)
     rates, residuals, values, objective = model.function(ca.vertcat(x * sizes, p))
     limits = [one.sign * (values[model.index[one.variable]] - one.value) for one in model.limits]
@@ -33,7 +34,7 @@ def warm_ipopt(operation):
     problem = {
         "x": x,
         "p": p,
-        "f": model.sense * objective / abs(operation.optimum.objective),
+        "f": model.sense * objective / abs(plant.optimum.objective),
         "g": rows / np.abs(jacobian).max(axis=1),
     }
     warm = {
@@ -56,34 +57,34 @@ def warm_ipopt(operation):
         found = solver(p=model.point(known)[size:], **bounds, **last)
         assert solver.stats()["success"]
         last.update(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
-        return model.sense * float(found["f"]) * abs(operation.optimum.objective)
+        return model.sense * float(found["f"]) * abs(plant.optimum.objective)
 
     return solve
 
 
 def main():
     setup = load("reactive-column")
-    operation = Operation(setup)
-    strategy, peer, model = Rte(operation), warm_ipopt(operation), operation.model
-    setpoints = {name: operation.optimum.values[model.index[name]] for name in setup.valves}
+    plant = OperatedPlant(setup)
+    strategy, peer, model = Rte(plant), warm_ipopt(plant), plant.model
+    setpoints = {name: plant.optimum.values[model.index[name]] for name in setup.manipulated}
     memory, prices = Memory(), np.zeros(len(model.limits))
     steps, wholes, solves, gaps = [], [], [], []
 
-    def step(situation, basis):
-        return improve(Outlook(operation, situation, basis, memory.copy()).neighbourhood(), prices)
+    def step(cycle_input, corrected):
+        return sqp_step(SteadyProblem(plant, cycle_input, corrected, memory.copy()).neighbourhood(), prices)
 
     for cycle in range(CYCLES):
-        basis = Basis({"F_B": 45.36 * (1 + 0.02 * np.sin(2 * np.pi * cycle / 100))})
+        corrected = CorrectedModel({"F_B": 45.36 * (1 + 0.02 * np.sin(2 * np.pi * cycle / 100))})
         readings = {f"setpoint:{name}": Reading(float(value)) for name, value in setpoints.items()}
-        situation = Situation(
-            0.0, cycle, basis.known, {name: read_loop(setup, name, readings, 0) for name in setpoints}
+        cycle_input = CycleInput(
+            0.0, cycle, corrected.known, {name: read_loop(setup, name, readings, 0) for name in setpoints}
         )
-        seconds, taken = _timing.cpu(step, situation, basis)
+        seconds, taken = _timing.cpu(step, cycle_input, corrected)
         steps.append(seconds)
         prices = taken.prices
-        seconds, proposal = _timing.cpu(strategy.propose, situation, basis, memory)
+        seconds, proposal = _timing.cpu(strategy.propose, cycle_input, corrected, memory)
         wholes.append(seconds)
-        seconds, best = _timing.cpu(peer, basis.known)
+        seconds, best = _timing.cpu(peer, corrected.known)
         solves.append(seconds)
         gaps.append(abs(taken.steady.objective / best - 1))
         setpoints |= proposal.moves

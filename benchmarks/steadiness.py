@@ -7,8 +7,8 @@ the same allowance as the statistical one: 0.5 % in a window.
 import numpy as np
 from scipy.signal import lfilter
 
-from supervisor.estimation.steadiness import Detector
-from supervisor.settings.estimation import SteadySettings
+from supervisor.estimation.steady.detection import Detector
+from supervisor.settings.tables.estimation import SteadySettings
 
 SIGNALS, WINDOW = 8, 60
 NOISES = ("none", "white 0.1 %", "white 0.5 %", "white 2 %", "filtered 0.5 %", "analyser 0.5 %")

@@ -20,8 +20,8 @@ import supervisor.cli  # noqa: F401 (sets the numerical libraries up as the comm
 import casadi as ca
 import numpy as np
 
-from supervisor.design.pool import cores
-from supervisor.design.structure import select
+from supervisor.design.structure.pool import cores
+from supervisor.design.structure.study import select
 from supervisor.settings.load import load
 from supervisor.settings.setup import Setup
 

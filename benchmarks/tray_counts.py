@@ -7,7 +7,7 @@ from functools import cache
 from itertools import product
 from math import inf
 
-from supervisor.numerics.operation import find_optimum
+from supervisor.numerics.steady.operated_plant import find_optimum
 from supervisor.settings.load import load
 
 Trays = tuple[int, ...]  # stripping, reactive, rectifying

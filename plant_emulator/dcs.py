@@ -6,11 +6,11 @@ from typing import Any
 
 from plant_emulator.plant import Plant
 from plant_emulator.truth import Start
-from supervisor.cycle.encoding import nearest
-from supervisor.estimation.signals import Reading
-from supervisor.settings.emulator import Fault, FaultKind, Scenario
+from supervisor.cycle.tag_types import nearest
 from supervisor.settings.setup import Setup
-from supervisor.settings.tags import Measurement, Tag
+from supervisor.settings.tables.emulator import Fault, FaultKind, Scenario
+from supervisor.settings.tables.tags import Measurement, Tag
+from supervisor.signals.checks import Reading
 
 WATCHDOG_CYCLES = 10  # the default patience, in periods
 

@@ -11,8 +11,8 @@ from asyncua import Server, ua
 from plant_emulator.dcs import Dcs
 from supervisor.errors import InputError
 from supervisor.opcua.values import node_id
-from supervisor.settings.node import parse_node
-from supervisor.settings.tags import WRITTEN_ROLES, Tag
+from supervisor.settings.tables.node import parse_node
+from supervisor.settings.tables.tags import WRITTEN_ROLES, Tag
 
 MOST_NAMESPACES = 100
 

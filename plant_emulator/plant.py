@@ -9,8 +9,8 @@ from plant_emulator.sensors import Instrument
 from plant_emulator.truth import Start
 from plant_emulator.tuning import tunings
 from supervisor.errors import NoResult
-from supervisor.settings.emulator import SENSOR_FAULTS, Scenario, Sensor
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.emulator import SENSOR_FAULTS, Scenario, Sensor
 
 
 class Plant:
@@ -18,7 +18,7 @@ class Plant:
         settings, model = setup.settings, start.model
         self.time = 0.0
         self.loops = {
-            name: Controller(name, setup.valves[name], tuning, start.setpoints[name])
+            name: Controller(name, setup.manipulated[name], tuning, start.setpoints[name])
             for name, tuning in tunings(setup, start).items()
         }
         self.fallbacks = [

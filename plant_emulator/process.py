@@ -9,11 +9,11 @@ import numpy as np
 from plant_emulator.truth import Start
 from supervisor.errors import NoResult
 from supervisor.model.compiled import Array, Expression
-from supervisor.numerics.function import Fast, Pattern, pick
-from supervisor.numerics.integrate import Integrator
-from supervisor.numerics.newton import SquareSystem
-from supervisor.numerics.scaling import domains, typical_sizes
-from supervisor.settings.emulator import Tuning
+from supervisor.numerics.dynamic.integrate import Integrator
+from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.newton import SquareSystem
+from supervisor.numerics.solvers.scaling import domains, typical_sizes
+from supervisor.settings.tables.emulator import Tuning
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Process:
         self.controllers = controllers
         self.point = start.point.copy()
         self.earned = 0.0  # the objective's integral over seconds
-        self._function = Fast(model.function)
+        self._function = BufferedFunction(model.function)
         self._states = len(model.names("state"))
         self._solved = model.positions([*model.names("algebraic"), *(one.valve for one in controllers)])
         self._given = sorted(set(range(self._states, model.point_size)) - set(self._solved))
@@ -115,7 +115,7 @@ class Process:
         rates, residuals, values, objective = model.function(moving)
 
         jacobian = ca.jacobian(model.function(point)[1], point)
-        scales = Pattern(jacobian).row_sizes(Fast.of([point], [jacobian])(self.point)[0], sizes)
+        scales = Pattern(jacobian).row_sizes(BufferedFunction.of([point], [jacobian])(self.point)[0], sizes)
         odes: list[Expression] = [rates]
         algebra: list[Expression] = [residuals / scales if len(scales) else residuals]
         loop_sizes = []

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from supervisor.errors import InputError
-from supervisor.history.historian.reader import read
-from supervisor.history.replay.feed import longest_silence
-from supervisor.history.replay.tags import scaling, wanted
-from supervisor.settings.emulator import Scenario
+from supervisor.historian.reader import read
+from supervisor.replay.feed import longest_silence
+from supervisor.replay.tags import scaling, wanted
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.emulator import Scenario
 
 
 class Recording:

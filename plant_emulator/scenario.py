@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from plant_emulator.recording import Recording
-from supervisor.settings.emulator import Change, Scenario
+from supervisor.settings.tables.emulator import Change, Scenario
 
 
 class Noise:

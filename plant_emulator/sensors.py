@@ -4,8 +4,8 @@ import math
 from collections import deque
 
 from plant_emulator.scenario import Noise
-from supervisor.estimation.signals import Quality
-from supervisor.settings.emulator import Fault, Sensor
+from supervisor.settings.tables.emulator import Fault, Sensor
+from supervisor.signals.checks import Quality
 
 
 class Instrument:

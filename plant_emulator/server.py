@@ -12,7 +12,7 @@ from plant_emulator.access import Access
 from plant_emulator.dcs import Dcs
 from plant_emulator.nodes import Nodes
 from supervisor.errors import InputError, NoResult
-from supervisor.settings.tags import Tag
+from supervisor.settings.tables.tags import Tag
 
 TICK = 0.25  # wall seconds between reports; reads and writes bring the plant up to date themselves
 

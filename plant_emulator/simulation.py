@@ -10,9 +10,9 @@ from plant_emulator.truth import Start
 from supervisor.cycle.state import Decision, Scan, State
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
-from supervisor.settings.emulator import Scenario
 from supervisor.settings.setup import Setup
-from supervisor.settings.tags import tag_key
+from supervisor.settings.tables.emulator import Scenario
+from supervisor.settings.tables.tags import tag_key
 from supervisor.strategies.advisor import Advisor
 
 Watcher = Callable[[Dcs, Decision | None], None]

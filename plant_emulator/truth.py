@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array, CompiledModel
-from supervisor.numerics.operation import Operation
-from supervisor.settings.emulator import Scenario
+from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.emulator import Scenario
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,10 @@ def true_model(setup: Setup) -> CompiledModel:
 
 
 def _missing(setup: Setup, model: CompiledModel) -> Iterator[str]:
-    for name in dict.fromkeys([*setup.settings.measurements, *setup.valves]):
+    for name in dict.fromkeys([*setup.settings.measurements, *setup.manipulated]):
         if reason := model.misnamed(name):
             yield f"emulator.model: the true plant must have every tag's variable, but {reason}"
-    for valve in setup.valves.values():
+    for valve in setup.manipulated.values():
         if reason := model.misnamed(valve, "input"):
             yield f"emulator.model: the true plant must have the set-points' inputs, but {reason}"
 
@@ -41,19 +41,19 @@ def start(setup: Setup, scenario: Scenario) -> Start:
     model = true_model(setup)
     complete = bool(scenario.initial) and set(scenario.initial) == set(model.names("state"))
     setpoints = dict(scenario.start)
-    if missing := [name for name in setup.valves if name not in setpoints]:
-        optimum = Operation(setup).optimum
+    if missing := [name for name in setup.manipulated if name not in setpoints]:
+        optimum = OperatedPlant(setup).optimum
         if not optimum.solved and not complete:
             raise NoResult(
                 f"the scenario has no start for {listing(missing)}, and the model no optimum: {optimum.message}"
             )
         values = setup.model.named(optimum.values)
         setpoints |= {name: values[name] if optimum.solved else setup.model.variables[name].value for name in missing}
-    setpoints = {name: setpoints[name] for name in setup.valves}
-    direct = {name: value for name, value in setpoints.items() if setup.valves[name] == name}
+    setpoints = {name: setpoints[name] for name in setup.manipulated}
+    direct = {name: value for name, value in setpoints.items() if setup.manipulated[name] == name}
     steady = None
     if not complete or len(direct) < len(setpoints):
-        steady = Operation(replace(setup, model=model)).settle(setpoints, {})
+        steady = OperatedPlant(replace(setup, model=model)).steady_state(setpoints, {})
     if steady is None and not complete:
         shown = listing(f"{name} = {value:g}" for name, value in setpoints.items())
         raise NoResult(

@@ -2,18 +2,18 @@
 
 from plant_emulator.truth import Start
 from supervisor.errors import InputError, listing
-from supervisor.numerics.loop_tuning import LoopTuner
-from supervisor.settings.emulator import Tuning
+from supervisor.numerics.linear.loop_tuning import LoopTuner
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.emulator import Tuning
 
 
 def tunings(setup: Setup, start: Start) -> dict[str, Tuning]:
     """A tuning for every set-point that has a loop. An untuned one follows its set-point with about its `lag`."""
     given = setup.settings.emulator.loops
-    names = [name for name, valve in setup.valves.items() if valve != name]
+    names = [name for name, valve in setup.manipulated.items() if valve != name]
     if all(name in given for name in names):
         return {name: given[name] for name in names}
-    tuner = LoopTuner(start.model, start.point, {name: setup.valves[name] for name in names})
+    tuner = LoopTuner(start.model, start.point, {name: setup.manipulated[name] for name in names})
     usual = tuner.usual_lag(setup.period)
     if found := tuner.tunings({name: setup.settings.setpoints[name].lag or usual for name in names}, given):
         return found

@@ -16,7 +16,7 @@ from pathlib import Path
 import psutil
 from support import Daemon, Emulator, wait_for
 
-from supervisor.history.reader import read_journal
+from supervisor.journal.reader import read_journal
 from supervisor.settings.load import bundled_examples, load
 
 SPEED = 320  # 80 cycles a second, if the machine can

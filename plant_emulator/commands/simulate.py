@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import asdict
 from math import ceil
-from typing import TYPE_CHECKING, Annotated, Any, get_args
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.progress import Progress, TaskID
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from plant_emulator.dcs import Dcs
     from plant_emulator.simulation import Result
     from supervisor.cycle.state import Decision
-    from supervisor.monitor.campaign_outcome import Outcome
+    from supervisor.reports.campaign_text import Outcome
     from supervisor.settings.setup import Setup
 
 MOST_CYCLES = 10_000_000
@@ -37,13 +37,13 @@ def simulate(
     """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
     from plant_emulator import truth
     from plant_emulator.simulation import leave_alone, supervise
-    from supervisor.monitor.campaign_outcome import Outcome
+    from supervisor.registry import STRATEGIES
+    from supervisor.reports.campaign_text import Outcome
     from supervisor.settings.load import load
-    from supervisor.settings.service import StrategyName
 
     setup = load(config, overrides or ())
     setup.require_cycle()
-    known = ["none", *get_args(StrategyName)]
+    known = ["none", *STRATEGIES]
     names = list(
         dict.fromkeys(name.strip() for name in (strategy or f"none,{setup.settings.supervisor.strategy}").split(","))
     )
@@ -78,7 +78,7 @@ def simulate(
     heading = f"{setup.model.name}, scenario {title}, {until:g} s"
     rows, holds = _rows(setup, results, outcome), _holds(results)
     if report and recorder:
-        from supervisor.monitor.reports.simulation import simulation_report
+        from supervisor.reports.simulation import simulation_report
 
         simulation_report(setup, heading, recorder.traces, rows, holds).write(report)
     if as_json:
@@ -94,7 +94,7 @@ class _Recorder:
     """Keeps each strategy's trends for the report."""
 
     def __init__(self, setup: "Setup", changing: list[str], until: float) -> None:
-        from supervisor.monitor.reports.simulation import Trace, shown
+        from supervisor.reports.simulation import Trace, shown
 
         self._names, self._period = shown(setup, changing), setup.period
         self._stride = ceil(until / setup.period / MOST_SAMPLES)
@@ -120,7 +120,7 @@ def _rows(setup: "Setup", results: dict[str, "Result"], outcome: "Outcome") -> l
         rows.insert(1, ["Mean gain over none", unit, *(gain + 0.0 for gain in gains)])
     rows += [
         [f"Final {name}", model.variables[name].unit, *(run.final_values[name] for run in runs)]
-        for name in setup.valves
+        for name in setup.manipulated
     ]
     rows += [[title, unit, *figures] for title, unit, figures in outcome.rows([run.final_values for run in runs])]
     for limit in setup.operated.limits:

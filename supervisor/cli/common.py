@@ -14,7 +14,7 @@ from rich.table import Table
 
 from supervisor.errors import InputError, SupervisorError
 from supervisor.model.compiled import CompiledModel, Kind
-from supervisor.monitor.plain import plain
+from supervisor.presentation.formats import plain
 
 Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled example.")]
 Overrides = Annotated[

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from math import isfinite
 
-from supervisor.cycle.encoding import nearest, neighbour
-from supervisor.cycle.loops import read_loop
+from supervisor.cycle.move_limits import read_loop
 from supervisor.cycle.state import Readings, Write
+from supervisor.cycle.tag_types import nearest, neighbour
 from supervisor.settings.setup import Setup
-from supervisor.settings.tags import tag_key
+from supervisor.settings.tables.tags import tag_key
 
 ROUNDING = 1e-6  # of max_step: a solver's tolerance, which is trimmed; anything more is refused
 

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from supervisor.cycle.encoding import NUMERIC, next_beat
 from supervisor.cycle.state import UNKNOWN, State
-from supervisor.estimation.signals import Reading, number
+from supervisor.cycle.tag_types import NUMERIC, next_beat
+from supervisor.signals.checks import Reading, number
 
 
 def hear(state: State, reading: Reading | None, counts: bool = True) -> tuple[State, str | None]:

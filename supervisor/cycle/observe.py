@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 
 from supervisor.cycle import heartbeat
-from supervisor.cycle.loops import Unreadable, flag, implausible, read_loop
+from supervisor.cycle.move_limits import Unreadable, flag, implausible, read_loop
 from supervisor.cycle.readback import settle
 from supervisor.cycle.state import Readings, Scan, Settled, State
-from supervisor.estimation.signals import check, number
-from supervisor.estimation.situation import Loop
 from supervisor.events import Event, Note
 from supervisor.settings.setup import Setup
-from supervisor.settings.tags import Measurement, tag_key
+from supervisor.settings.tables.tags import Measurement, tag_key
+from supervisor.signals.checks import check, number
+from supervisor.signals.cycle_input import Loop
 
 INPUT_BAD = Event("input_bad", "warning", ("name", "critical"), lasting=True)
 SETPOINT_RESTRICTED = Event("setpoint_restricted", "info", ("name",), lasting=True)
@@ -70,7 +70,7 @@ class Observer:
                 troubles.append(Trouble("input", doubt))
             if loop.restriction:
                 notes.append(SETPOINT_RESTRICTED(f"{name} is not free to move: {loop.restriction}", name=name))
-            valve = self._setup.valves[name]
+            valve = self._setup.manipulated[name]
             if loop.mode == "manual" and valve != name and valve not in measured:
                 troubles.append(
                     Trouble("input", f"the loop of {name} is in manual, and its valve {valve} has no good reading")

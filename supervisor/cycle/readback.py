@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Literal
 
 from supervisor.cycle.state import UNKNOWN, Clamp, Outcome, Readings, Sent, Settled, State
-from supervisor.estimation.signals import number
 from supervisor.settings.setup import Setup
-from supervisor.settings.tags import tag_key
+from supervisor.settings.tables.tags import tag_key
+from supervisor.signals.checks import number
 
 RETRY_CYCLES = 3  # the pause after a write that did not take
 CLAMP_CYCLES = 100  # how long a clamp is respected before it is tried again

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from supervisor.estimation.signals import Reading, Track
-from supervisor.estimation.situation import Finished, Loop, Memory, Request
 from supervisor.events import Note
+from supervisor.memory import Memory
+from supervisor.signals.checks import Reading, Track
+from supervisor.signals.cycle_input import Finished, Loop, Request
 from supervisor.strategies.interface import Proposal
 
 Mode = Literal["advising", "standby", "off", "active", "holding", "shed"]

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 from supervisor.cycle import heartbeat
 from supervisor.cycle.guard import Refused, admit
-from supervisor.cycle.loops import flag
 from supervisor.cycle.modes import Facts, Row, choose
+from supervisor.cycle.move_limits import flag
 from supervisor.cycle.observe import Observation, Observer, Trouble
-from supervisor.cycle.screen import screen
+from supervisor.cycle.operator_tags import screen
 from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
 from supervisor.errors import listing
-from supervisor.estimation.situation import Finished, Memory, Situation
 from supervisor.events import Event
+from supervisor.memory import Memory
 from supervisor.settings.setup import Setup
-from supervisor.settings.tags import tag_key
+from supervisor.settings.tables.tags import tag_key
+from supervisor.signals.cycle_input import CycleInput, Finished
 from supervisor.strategies.advisor import Answer
 from supervisor.strategies.interface import Proposal
 
@@ -37,21 +38,21 @@ class Cycle:
         self.reread = [key for key, tag in self._tags.items() if tag.role in REREAD_ROLES]
 
     def step(
-        self, state: State, scan: Scan, time: float, propose: Callable[[Situation, Memory], Answer]
+        self, state: State, scan: Scan, time: float, propose: Callable[[CycleInput, Memory], Answer]
     ) -> tuple[State, Decision]:
         """A whole cycle in which no time passes. The daemon makes the same three calls, and waits between them."""
         seen = self.observe(state, scan, time)
-        situation = self.situation(seen)
-        answer = None if situation is None else propose(situation, seen.state.memory)
+        cycle_input = self.cycle_input(seen)
+        answer = None if cycle_input is None else propose(cycle_input, seen.state.memory)
         return self.commit(seen, answer, scan, time)
 
-    def situation(self, seen: Observation) -> Situation | None:
+    def cycle_input(self, seen: Observation) -> CycleInput | None:
         """What to ask the strategy, or None if the readings cannot carry a decision."""
         if any(trouble.cause in ("link", "input") for trouble in seen.troubles):
             return None
         state = seen.state
         in_control = self._row(state, seen, self._standing(seen), seen.time).mode == "active" and self._claimed(state)
-        return Situation(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
+        return CycleInput(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
 
     def commit(
         self, seen: Observation, answer: Answer | None, again: Scan, time: float, journal_fault: str | None = None
@@ -214,7 +215,7 @@ class Cycle:
     def _changed(self, seen: Observation, again: Scan) -> list[str]:
         """The keys whose value or quality differs in the second read."""
         # In manual a DCS lets the set-point track the measurement, and no move depends on it.
-        valves = self._setup.valves
+        valves = self._setup.manipulated
         idle = {tag_key("setpoint", n) for n, loop in seen.loops.items() if loop.mode == "manual" and valves[n] != n}
         first, second = seen.scan.readings, again.readings
         # As text, so that NaN equals itself.

@@ -2,7 +2,7 @@
 
 from supervisor.cycle.state import Decision, Scan, State
 from supervisor.cycle.step import Cycle
-from supervisor.estimation.situation import Finished
+from supervisor.signals.cycle_input import Finished
 from supervisor.strategies.advisor import Advisor
 
 

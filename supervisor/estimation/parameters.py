@@ -5,12 +5,12 @@ from dataclasses import asdict
 
 import numpy as np
 
-from supervisor.estimation.ranges import ranges
-from supervisor.estimation.reconciliation import Reconciled
-from supervisor.estimation.situation import Memory
+from supervisor.estimation.parameter_bounds import ranges
+from supervisor.estimation.steady.reconciliation import Reconciled
 from supervisor.events import Event, Note
+from supervisor.memory import Memory
 from supervisor.model.compiled import Array
-from supervisor.numerics.operation import Operation
+from supervisor.numerics.steady.operated_plant import OperatedPlant
 
 PARAMETER_UPDATED = Event("parameter_updated", "info", ("name", "value", "previous", "error"))
 PARAMETER_REFUSED = Event("parameter_refused", "warning", ("name", "cause"), lasting=True)
@@ -21,9 +21,9 @@ NEGLIGIBLE = 0.02  # of its standard error: a change in an estimate that is not 
 class Parameters:
     """One that is also measured is read, not estimated."""
 
-    def __init__(self, operation: Operation) -> None:
-        self._model, every = operation.model, ranges(operation)
-        self.ranges = {name: one for name, one in every.items() if name not in operation.setup.settings.measurements}
+    def __init__(self, plant: OperatedPlant) -> None:
+        self._model, every = plant.model, ranges(plant)
+        self.ranges = {name: one for name, one in every.items() if name not in plant.setup.settings.measurements}
         self.names = list(self.ranges)
 
     def values(self, memory: Memory) -> dict[str, float]:

@@ -1,1 +1,1 @@
-"""What people and monitors see: logs, metrics, the status page, reports."""
+"""What watches the running daemon: logs, metrics and the status page."""

@@ -7,8 +7,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from supervisor.cycle.state import Mode
-from supervisor.monitor.board import View
-from supervisor.monitor.conditions import subject
+from supervisor.monitor.alarms import subject
+from supervisor.monitor.live_state import View
 
 Samples = Iterable[tuple[Sequence[Any], float | None]]  # labels and value; a value of None is left out
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 from supervisor.cycle.state import Decision
 from supervisor.events import Event, Note
-from supervisor.history.health import Presence
+from supervisor.journal.status import Presence
+from supervisor.monitor.cycle_log import CYCLE, Narrator
 from supervisor.monitor.logs import Log, silence_libraries
-from supervisor.monitor.narrator import CYCLE, Narrator
 from supervisor.settings.setup import Setup
 
 if TYPE_CHECKING:
-    from supervisor.monitor.board import Board
+    from supervisor.monitor.live_state import Board
     from supervisor.monitor.server import Server
 
 SERVING = Event("serving", "info", ("url",))
@@ -34,7 +34,7 @@ class Monitor:
         self._presence = Presence(self.setup.state_dir)
         settings = self.setup.settings.monitor
         if settings.port is not None:
-            from supervisor.monitor.board import Board
+            from supervisor.monitor.live_state import Board
             from supervisor.monitor.server import Server
 
             self._board = Board(self.setup, self.speed)

@@ -5,12 +5,12 @@ from math import nan
 from typing import Any
 
 from supervisor.cycle.state import Decision
-from supervisor.history.health import Status, troubled
-from supervisor.history.record import describe_run
-from supervisor.monitor import trends
-from supervisor.monitor.board import View
-from supervisor.monitor.document import Abnormal, Document, Gauge, Line, Panel
-from supervisor.monitor.plain import PRICE_HEADINGS, duration, local_time, noticeable, number, price_rows
+from supervisor.journal.record import describe_run
+from supervisor.journal.status import Status, troubled
+from supervisor.monitor.live_state import View
+from supervisor.presentation import trends
+from supervisor.presentation.document import Abnormal, Document, Gauge, Line, Panel
+from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, noticeable, number, price_rows
 
 MOST_PLANNED = 6  # variables
 
@@ -67,7 +67,7 @@ def _banner(top: Document, view: View, status: Status) -> None:
 def _setpoints(left: Document, view: View, decision: Decision) -> None:
     target = decision.proposal.target if decision.proposal else {}
     rows: list[list[Any]] = []
-    for name in view.setup.valves:
+    for name in view.setup.manipulated:
         own, loop = view.setup.operated.variables[name], decision.loops.get(name)
         if loop is None:
             rows.append([name, None, None, own.unit, own.min, "", own.max, Abnormal("not read")])
@@ -113,11 +113,11 @@ def _plan(left: Document, view: View, decision: Decision) -> None:
     plan, model = decision.proposal and decision.proposal.plan, view.setup.operated
     if not plan or troubled(decision.mode, decision.cause):
         return
-    first = [*view.setup.valves, *view.setup.settings.measurements]
+    first = [*view.setup.manipulated, *view.setup.settings.measurements]
     names = [name for name in dict.fromkeys([*first, *plan]) if name in plan and name in model.variables]
     panels = []
     for name in names[:MOST_PLANNED]:
-        steps = name in view.setup.valves and model.variables[name].kind == "input"
+        steps = name in view.setup.manipulated and model.variables[name].kind == "input"
         panels.append(
             trends.variable_panel(model, name, [Line("plan", plan["time"][: len(plan[name])], plan[name], steps)])
         )

@@ -16,11 +16,11 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from supervisor.errors import SupervisorError
-from supervisor.monitor.board import Board, View
-from supervisor.monitor.document import asset_path
+from supervisor.monitor.live_state import Board, View
 from supervisor.monitor.metrics import Metrics
 from supervisor.monitor.page import page
-from supervisor.monitor.plain import plain
+from supervisor.presentation.document import asset_path
+from supervisor.presentation.formats import plain
 
 MOST_CONNECTIONS = 64  # then the oldest is closed: idle clients must not use up the daemon's file descriptors
 EFFORT = 0.05  # the largest share of its time that the process spends building any one answer anew

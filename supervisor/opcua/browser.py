@@ -10,7 +10,7 @@ from supervisor.errors import InputError, LinkError
 from supervisor.opcua.session import Session
 from supervisor.opcua.tagmap import WRITABLE
 from supervisor.opcua.values import node_id, reading
-from supervisor.settings.node import NodeAddress
+from supervisor.settings.tables.node import NodeAddress
 
 MOST_VISITS = 20_000  # one request each; a whole DCS has millions of nodes, and other work to do
 

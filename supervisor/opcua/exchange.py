@@ -10,7 +10,7 @@ from supervisor.errors import InputError, LinkError
 from supervisor.opcua import certificates
 from supervisor.opcua.causes import cause
 from supervisor.opcua.security import in_folder, offered_certificate
-from supervisor.settings.service import OpcuaSettings
+from supervisor.settings.tables.service import OpcuaSettings
 
 VALID_DAYS = 5 * 365
 

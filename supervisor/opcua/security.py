@@ -11,7 +11,7 @@ from cryptography.exceptions import InvalidSignature
 
 from supervisor.errors import InputError, LinkError
 from supervisor.opcua import certificates
-from supervisor.settings.service import OpcuaSettings
+from supervisor.settings.tables.service import OpcuaSettings
 from supervisor.settings.text import read_text
 
 DEFAULT_URI = "urn:rto-supervisor:client"

@@ -5,14 +5,14 @@ from datetime import UTC, datetime
 
 from asyncua import ua
 
-from supervisor.cycle.encoding import NUMERIC
+from supervisor.cycle.tag_types import NUMERIC
 from supervisor.errors import suggestion
-from supervisor.estimation.signals import Reading, bad
 from supervisor.opcua.session import NAMESPACES, STATE, Session
 from supervisor.opcua.values import data_value, node_id, reading
-from supervisor.settings.node import parse_node
 from supervisor.settings.root import Settings
-from supervisor.settings.tags import Tag
+from supervisor.settings.tables.node import parse_node
+from supervisor.settings.tables.tags import Tag
+from supervisor.signals.checks import Reading, bad
 
 SCREEN_ROLES = ("advice", "status", "reason")
 WRITABLE = 2  # the CurrentWrite bit of an access level

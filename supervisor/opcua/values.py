@@ -7,8 +7,8 @@ from uuid import UUID
 
 from asyncua import ua
 
-from supervisor.estimation.signals import Quality, Reading, bad
-from supervisor.settings.node import NodeAddress
+from supervisor.settings.tables.node import NodeAddress
+from supervisor.signals.checks import Quality, Reading, bad
 
 SCALARS = (float, int, str)
 TYPE_NAMES = {kind: kind.name for kind in ua.VariantType}  # an enum's name is slow to fetch

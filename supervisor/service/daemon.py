@@ -9,8 +9,8 @@ from contextlib import AsyncExitStack, suppress
 from supervisor.cycle.state import Decision
 from supervisor.errors import InputError, SupervisorError, listing
 from supervisor.events import Event
-from supervisor.history.journal import Journal
-from supervisor.history.record import describe_run
+from supervisor.journal.record import describe_run
+from supervisor.journal.writer import Journal
 from supervisor.monitor.monitor import Monitor
 from supervisor.opcua.link import Link
 from supervisor.service import systemd

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 from supervisor.cycle.step import Cycle
 from supervisor.errors import InputError, SupervisorError
-from supervisor.estimation.situation import Finished, Memory, Request, Situation
 from supervisor.events import Note
-from supervisor.service.solver import BUILD_SECONDS, Solver
+from supervisor.memory import Memory
+from supervisor.service.worker_client import BUILD_SECONDS, WorkerClient
 from supervisor.settings.setup import Setup
+from supervisor.signals.cycle_input import CycleInput, Finished, Request
 from supervisor.strategies.advisor import Answer, unsafe_hold
 
 
@@ -17,7 +18,7 @@ class Engine:
         self.setup, self.cycle = setup, Cycle(setup)
         self.deadline = setup.settings.supervisor.deadline or max(0.8 * setup.period, 2.0)
         self.patience = self.deadline + 12 * setup.settings.opcua.timeout  # each read or write may be several requests
-        self._fast, self._slow = Solver(setup, log), Solver(setup, log)
+        self._fast, self._slow = WorkerClient(setup, log), WorkerClient(setup, log)
         self._working: asyncio.Task[Finished] | None = None
 
     async def start(self) -> None:
@@ -34,9 +35,9 @@ class Engine:
             await asyncio.gather(self._working, return_exceptions=True)
         await asyncio.gather(self._fast.stop(), self._slow.stop())
 
-    async def propose(self, situation: Situation, memory: Memory) -> Answer:
+    async def propose(self, cycle_input: CycleInput, memory: Memory) -> Answer:
         try:
-            answer: Answer = await self._fast.call("propose", situation, memory, deadline=self.deadline)
+            answer: Answer = await self._fast.call("propose", cycle_input, memory, deadline=self.deadline)
         except SupervisorError as error:
             return Answer.failure(str(error))
         return answer

@@ -9,13 +9,14 @@ from typing import Any
 from supervisor.cycle.observe import Observation
 from supervisor.cycle.readback import settle
 from supervisor.cycle.state import Decision, Scan, State
-from supervisor.estimation.situation import Memory, Situation
 from supervisor.events import Event, Note
-from supervisor.history.journal import Journal, JournalError
-from supervisor.history.record import describe_cycle
+from supervisor.journal.record import describe_cycle
+from supervisor.journal.writer import Journal, JournalError
+from supervisor.memory import Memory
 from supervisor.opcua.link import Link
 from supervisor.service.engine import Engine
-from supervisor.settings.tags import tag_key
+from supervisor.settings.tables.tags import tag_key
+from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.advisor import Answer
 
 JOURNAL_FAULT = Event("journal_fault", "error", ("path",), lasting=True)
@@ -44,11 +45,11 @@ class Runner:
             self.state = cycle.deliver(self.state, finished)
         scan = await self._link.read()
         seen = cycle.observe(self.state, scan, self._now())
-        situation = cycle.situation(seen)
-        answer = await self._propose(situation, seen, stopping) if situation else None
+        cycle_input = cycle.cycle_input(seen)
+        answer = await self._propose(cycle_input, seen, stopping) if cycle_input else None
         if stopping.is_set():
             return None
-        again = await self._link.read(cycle.reread) if situation else scan
+        again = await self._link.read(cycle.reread) if cycle_input else scan
         checked, now = time.monotonic(), self._now()
         if answer and self._late(seen):
             answer = Answer.failure("the move came too late to be used")
@@ -56,8 +57,8 @@ class Runner:
         wall, notes = time.time(), self._link.conditions()
         self.state, decision = cycle.commit(seen, answer, again, now)
         try:
-            record = describe_cycle(decision, scan.readings, situation)
-            given = seen.state.memory if situation else None
+            record = describe_cycle(decision, scan.readings, cycle_input)
+            given = seen.state.memory if cycle_input else None
             await asyncio.to_thread(self._journal.record, decision, record, given, self.state, wall)
         except JournalError as error:
             self.state, decision = cycle.commit(seen, answer, again, now, journal_fault=str(error))
@@ -77,8 +78,8 @@ class Runner:
             scan = await self._link.read(self.engine.cycle.reread)
             await self._amend(self._journal.settled, settle(self.engine.setup, self.state, scan.readings)[1])
 
-    async def _propose(self, situation: Situation, seen: Observation, stopping: asyncio.Event) -> Answer | None:
-        solving = asyncio.create_task(self.engine.propose(situation, seen.state.memory))
+    async def _propose(self, cycle_input: CycleInput, seen: Observation, stopping: asyncio.Event) -> Answer | None:
+        solving = asyncio.create_task(self.engine.propose(cycle_input, seen.state.memory))
         waiting = asyncio.create_task(stopping.wait())
         await asyncio.wait([solving, waiting], return_when=asyncio.FIRST_COMPLETED)
         waiting.cancel()

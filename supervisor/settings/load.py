@@ -8,12 +8,12 @@ from typing import Any
 from pydantic import Field
 
 from supervisor.errors import InputError, suggestion
+from supervisor.settings.messages import validate
 from supervisor.settings.root import Settings
-from supervisor.settings.service import OpcuaSettings
 from supervisor.settings.setup import Setup
-from supervisor.settings.table import Table
+from supervisor.settings.tables.base import Table
+from supervisor.settings.tables.service import OpcuaSettings
 from supervisor.settings.text import read_text
-from supervisor.settings.validation import validate
 
 
 def bundled_examples() -> dict[str, Path]:

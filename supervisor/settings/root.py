@@ -6,21 +6,21 @@ from typing import Annotated
 from pydantic import Field
 
 from supervisor.model.compiled import CompiledModel
-from supervisor.settings.backoff import BackoffSettings
-from supervisor.settings.design import DesignSettings
-from supervisor.settings.drto import DrtoSettings
-from supervisor.settings.emulator import EmulatorSettings
-from supervisor.settings.estimation import EstimationSettings
-from supervisor.settings.monitor import MonitorSettings
-from supervisor.settings.node import NodeAddress, parse_node
-from supervisor.settings.plant import PlantSettings
-from supervisor.settings.policy import PolicySettings
-from supervisor.settings.replay import ReplaySettings
-from supervisor.settings.rte import RteSettings
-from supervisor.settings.rto import RtoSettings
-from supervisor.settings.service import JournalSettings, OpcuaSettings, SupervisorSettings
-from supervisor.settings.table import Table, misnamed
-from supervisor.settings.tags import WRITTEN_ROLES, Handshake, Measurement, Setpoint, Signal, Tag
+from supervisor.settings.tables.backoff import BackoffSettings
+from supervisor.settings.tables.base import Table, misnamed
+from supervisor.settings.tables.design import DesignSettings
+from supervisor.settings.tables.drto import DrtoSettings
+from supervisor.settings.tables.emulator import EmulatorSettings
+from supervisor.settings.tables.estimation import EstimationSettings
+from supervisor.settings.tables.monitor import MonitorSettings
+from supervisor.settings.tables.node import NodeAddress, parse_node
+from supervisor.settings.tables.plant import PlantSettings
+from supervisor.settings.tables.policy import PolicySettings
+from supervisor.settings.tables.replay import ReplaySettings
+from supervisor.settings.tables.rte import RteSettings
+from supervisor.settings.tables.rto import RtoSettings
+from supervisor.settings.tables.service import JournalSettings, OpcuaSettings, SupervisorSettings
+from supervisor.settings.tables.tags import WRITTEN_ROLES, Handshake, Measurement, Setpoint, Signal, Tag
 
 MOST_MEASUREMENTS = 20_000
 MOST_SETPOINTS = 500

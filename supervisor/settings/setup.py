@@ -11,8 +11,8 @@ from pathlib import Path
 
 from supervisor.errors import InputError, suggestion
 from supervisor.model.compiled import CompiledModel
-from supervisor.settings.emulator import Scenario
 from supervisor.settings.root import Settings
+from supervisor.settings.tables.emulator import Scenario
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,14 @@ class Setup:
         return self.model.altered(ranges)
 
     @cached_property
-    def valves(self) -> dict[str, str]:
+    def manipulated(self) -> dict[str, str]:
         """For each set-point, the input that it moves: itself, or the one that its loop manipulates."""
         return {name: setpoint.manipulates or name for name, setpoint in self.settings.setpoints.items()}
 
     @cached_property
     def fixed_inputs(self) -> list[str]:
         """The inputs that no set-point moves. With no set-points configured, all inputs are free."""
-        moved = set(self.valves.values())
+        moved = set(self.manipulated.values())
         return [name for name in self.model.names("input") if moved and name not in moved]
 
     @property

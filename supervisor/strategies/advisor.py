@@ -1,23 +1,21 @@
 """Estimation, margins and the configured strategy, in that order: everything that a worker runs."""
 
 from dataclasses import dataclass, replace
-from importlib import import_module
 
 from supervisor.errors import NoResult, SupervisorError
-from supervisor.estimation.adaptation import Adaptation
-from supervisor.estimation.basis import Basis
-from supervisor.estimation.margins import Margins
-from supervisor.estimation.situation import Finished, Memory, Request, Situation
-from supervisor.numerics.operation import Operation
-from supervisor.numerics.stability import instability
+from supervisor.estimation.adaptive_backoff import AdaptiveBackoff
+from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.estimation.interface import Estimator
+from supervisor.memory import Memory
+from supervisor.numerics.linear.stability import instability
+from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.registry import ESTIMATORS, registered
 from supervisor.settings.setup import Setup
-from supervisor.strategies.interface import Proposal, Strategy
-from supervisor.strategies.margin_costs import MarginCosts
-from supervisor.strategies.outlook import LOST
+from supervisor.signals.cycle_input import CycleInput, Finished, Request
+from supervisor.strategies.backoff_cost import BackoffCost
+from supervisor.strategies.interface import Proposal, strategy_class
 from supervisor.strategies.saturation import relieve
-
-# Imported on demand: a worker should not load the solvers of strategies that it does not run.
-STRATEGIES = {"rte": "Rte", "rto": "Rto", "drto": "Drto", "policy": "Policy"}
+from supervisor.strategies.steady_problem import LOST
 
 
 @dataclass(frozen=True)
@@ -35,40 +33,42 @@ class Answer:
 class Advisor:
     def __init__(self, setup: Setup) -> None:
         setup.require_cycle()
-        name = setup.settings.supervisor.strategy
-        self.operation = operation = Operation(setup)
-        self._strategy: Strategy = getattr(import_module(f"supervisor.strategies.{name}"), STRATEGIES[name])(operation)
-        self._adaptation = Adaptation(operation)
-        self._margins, self._margin_costs = Margins(operation), MarginCosts(operation)
+        self.plant = plant = OperatedPlant(setup)
+        self._strategy = strategy_class(setup.settings.supervisor.strategy)(plant)
+        estimator: type[Estimator] = registered(ESTIMATORS, setup.settings.estimation.method)
+        self._estimator = estimator(plant, self._strategy.needs)
+        self._margins, self._margin_costs = AdaptiveBackoff(plant), BackoffCost(plant)
 
     def makes_requests(self) -> bool:
         return self._strategy.makes_requests
 
     def instability(self) -> str | None:
-        return instability(self.operation)
+        return instability(self.plant)
 
-    def propose(self, situation: Situation, memory: Memory) -> Answer:
+    def propose(self, cycle_input: CycleInput, memory: Memory) -> Answer:
         memory = memory.copy()
         try:
-            basis = self._adaptation.update(situation, memory)
-            self._margins.update(situation, basis, memory)
-            proposal = Proposal(basis.hold, hold=True) if basis.hold else self._ask(situation, basis, memory)
-            self._margin_costs.add_to(proposal, situation, basis, memory)
+            corrected = self._estimator.update(cycle_input, memory)
+            self._margins.update(cycle_input, corrected, memory)
+            proposal = (
+                Proposal(corrected.hold, hold=True) if corrected.hold else self._ask(cycle_input, corrected, memory)
+            )
+            self._margin_costs.add_to(proposal, cycle_input, corrected, memory)
         except Exception as error:  # the plant must get a hold, whatever went wrong
             # Whatever was remembered may be the cause, so the next cycle starts afresh.
             return Answer(Proposal(_in_words(error), hold=True), Memory(lasting=memory.lasting))
-        proposal.notes = basis.notes + proposal.notes
-        proposal.known, proposal.backoff = proposal.known or basis.known, basis.backoff
+        proposal.notes = corrected.notes + proposal.notes
+        proposal.known, proposal.backoff = proposal.known or corrected.known, corrected.backoff
         return Answer(proposal, memory)
 
-    def _ask(self, situation: Situation, basis: Basis, memory: Memory) -> Proposal:
+    def _ask(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         try:
-            proposal = self._strategy.propose(situation, basis, memory)
+            proposal = self._strategy.propose(cycle_input, corrected, memory)
         except NoResult as error:
             if LOST not in memory.working:
                 raise
             proposal = Proposal(_in_words(error), hold=True)
-        if memory.working.pop(LOST, False) and (relief := relieve(self.operation, situation, basis)):
+        if memory.working.pop(LOST, False) and (relief := relieve(self.plant, cycle_input, corrected)):
             return replace(relief, notes=proposal.notes, request=proposal.request)
         return proposal
 

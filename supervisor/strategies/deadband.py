@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from supervisor.estimation.situation import Loop
 from supervisor.settings.setup import Setup
+from supervisor.signals.cycle_input import Loop
 
 DEADBAND = 1e-3  # of max_step, unless configured
 

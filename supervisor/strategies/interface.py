@@ -4,10 +4,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any
 
-from supervisor.estimation.basis import Basis
-from supervisor.estimation.situation import Memory, Request, Situation
+from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.estimation.interface import Needs
 from supervisor.events import Note
-from supervisor.numerics.operation import Operation
+from supervisor.memory import Memory
+from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.registry import STRATEGIES, registered
+from supervisor.settings.setup import Setup
+from supervisor.signals.cycle_input import CycleInput, Request
 
 
 @dataclass
@@ -40,17 +44,29 @@ class Strategy(ABC):
     would make the first cycle slow.
     """
 
+    needs = Needs()
+    optimises = True  # its target is an optimum, so `Proposal.active` names every limit that binds there
     makes_requests = False  # if true, the daemon keeps a second worker ready for `work`
 
-    def __init__(self, operation: Operation) -> None:
-        self.operation = operation
-        self.setup = operation.setup
-        self.model = operation.model
+    def __init__(self, plant: OperatedPlant) -> None:
+        self.plant = plant
+        self.setup = plant.setup
+        self.model = plant.model
 
     @abstractmethod
-    def propose(self, situation: Situation, basis: Basis, memory: Memory) -> Proposal:
+    def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         """The fast work of one cycle. The same arguments always give the same answer."""
 
     def work(self, request: Request) -> Any:
         """The slow work that a proposal asked for. The result must be storable; `NoResult` says why there is none."""
         raise ValueError(f"{type(self).__name__} makes no requests")
+
+
+def strategy_class(name: str) -> type[Strategy]:
+    kind: type[Strategy] = registered(STRATEGIES, name)
+    return kind
+
+
+def runs_batches(setup: Setup) -> bool:
+    """Whether the configured strategy drives a batch, which has no steady optimum."""
+    return strategy_class(setup.settings.supervisor.strategy).needs.dynamics and setup.settings.drto.terminal == "free"

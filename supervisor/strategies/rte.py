@@ -3,49 +3,55 @@
 import numpy as np
 
 from supervisor.errors import listing
-from supervisor.estimation.basis import Basis
-from supervisor.estimation.situation import Memory, Situation
-from supervisor.numerics.improve import Neighbourhood, Step, improve
-from supervisor.numerics.operation import Operation
-from supervisor.numerics.vertex import search
+from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.estimation.interface import Needs
+from supervisor.memory import Memory
+from supervisor.numerics.steady.direct_search import direct_search
+from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.numerics.steady.sqp import LocalQp, SqpStep, sqp_step
+from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.interface import Proposal, Strategy
-from supervisor.strategies.outlook import Outlook, prepare
+from supervisor.strategies.steady_problem import SteadyProblem, prepare
 
 
 class Rte(Strategy):
-    def __init__(self, operation: Operation) -> None:
-        super().__init__(operation)
-        prepare(operation)
+    needs = Needs(probing=True)
 
-    def propose(self, situation: Situation, basis: Basis, memory: Memory) -> Proposal:
-        outlook = Outlook(self.operation, situation, basis, memory)
+    def __init__(self, plant: OperatedPlant) -> None:
+        super().__init__(plant)
+        prepare(plant)
+
+    def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        outlook = SteadyProblem(self.plant, cycle_input, corrected, memory)
         if probing := outlook.probing():
             return probing
         near = outlook.neighbourhood()
-        step = self._step(near, situation, memory)
+        step = self._step(near, cycle_input, memory)
         moves = outlook.moves(step.s)
         best = outlook.best(step)
         proposal = outlook.proposal("", moves, step.steady, best)
-        proposal.reason = self._reason(outlook, near, step, best, proposal, situation)
+        proposal.reason = self._reason(outlook, near, step, best, proposal, cycle_input)
         return proposal
 
-    def _step(self, near: Neighbourhood, situation: Situation, memory: Memory) -> Step:
+    def _step(self, near: LocalQp, cycle_input: CycleInput, memory: Memory) -> SqpStep:
         settings = self.setup.settings.rte
         if settings.method == "vertex":
-            return search(near, np.random.default_rng([settings.seed, situation.cycle]) if settings.rotate else None)
-        prices = memory.working.get("rte.prices", np.zeros(len(near.excess)))
-        step = improve(near, prices, curved=settings.method == "quadratic")
-        memory.working["rte.prices"] = step.prices
+            return direct_search(
+                near, np.random.default_rng([settings.seed, cycle_input.cycle]) if settings.rotate else None
+            )
+        multipliers = memory.working.get("rte.prices", np.zeros(len(near.excess)))
+        step = sqp_step(near, multipliers, curved=settings.method == "quadratic")
+        memory.working["rte.prices"] = step.multipliers
         return step
 
     def _reason(
         self,
-        outlook: Outlook,
-        near: Neighbourhood,
-        step: Step,
-        best: Step | None,
+        outlook: SteadyProblem,
+        near: LocalQp,
+        step: SqpStep,
+        best: SqpStep | None,
         proposal: Proposal,
-        situation: Situation,
+        cycle_input: CycleInput,
     ) -> str:
         limited = f", limited by {listing(proposal.active)}" if proposal.active else ""
         if not proposal.moves:
@@ -54,7 +60,7 @@ class Rte(Strategy):
             if best is None or (np.abs(best.s - outlook.s) > 0.05 * outlook.range.steps).any():
                 return "no move in this cycle's reach gains anything"
             return f"at the optimum{limited}"
-        if outside := [name for name, loop in situation.loops.items() if not loop.low <= loop.value <= loop.high]:
+        if outside := [name for name, loop in cycle_input.loops.items() if not loop.low <= loop.value <= loop.high]:
             return f"bringing {listing(outside)} back inside the limits"
         if eased := [
             one.name for one, over in zip(self.model.limits, near.violations(near.excess), strict=True) if over > 1e-3

@@ -26,7 +26,7 @@ def browse(
     from supervisor.opcua.security import Security
     from supervisor.opcua.session import connect
     from supervisor.settings.load import load_connection
-    from supervisor.settings.node import parse_node
+    from supervisor.settings.tables.node import parse_node
 
     try:
         root = None if under is None else parse_node(under)

@@ -20,7 +20,7 @@ def check(
     Exits with 2 for a fault in the files, and with 1 for one that shows only on the plant.
     """
     from supervisor.monitor.logs import silence_libraries
-    from supervisor.service.commissioning import Findings, check_files, check_plant
+    from supervisor.service.check import Findings, check_files, check_plant
     from supervisor.settings.load import load
 
     silence_libraries()

@@ -14,7 +14,7 @@ from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Overrides, ScenarioName, Until, console, emit, figure, positive, show, table
 
 if TYPE_CHECKING:
-    from supervisor.service.rehearsal import Progress, Rehearsal
+    from supervisor.service.demo import Progress, Rehearsal
     from supervisor.settings.setup import Setup
 
 WALL_SECONDS = 35.0  # what a run takes at the default speed...
@@ -41,7 +41,7 @@ def demo(
     --set supervisor.state_dir=... says where. Its status page takes a free port on
     loopback, unless --set monitor.port=... says otherwise.
     """
-    from supervisor.service.rehearsal import Rehearsal
+    from supervisor.service.demo import Rehearsal
     from supervisor.settings.load import load
 
     overrides = overrides or []
@@ -82,7 +82,7 @@ class _Ticker:
     """A row every so often, on standard error."""
 
     def __init__(self, setup: "Setup", changing: list[str], until: float) -> None:
-        self._setpoints = list(setup.valves)[: COLUMNS - 2]
+        self._setpoints = list(setup.manipulated)[: COLUMNS - 2]
         self._changing = list(dict.fromkeys(changing))[: COLUMNS - len(self._setpoints)]
         self._stride, self._next = until / ROWS, 0.0
         self._console = console(stderr=True)

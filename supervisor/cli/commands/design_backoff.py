@@ -10,10 +10,10 @@ from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show
 from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
-    from supervisor.design.backoff import Assessment
-    from supervisor.design.backoff_account import Part
-    from supervisor.design.operating_point import OperatingPoint, OperatingPointStudy
-    from supervisor.design.penalty import Penalty
+    from supervisor.design.backoff.operating_point import OperatingPoint, OperatingPointStudy
+    from supervisor.design.backoff.penalty import Penalty
+    from supervisor.design.backoff.ranking import Assessment
+    from supervisor.reports.backoff_text import Part
 
 Refine = Annotated[
     int, typer.Option(metavar="N", min=1, help="How many of the leading structures to solve on the nonlinear model.")
@@ -41,8 +41,8 @@ def backoff(
     config: Config, refine: Refine = 30, report: Report = None, overrides: Overrides = None, as_json: AsJson = False
 ) -> None:
     """Rank control structures by the cost of the back-off that each needs."""
-    from supervisor.design.backoff import BackoffStudy, recommended
-    from supervisor.design.backoff_account import offers, present, ranking_account
+    from supervisor.design.backoff.ranking import BackoffStudy, recommended
+    from supervisor.reports.backoff_text import offers, present, ranking_account
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
@@ -53,7 +53,7 @@ def backoff(
     now = present(study, ranking)
     solved = any(one.status == "optimal" for one in ranking)
     if report:
-        from supervisor.monitor.reports.backoff import ranking_report
+        from supervisor.reports.backoff import ranking_report
 
         ranking_report(study, ranking, parts).write(report)
     if as_json:
@@ -82,8 +82,8 @@ def operating_point(
     as_json: AsJson = False,
 ) -> None:
     """Choose the backed-off operating point and the feedback gain together."""
-    from supervisor.design.backoff_account import KEEP, point_account
-    from supervisor.design.operating_point import Infeasible, OperatingPointStudy
+    from supervisor.design.backoff.operating_point import Infeasible, OperatingPointStudy
+    from supervisor.reports.backoff_text import KEEP, point_account
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
@@ -98,7 +98,7 @@ def operating_point(
             raise typer.Exit(1) from None
     parts = point_account(study, point)
     if report:
-        from supervisor.monitor.reports.backoff import point_report
+        from supervisor.reports.backoff import point_report
 
         point_report(study, point, parts).write(report)
     if as_json:
@@ -113,7 +113,7 @@ def _busy(doing: str) -> AbstractContextManager[Any]:
 
 
 def _show(parts: "list[Part]", offers: dict[str, dict[str, float]]) -> None:
-    from supervisor.design.backoff_account import fragment
+    from supervisor.reports.backoff_text import fragment
 
     show(*(part if isinstance(part, str) else table(*part) for part in parts))
     for words, margins in offers.items():
@@ -152,8 +152,8 @@ def _point(study: "OperatingPointStudy", point: "OperatingPoint") -> dict[str, A
         "values": penalty.model.named(point.values),
         "margins": penalty.named(point.margins),
         "touched": point.active,
-        "spreads": dict(zip(study.watched, point.spreads, strict=True)),
-        "weights": dict(zip(study.watched, point.weights, strict=True)),
+        "spreads": dict(zip(study.constrained, point.spreads, strict=True)),
+        "weights": dict(zip(study.constrained, point.weights, strict=True)),
         "inputs": penalty.inputs,
         "states": plant.states,
         "gain": point.gain,

@@ -11,7 +11,7 @@ from supervisor.cli.report_option import Report
 from supervisor.errors import InputError
 
 if TYPE_CHECKING:
-    from supervisor.design.laws import Laws
+    from supervisor.design.structure.laws import Laws
     from supervisor.settings.setup import Setup
 
 
@@ -30,28 +30,28 @@ def flexibility(
     as_json: AsJson = False,
 ) -> None:
     """Find the largest multiple of the disturbances' deviations within which every limit is kept."""
-    from supervisor.design import summary
-    from supervisor.design.trial import try_laws
+    from supervisor.design.structure.flexibility_of_laws import try_laws
+    from supervisor.reports import structure_text
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
     trial = try_laws(setup, _laws(setup, hold or []))
     found = trial.found
     if report:
-        from supervisor.monitor.reports.structure import flexibility_report
+        from supervisor.reports.structure import flexibility_report
 
         flexibility_report(setup, trial).write(report)
     if as_json:
         figures = {"index": found.index, "limit": found.limit, "worst_case": found.worst_case}
         emit({"status": "optimal", "message": found.in_words(), **figures})
     else:
-        worst = [table(*summary.worst_case(setup, found))] if found.worst_case else []
-        show(f"{setup.model.name} with {'; '.join(trial.laws.in_words())}", summary.index(found), *worst)
+        worst = [table(*structure_text.worst_case(setup, found))] if found.worst_case else []
+        show(f"{setup.model.name} with {'; '.join(trial.laws.in_words())}", structure_text.index(found), *worst)
 
 
 def _laws(setup: "Setup", texts: list[str]) -> "Laws":
-    from supervisor.design.laws import Laws
-    from supervisor.settings.policy import miscounted
+    from supervisor.design.structure.laws import Laws
+    from supervisor.settings.tables.policy import miscounted
 
     model, policy = setup.model, setup.settings.policy
     scales = policy.scales(model, setup.settings)

@@ -12,9 +12,9 @@ from supervisor.cli.report_option import Report
 from supervisor.errors import InputError
 
 if TYPE_CHECKING:
-    from supervisor.design.appraisal import Structure
-    from supervisor.design.periods import History
-    from supervisor.design.structure import Ranking
+    from supervisor.design.structure.evaluate import Structure
+    from supervisor.design.structure.periods import History
+    from supervisor.design.structure.study import Ranking
     from supervisor.settings.setup import Setup
 
 
@@ -32,8 +32,8 @@ def structure(
     as_json: AsJson = False,
 ) -> None:
     """Rank the sets of variables that could be held, each with its best set-point laws."""
-    from supervisor.design.pool import cores
-    from supervisor.design.structure import select
+    from supervisor.design.structure.pool import cores
+    from supervisor.design.structure.study import select
     from supervisor.settings.load import load
 
     flags = [f"design.{key}={value}" for key, value in (("order", order), ("points", points)) if value is not None]
@@ -48,7 +48,7 @@ def structure(
             setup, records, cores(), lambda done, total: bar.update(task, completed=done, total=total, refresh=True)
         )
     if report:
-        from supervisor.monitor.reports.structure import structure_report
+        from supervisor.reports.structure import structure_report
 
         structure_report(setup, ranking).write(report)
     if as_json:
@@ -60,8 +60,8 @@ def structure(
 
 
 def _records(setup: "Setup", days: float) -> "History":
-    from supervisor.design.periods import varying
-    from supervisor.history.disturbances import recorded
+    from supervisor.design.structure.periods import varying
+    from supervisor.journal.disturbances import recorded
 
     names, settings = varying(setup.model), setup.settings
     measured = [name for name in names if name in settings.measurements]
@@ -72,7 +72,7 @@ def _records(setup: "Setup", days: float) -> "History":
 
 
 def _as_json(setup: "Setup", ranking: "Ranking") -> dict[str, Any]:
-    from supervisor.design.fragment import fragment
+    from supervisor.reports.toml_snippet import fragment
 
     best, present, periods = ranking.recommended, ranking.present, ranking.periods
     return {
@@ -107,15 +107,15 @@ def _row(structure: "Structure", recommended: bool) -> dict[str, Any]:
 
 
 def _show(setup: "Setup", ranking: "Ranking") -> None:
-    from supervisor.design import summary
+    from supervisor.reports import structure_text
 
-    rows = summary.rows(setup, ranking)
+    rows = structure_text.rows(setup, ranking)
     show(
-        summary.scope(setup, ranking),
-        *([table(summary.headings(setup), rows)] if rows else []),
-        *summary.gaps(ranking),
-        *summary.refusals(ranking),
-        summary.verdict(setup, ranking),
+        structure_text.scope(setup, ranking),
+        *([table(structure_text.headings(setup), rows)] if rows else []),
+        *structure_text.gaps(ranking),
+        *structure_text.refusals(ranking),
+        structure_text.verdict(setup, ranking),
     )
-    for title, text in summary.fragments(setup, ranking).items():
+    for title, text in structure_text.fragments(setup, ranking).items():
         print(f"\n# {title}\n{text}", end="")  # not through the console, which would wrap it

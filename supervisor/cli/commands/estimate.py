@@ -7,8 +7,8 @@ from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, em
 from supervisor.errors import InputError, listing
 
 if TYPE_CHECKING:
-    from supervisor.estimation.reconciliation import Reconciled
-    from supervisor.estimation.snapshot import Snapshot
+    from supervisor.estimation.steady.reconciliation import Reconciled
+    from supervisor.estimation.steady.snapshot import Snapshot
     from supervisor.model.compiled import CompiledModel
 
 
@@ -18,8 +18,8 @@ def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json
 
     Each --at is a reading, weighted by its measurement's sigma, or else by 1 % of its value.
     """
-    from supervisor.estimation.snapshot import reconcile_readings
-    from supervisor.numerics.operation import Operation
+    from supervisor.estimation.steady.snapshot import reconcile_readings
+    from supervisor.numerics.steady.operated_plant import OperatedPlant
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
@@ -28,7 +28,7 @@ def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json
     if not readings:
         example = next(iter(setup.settings.measurements or model.variables))
         raise InputError(f"--at: give each reading, such as --at {example}={model.variables[example].value:g}")
-    snapshot = reconcile_readings(Operation(setup), readings)
+    snapshot = reconcile_readings(OperatedPlant(setup), readings)
     found = snapshot.found
     if not as_json:
         return _show(model, readings, snapshot)
@@ -95,12 +95,12 @@ def _implausible(model: "CompiledModel", readings: dict[str, float], snapshot: "
 
 
 def _verdict(found: "Reconciled") -> str:
-    from supervisor.estimation.validation import blame
+    from supervisor.estimation.steady.gross_errors import explain_failure
 
     if found.verdict == "unchecked":
         return "there is no reading to spare, so none can be checked"
     test = f"statistic {found.statistic:.3g}, threshold {found.threshold:.3g}, redundancy {found.redundancy}"
     if found.verdict == "consistent":
         return f"the readings agree with the model ({test})"
-    cause = f"they do without {listing(found.suspects)}" if found.verdict == "isolated" else blame(found)
+    cause = f"they do without {listing(found.suspects)}" if found.verdict == "isolated" else explain_failure(found)
     return f"the readings do not agree with the model ({test}): {cause}"

@@ -11,10 +11,10 @@ from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, emit, show, table
 from supervisor.cli.moments import moment
 from supervisor.errors import NoResult
-from supervisor.monitor.plain import duration, local_time
+from supervisor.presentation.formats import duration, local_time
 
 if TYPE_CHECKING:
-    from supervisor.history.reader import Entry, Reader
+    from supervisor.journal.reader import Entry, Reader
 
 
 @app.command()
@@ -31,10 +31,10 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """Say what was read at that time, which limits were active, what moved, why, and the expected gain."""
-    from supervisor.history.health import stall_seconds
-    from supervisor.history.reader import read_journal
-    from supervisor.history.recompute import changes, recompute
-    from supervisor.monitor.explanation import Explanation
+    from supervisor.journal.reader import read_journal
+    from supervisor.journal.recompute import changes, recompute
+    from supervisor.journal.status import stall_seconds
+    from supervisor.monitor.explain import Explanation
     from supervisor.settings.load import load
 
     wall = inf if when is None else moment(when, time.time(), "TIME") + _last_digit(when)

@@ -28,8 +28,8 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Print the journal as CSV: each set-point write with its outcome, each decision, or each reading."""
-    from supervisor.history.export import rows, write_csv
-    from supervisor.history.reader import read_journal
+    from supervisor.journal.export import rows, write_csv
+    from supervisor.journal.reader import read_journal
     from supervisor.settings.load import load
 
     with read_journal(load(config, overrides or ()).state_dir) as reader:

@@ -14,16 +14,16 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
 
     --at sets a disturbance or parameter, and pins any other variable.
     """
-    from supervisor.numerics.operation import Operation, find_optimum
+    from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
     model = setup.operated
     given = assignments(at, model)
-    operation = Operation(setup)
+    plant = OperatedPlant(setup)
     if setup.settings.setpoints:
-        operation.require_determined()
-    optimum = find_optimum(setup, given) if given else operation.optimum
+        plant.require_determined()
+    optimum = find_optimum(setup, given) if given else plant.optimum
     values = model.named(optimum.values) if optimum.solved else {}
     if as_json:
         emit(

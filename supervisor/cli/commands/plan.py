@@ -12,7 +12,7 @@ from supervisor.errors import listing
 
 if TYPE_CHECKING:
     from supervisor.settings.setup import Setup
-    from supervisor.strategies.drto.offline import Planned
+    from supervisor.strategies.drto.single_plan import Planned
 
 MOST_COLUMNS = 10
 
@@ -25,9 +25,9 @@ def plan(
 
     --at sets a disturbance, a parameter, a starting state or a present set-point.
     """
-    from supervisor.monitor.reports import plan as layout
+    from supervisor.reports import plan as layout
     from supervisor.settings.load import load
-    from supervisor.strategies.drto.offline import plan_once
+    from supervisor.strategies.drto.single_plan import plan_once
 
     setup = load(config, overrides or ())
     planned = plan_once(setup, assignments(at, setup.operated))
@@ -44,8 +44,8 @@ def plan(
 
 
 def _print(setup: "Setup", planned: "Planned") -> None:
-    from supervisor.history.benefit import amount_unit
-    from supervisor.monitor.reports import plan as layout
+    from supervisor.benefit.estimate import amount_unit
+    from supervisor.reports import plan as layout
 
     model, unit = setup.operated, amount_unit(setup.operated)
     columns = list(layout.columns(setup, planned).items())

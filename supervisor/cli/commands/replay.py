@@ -10,7 +10,7 @@ from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show
 from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
-    from supervisor.monitor.replay_account import Account
+    from supervisor.reports.replay_text import Account
     from supervisor.settings.setup import Setup
 
 QUIET = 10.0  # wall seconds between lines of progress, where there is no terminal to draw a bar on
@@ -38,7 +38,7 @@ def replay(
     else:
         _show(account, file)
     if report:
-        from supervisor.monitor.reports.replay import replay_report
+        from supervisor.reports.replay import replay_report
 
         replay_report(account, file).write(report)
     if account.outcome.last is None:
@@ -48,9 +48,9 @@ def replay(
 def _run(setup: "Setup", file: Path) -> "Account":
     from rich.progress import Progress
 
-    from supervisor.history.historian.reader import read
-    from supervisor.history.replay import run, tags
-    from supervisor.monitor.replay_account import Account
+    from supervisor.historian.reader import read
+    from supervisor.replay import run, tags
+    from supervisor.reports.replay_text import Account
 
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:

@@ -13,7 +13,7 @@ from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show
 from supervisor.cli.moments import Before, Since, period
 from supervisor.cli.report_option import writable
 from supervisor.errors import NoResult
-from supervisor.monitor.plain import local_time
+from supervisor.presentation.formats import local_time
 
 
 @app.command()
@@ -28,9 +28,9 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Write an HTML report of a period, by default the whole journal, and print its benefit."""
-    from supervisor.history.benefit import assess
-    from supervisor.history.reader import read_journal
-    from supervisor.monitor.reports.period import PeriodReport
+    from supervisor.benefit.estimate import assess
+    from supervisor.journal.reader import read_journal
+    from supervisor.reports.benefit import PeriodReport
     from supervisor.settings.load import load
 
     now = time.time()

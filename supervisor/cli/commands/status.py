@@ -8,10 +8,10 @@ from rich.table import Table
 
 from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, emit, show, table
-from supervisor.monitor.plain import PRICE_HEADINGS, duration, local_time, price_rows, printable
+from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, price_rows, printable
 
 if TYPE_CHECKING:
-    from supervisor.history.health import Status
+    from supervisor.journal.status import Status
     from supervisor.settings.setup import Setup
 
 HEADLINES = {
@@ -27,7 +27,7 @@ def status(config: Config, overrides: Overrides = None, as_json: AsJson = False)
 
     Exits with 0 if the daemon is running and well, and with 1 if it is stopped, stalled, holding or shed.
     """
-    from supervisor.history.health import read_status
+    from supervisor.journal.status import read_status
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())

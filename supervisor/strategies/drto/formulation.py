@@ -8,17 +8,17 @@ import casadi as ca
 import numpy as np
 
 from supervisor.errors import InputError
-from supervisor.estimation.situation import Loop
 from supervisor.model.compiled import Array, Limit
-from supervisor.numerics.anchor import Anchor, AnchorFinder
-from supervisor.numerics.collocation import Collocation
-from supervisor.numerics.control_problem import TOLERANCE, Aims, Mesh, Moves, Problem
-from supervisor.numerics.dynamics import Dynamics
-from supervisor.numerics.function import Fast
-from supervisor.numerics.operation import Operation
-from supervisor.numerics.stability import poles
-from supervisor.settings.drto import Campaign, Target
-from supervisor.strategies.drto.plans import Conditions, Task
+from supervisor.numerics.dynamic.closed_loop import Dynamics
+from supervisor.numerics.dynamic.collocation import Collocation
+from supervisor.numerics.linear.stability import poles
+from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProblem, Mesh, Moves, StageCosts
+from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget, TargetOptimizer
+from supervisor.numerics.solvers.casadi_calls import BufferedFunction
+from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.settings.tables.drto import Campaign, Target
+from supervisor.signals.cycle_input import Loop
+from supervisor.strategies.drto.records import HorizonSpec, InitialCondition
 
 MOST_MOVES = 1500  # set-points times intervals: the programme is dense in these
 MOST_SENSITIVITIES = 100_000_000  # unknowns times moves: 0.8 GB for each copy
@@ -33,9 +33,9 @@ CALM = 0.02  # the closed loop's default for a move across the whole range, in i
 class Formulation:
     """`closed_loop` adds the default move penalty and a margin inside each spec."""
 
-    def __init__(self, operation: Operation, closed_loop: bool) -> None:
-        self.operation, self.model = operation, operation.model
-        setup, model = operation.setup, operation.model
+    def __init__(self, plant: OperatedPlant, closed_loop: bool) -> None:
+        self.plant, self.model = plant, plant.model
+        setup, model = plant.setup, plant.model
         self.settings = settings = setup.settings.drto
         self.batch = settings.terminal == "free"
         self.campaign = settings.campaign or (Campaign() if self.batch else None)
@@ -46,7 +46,7 @@ class Formulation:
         self.shortest = campaign.shortest or self.horizon
         self.duration = sqrt(self.shortest * self.horizon)  # the first guess at a transition's length
         self.rolling = campaign.settle or self.horizon
-        self.dynamics = dynamics = Dynamics(operation)
+        self.dynamics = dynamics = Dynamics(plant)
 
         targets = [campaign, *campaign.targets.values()]
         self._targets: dict[int | None, Target] = {
@@ -57,19 +57,19 @@ class Formulation:
         direct = [name for name in dynamics.controls if name not in dynamics.loops]
         self.limits = [one for one in model.limits if one.variable not in dynamics.given]
         limited = {one.variable for one in self.limits} - set(direct)
-        self.watched = [name for name in model.variables if name in named or name in limited]
-        self._slots = {name: slot for slot, name in enumerate(self.watched)}
-        self._rows = self._slots | {name: len(self.watched) + dynamics.controls.index(name) for name in direct}
+        self.constrained = [name for name in model.variables if name in named or name in limited]
+        self._slots = {name: slot for slot, name in enumerate(self.constrained)}
+        self._rows = self._slots | {name: len(self.constrained) + dynamics.controls.index(name) for name in direct}
         wanted = setup.settings.measurements if closed_loop else model.names("disturbance")
         varying = [name for name in dynamics.given if name in wanted or name in setup.settings.estimation.parameters]
         self.varying = varying + list(dynamics.loops.values()) * closed_loop
         steady_end = self.campaign is not None and not self.batch
         self.collocation = Collocation(
-            dynamics, settings.points, self.watched, dynamics.slots(self.varying), steady_end
+            dynamics, settings.points, self.constrained, dynamics.slots(self.varying), steady_end
         )
-        self.units = np.append(self.collocation.scales, dynamics.spans)  # of the rows of `Conditions`
+        self.units = np.append(self.collocation.scales, dynamics.spans)  # of the rows of `InitialCondition`
 
-        self._end_value = np.zeros(len(self.watched))
+        self._end_value = np.zeros(len(self.constrained))
         for name, value in campaign.end_value.items():
             self._end_value[self._slots[name]] = value * self.units[self._slots[name]]
         self._time_cost = campaign.time_cost / model.objective_seconds
@@ -77,7 +77,7 @@ class Formulation:
         running = campaign.running_weight * self._worth() + abs(self._time_cost)
         self.scale = float(running * self.duration + np.abs(self._end_value).sum()) or self.worth * self.duration
         self.pace = self.duration / settings.intervals
-        self.anchors = None if self.batch else AnchorFinder(dynamics, self.watched, self.worth, self.pace)
+        self.anchors = None if self.batch else TargetOptimizer(dynamics, self.constrained, self.worth, self.pace)
         self.rates = np.array([self._rate(name) for name in dynamics.controls]) / dynamics.spans
         self._margin = TOLERANCE * closed_loop  # so that an accepted update is still on spec
         calm = CALM / settings.intervals * closed_loop
@@ -92,7 +92,7 @@ class Formulation:
         settings, model, problems = self.settings, self.model, []
         if not model.names("state"):
             problems.append(f"the model {model.name} has no states, so there is no trajectory to plan; use rte or rto")
-        controls = len(self.operation.setup.valves) or len(model.names("input"))
+        controls = len(self.plant.setup.manipulated) or len(model.names("input"))
         if not controls:
             problems.append(f"the model {model.name} has no inputs, so there is nothing to plan")
         if settings.horizon is None and self.campaign:
@@ -110,9 +110,9 @@ class Formulation:
 
     def _usual_horizon(self) -> float:
         """Three times the slowest time constant or lag at the optimum, and twenty cycles at the least."""
-        operation = self.operation
-        rates = np.abs(poles(self.model, operation.reference, operation.map().held))
-        lags = [one.lag for one in operation.setup.settings.setpoints.values() if one.lag]
+        plant = self.plant
+        rates = np.abs(poles(self.model, plant.reference, plant.steady_map().specified))
+        lags = [one.lag for one in plant.setup.settings.setpoints.values() if one.lag]
         times = [*(1 / rates[rates > 1e-9]), *lags]
         if not times or (rates <= 1e-9).any():
             raise InputError("drto.horizon: missing, and the model does not settle; give the seconds to plan ahead")
@@ -122,9 +122,13 @@ class Formulation:
         """The objective's largest term, per second. It is taken at two points, since a batch starts from zeros."""
         dynamics = self.dynamics
         w, u, p = dynamics.symbols
-        slope = Fast.of([w, u, p], [ca.densify(ca.gradient(dynamics.function(w, u, p)[3], ca.vertcat(w, u)))])
+        slope = BufferedFunction.of(
+            [w, u, p], [ca.densify(ca.gradient(dynamics.function(w, u, p)[3], ca.vertcat(w, u)))]
+        )
         charge = {name: one for name, one in self.settings.start.items() if name in self.model.names("state")}
-        guess = self.first_guess(Fast(self.model.function)(self.model.point(charge))[2] if self.batch else None)
+        guess = self.first_guess(
+            BufferedFunction(self.model.function)(self.model.point(charge))[2] if self.batch else None
+        )
         scales = np.append(dynamics.scales[dynamics.positions] / dynamics.sizes, np.ones(u.numel()))
         terms = [
             slope(point[: dynamics.size], point[dynamics.size :], dynamics.p({}))[0] * scales
@@ -143,14 +147,14 @@ class Formulation:
         return np.append(dynamics.w(values, u), u)
 
     def _rate(self, name: str) -> float:
-        setpoint = self.operation.setup.settings.setpoints.get(name)
+        setpoint = self.plant.setup.settings.setpoints.get(name)
         if setpoint is None or setpoint.max_step is None or self.period is None:
             return np.inf
         return setpoint.max_step / (self.period * setpoint.every)
 
     def bounds(self, bound: Callable[[Limit], float], loops: Mapping[str, Loop]) -> tuple[Array, Array]:
-        """For `Conditions`. A set-point stays in its loop's range, whatever else its limits ask."""
-        lower, upper, count = np.full(len(self.units), -np.inf), np.full(len(self.units), np.inf), len(self.watched)
+        """For `InitialCondition`. A set-point stays in its loop's range, whatever else its limits ask."""
+        lower, upper, count = np.full(len(self.units), -np.inf), np.full(len(self.units), np.inf), len(self.constrained)
         stuck = {valve for name, valve in self.dynamics.loops.items() if name in loops and loops[name].mode == "manual"}
         for limit in self.limits:
             if limit.variable not in stuck:
@@ -181,18 +185,18 @@ class Formulation:
             )
         return lower, upper
 
-    def anchor(self, task: Task, now: Conditions, near: Anchor | None) -> Anchor:
+    def anchor(self, task: HorizonSpec, now: InitialCondition, near: SteadyTarget | None) -> SteadyTarget:
         """The steady optimum for the task's target. Raises `NoResult` if there is none."""
         assert self.anchors is not None
         lower, upper = self.aimed(self.target(task.target), now.lower, now.upper, end=True)
         return self.anchors.find(now.p, lower, upper, near, self._anchor_guesses(now))
 
-    def _anchor_guesses(self, now: Conditions) -> Iterator[Array]:
-        usual = self.first_guess(self.operation.reference)
+    def _anchor_guesses(self, now: InitialCondition) -> Iterator[Array]:
+        usual = self.first_guess(self.plant.reference)
         yield usual
         yield np.append(now.w, np.where(np.isnan(now.u), usual[len(now.w) :], now.u))
 
-    def mesh(self, task: Task) -> Mesh:
+    def mesh(self, task: HorizonSpec) -> Mesh:
         """The transition's equal intervals; then any settling; then, for a steady end, one of no length."""
         count = self.settings.intervals
         if self.campaign is None or not task.transition:
@@ -206,7 +210,7 @@ class Formulation:
         least = min(self.period or 0.0, self.shortest) / 2
         return max(self.shortest - elapsed, least) / stretch, max(self.horizon - elapsed, least) / stretch
 
-    def tail(self, task: Task, first: int, elapsed: float) -> tuple[Task, Mesh]:
+    def tail(self, task: HorizonSpec, first: int, elapsed: float) -> tuple[HorizonSpec, Mesh]:
         """What is left of a task's problem from its interval `first` on."""
         whole = self.mesh(task)
         stretch = whole.stretch[first:]
@@ -214,41 +218,59 @@ class Formulation:
         return replace(task, transition=max(task.transition - first, 0)), Mesh(whole.fixed[first:], stretch, span)
 
     def pose(
-        self, task: Task, mesh: Mesh, now: Conditions, anchor: Anchor | None, lead: float, pulled: Anchor | None = None
-    ) -> Problem:
+        self,
+        task: HorizonSpec,
+        mesh: Mesh,
+        now: InitialCondition,
+        anchor: SteadyTarget | None,
+        lead: float,
+        pulled: SteadyTarget | None = None,
+    ) -> ControlProblem:
         """A rolling horizon if there is an `anchor`, else a campaign. `pulled` fixes the end's stiffness."""
-        count, watched, rows = len(mesh.fixed), len(self.watched), self.collocation.watched_rows
-        aims = Aims.none(count, self.collocation.result_count)
-        aims.lower[:, rows], aims.upper[:, rows], aims.prices[:] = now.lower[:watched], now.upper[:watched], LIMIT_PRICE
+        count, constrained, rows = len(mesh.fixed), len(self.constrained), self.collocation.constrained_rows
+        aims = StageCosts.none(count, self.collocation.result_count)
+        aims.lower[:, rows], aims.upper[:, rows], aims.prices[:] = (
+            now.lower[:constrained],
+            now.upper[:constrained],
+            LIMIT_PRICE,
+        )
         if anchor is None:
             self._aim_campaign(aims, task, now)
         else:
             self._aim_rolling(aims, task, mesh, now, anchor, pulled or anchor)
         lower, upper = np.empty((2, count, len(now.u)))
-        lower[:], upper[:] = now.lower[watched:], now.upper[watched:]
+        lower[:], upper[:] = now.lower[constrained:], now.upper[constrained:]
         moves = Moves(lower, upper, now.u, lead, self.rates, self._move_weights).reachable(mesh.lengths(mesh.span[0]))
         time_cost = self._time_cost * float(mesh.stretch.sum()) / self.scale
-        return Problem(now.w[: self.dynamics.states], now.p, mesh, moves, aims, time_cost)
+        return ControlProblem(now.w[: self.dynamics.states], now.p, mesh, moves, aims, time_cost)
 
-    def _aim(self, aims: Aims, intervals: slice, bounds: tuple[Array, Array], now: Conditions) -> None:
-        rows, watched = self.collocation.watched_rows, len(self.watched)
-        narrowed = ((bounds[0] > now.lower) | (bounds[1] < now.upper))[:watched]
-        aims.lower[intervals, rows], aims.upper[intervals, rows] = bounds[0][:watched], bounds[1][:watched]
+    def _aim(self, aims: StageCosts, intervals: slice, bounds: tuple[Array, Array], now: InitialCondition) -> None:
+        rows, constrained = self.collocation.constrained_rows, len(self.constrained)
+        narrowed = ((bounds[0] > now.lower) | (bounds[1] < now.upper))[:constrained]
+        aims.lower[intervals, rows], aims.upper[intervals, rows] = bounds[0][:constrained], bounds[1][:constrained]
         aims.prices[intervals, rows] = np.where(narrowed, AIM_PRICE, LIMIT_PRICE)
 
-    def _aim_campaign(self, aims: Aims, task: Task, now: Conditions) -> None:
+    def _aim_campaign(self, aims: StageCosts, task: HorizonSpec, now: InitialCondition) -> None:
         assert self.campaign is not None
         collocation, target = self.collocation, self.target(task.target)
         aims.linear[: task.transition, 0] = self.campaign.running_weight / self.scale
-        aims.linear[-1, collocation.watched_rows] = -self._end_value / self.scale
+        aims.linear[-1, collocation.constrained_rows] = -self._end_value / self.scale
         aims.quadratic[-1, collocation.rate_rows] = STEADINESS * self.duration**2
         self._aim(aims, slice(max(task.transition - 1, 0), None), self.aimed(target, now.lower, now.upper, False), now)
         self._aim(aims, slice(-1, None), self.aimed(target, now.lower, now.upper, True), now)
 
-    def _aim_rolling(self, aims: Aims, task: Task, mesh: Mesh, now: Conditions, anchor: Anchor, pulled: Anchor) -> None:
+    def _aim_rolling(
+        self,
+        aims: StageCosts,
+        task: HorizonSpec,
+        mesh: Mesh,
+        now: InitialCondition,
+        anchor: SteadyTarget,
+        pulled: SteadyTarget,
+    ) -> None:
         assert self.anchors is not None
         dynamics, collocation, target = self.dynamics, self.collocation, self.target(task.target)
-        n, watched, rows = dynamics.states, len(self.watched), collocation.watched_rows
+        n, constrained, rows = dynamics.states, len(self.constrained), collocation.constrained_rows
         unit = 1 / (self.worth * self.rolling) if self.campaign else 1 / self.scale
         aims.linear[:, 0] = unit
         if target.spec or anchor.eased.any():
@@ -261,7 +283,7 @@ class Formulation:
             widths = [np.ptp(target.spec[name].ends) if name in target.spec else np.inf for name in target.end]
             pulls = TARGET_PULL * np.clip(self.units[pinned] / np.maximum(5 * np.array(widths), 1e-300), 1, 10) ** 2
             aims.linear[:, columns], aims.quadratic[:, columns] = shares * anchor.prices[pinned], shares * pulls
-            aims.centre[:, rows] = anchor.rows[:watched]
+            aims.centre[:, rows] = anchor.rows[:constrained]
         # The linear value is right only near the optimum; far from it, the last intervals would exploit it.
         scales = dynamics.scales[dynamics.positions[:n]] / dynamics.sizes[:n]
         stiffness = np.abs(self.anchors.values(pulled)) * scales * self.worth * unit
@@ -269,12 +291,12 @@ class Formulation:
         aims.quadratic[-1, collocation.state_rows] = END_PULL * (stiffness + (stiffness.sum() + 0.01) / n) / scales**2
         aims.centre[-1, collocation.state_rows] = anchor.w[:n]
 
-    def broken(self, aims: Aims, results: Array, beyond: Array | float) -> dict[str, float]:
+    def broken(self, aims: StageCosts, results: Array, beyond: Array | float) -> dict[str, float]:
         """The bounds that these results break by more than `beyond`, by name, with their worst excess."""
         found: dict[str, float] = {}
-        rows, excess = self.collocation.watched_rows, aims.excess(results)
+        rows, excess = self.collocation.constrained_rows, aims.excess(results)
         for interval, slot in zip(*np.nonzero(excess[:, rows] > beyond), strict=True):
-            name, place = self.watched[slot], (interval, rows.start + slot)
+            name, place = self.constrained[slot], (interval, rows.start + slot)
             if aims.prices[place] == aims.prices.max():
                 label = f"{name}.{'max' if results[place] > aims.upper[place] else 'min'}"
             else:

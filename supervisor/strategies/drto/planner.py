@@ -6,37 +6,39 @@ import numpy as np
 
 from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
-from supervisor.numerics.anchor import Anchor
-from supervisor.numerics.collocation import Trajectory
-from supervisor.numerics.control_problem import TOLERANCE, Problem
-from supervisor.numerics.exact_prices import insist
-from supervisor.numerics.nlp import EXPLANATIONS
-from supervisor.numerics.trajectory_optimum import optimise
+from supervisor.numerics.dynamic.collocation import Trajectory
+from supervisor.numerics.optimal_control.exact_penalty import raise_penalties
+from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProblem
+from supervisor.numerics.optimal_control.solve import optimise
+from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
+from supervisor.numerics.solvers.nlp import EXPLANATIONS
 from supervisor.strategies.drto.formulation import Formulation
-from supervisor.strategies.drto.plans import Brief, Course, Plan
+from supervisor.strategies.drto.records import Plan, PlanRequest, Reference
 
 
-def make_plan(formulation: Formulation, brief: Brief) -> Plan:
+def make_plan(formulation: Formulation, brief: PlanRequest) -> Plan:
     """Raises `NoResult` if there is no optimum. Bounds that cannot be kept are broken as little as possible."""
     problem, anchor = posed(formulation, brief)
     guess = brief.guess or first_guess(formulation, brief, problem, anchor)
     found = optimise(formulation.collocation, problem, guess, brief.duals)
     if found.status != "optimal":
         raise NoResult(EXPLANATIONS[found.status] if found.status != "infeasible" else "the equations have no solution")
-    exact, found = insist(formulation.collocation, problem, found, TOLERANCE / 10)
+    exact, found = raise_penalties(formulation.collocation, problem, found, TOLERANCE / 10)
     prices = None if exact is problem else exact.aims.prices
-    excess = problem.aims.excess(found.results)[:, formulation.collocation.watched_rows]
+    excess = problem.aims.excess(found.results)[:, formulation.collocation.constrained_rows]
     cost = problem.cost(found.path, found.results)
     return Plan(brief.time, brief.task, found.path, found.duals, excess, anchor, cost, found.iterations, prices)
 
 
-def posed(formulation: Formulation, brief: Brief) -> tuple[Problem, Anchor | None]:
+def posed(formulation: Formulation, brief: PlanRequest) -> tuple[ControlProblem, SteadyTarget | None]:
     task, now = brief.task, brief.conditions
     anchor = None if task.transition else formulation.anchor(task, now, brief.anchor)
     return formulation.pose(task, formulation.mesh(task), now, anchor, formulation.period or 0.0), anchor
 
 
-def first_guess(formulation: Formulation, brief: Brief, problem: Problem, anchor: Anchor | None) -> Trajectory:
+def first_guess(
+    formulation: Formulation, brief: PlanRequest, problem: ControlProblem, anchor: SteadyTarget | None
+) -> Trajectory:
     """A straight line to the steady state in which the plan will end; with none, the plant left alone."""
     collocation, mesh, now = formulation.collocation, problem.mesh, brief.conditions
     lengths = mesh.lengths(min(max(1.0, mesh.span[0]), mesh.span[1]))
@@ -77,8 +79,8 @@ def _left_alone(formulation: Formulation, w: Array, u: Array, p: Array, lengths:
 
 
 def next_brief(
-    formulation: Formulation, brief: Brief, plan: Plan, course: Course, reference: Trajectory, left: float
-) -> Brief:
+    formulation: Formulation, brief: PlanRequest, plan: Plan, course: Reference, reference: Trajectory, left: float
+) -> PlanRequest:
     """`brief` with the reference in force as its guess. `left` are the seconds that its transition has to go.
 
     A shrinking horizon keeps intervals of about the length that it began with, and no fewer than a handful.

@@ -6,13 +6,13 @@ import numpy as np
 
 from supervisor.errors import NoResult, listing
 from supervisor.model.compiled import Array
-from supervisor.numerics.anchor import Anchor
-from supervisor.numerics.collocation import Trajectory
-from supervisor.numerics.control_problem import TOLERANCE, Problem
-from supervisor.numerics.newton import Singular
-from supervisor.numerics.sensitivity import Expansion, Step
+from supervisor.numerics.dynamic.collocation import Trajectory
+from supervisor.numerics.optimal_control.condensed_qp import CondensedQp, QpUpdate
+from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProblem
+from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
+from supervisor.numerics.solvers.newton import Singular
 from supervisor.strategies.drto.formulation import Formulation
-from supervisor.strategies.drto.plans import Conditions, Course, Plan
+from supervisor.strategies.drto.records import InitialCondition, Plan, Reference
 
 STRAY = 0.05  # of a state's size: how far that model may be from the update's own prediction
 EXPECTED = 0.05  # of its size: the range of a disturbance that declares no deviation
@@ -20,15 +20,15 @@ EXPECTED = 0.05  # of its size: the range of a disturbance that declares no devi
 
 @dataclass(frozen=True)
 class Update:
-    course: Course
+    course: Reference
     path: Trajectory  # on the nonlinear model
     results: Array
-    step: Step
-    anchor: Anchor | None
+    step: QpUpdate
+    anchor: SteadyTarget | None
 
 
 @dataclass(frozen=True)
-class Verdict:
+class TriggerResult:
     """`figures` are for the log. There is either an update, or a `fault` in words."""
 
     figures: dict[str, float | int | str | bool | None] = field(default_factory=dict)
@@ -50,13 +50,13 @@ class Trigger:
             [model.variables[name].deviation or EXPECTED * typical[model.index[name]] for name in formulation.varying]
         )
         # Nothing but saved work: an expansion serves all the cycles of one interval.
-        self._expansions: dict[tuple[bytes, int], Expansion] = {}
+        self._expansions: dict[tuple[bytes, int], CondensedQp] = {}
 
-    def begin(self, plan: Plan, previous: Array) -> Course:
+    def begin(self, plan: Plan, previous: Array) -> Reference:
         path, lead = plan.path, self._formulation.period or 0.0
-        return Course(plan.time, 0, plan.task.elapsed, previous, lead, path.start, path.p, path.lengths, path.u)
+        return Reference(plan.time, 0, plan.task.elapsed, previous, lead, path.start, path.p, path.lengths, path.u)
 
-    def joined(self, plan: Plan, course: Course, time: float, w: Array) -> Course:
+    def joined(self, plan: Plan, course: Reference, time: float, w: Array) -> Reference:
         """A new transition of free length, entered where it comes closest to the plant, and no later than is due.
 
         While it was worked out the plant followed another reference, or none.
@@ -67,52 +67,54 @@ class Trigger:
         misfit = (((self._collocation.at(path, ages)[:, :n] - w[:n]) / travel) ** 2).sum(axis=1)
         return replace(course, time=time - float(ages[np.argmin(misfit)]))
 
-    def examine(self, plan: Plan, course: Course, time: float, now: Conditions, near: Anchor | None) -> Verdict:
+    def examine(
+        self, plan: Plan, course: Reference, time: float, now: InitialCondition, near: SteadyTarget | None
+    ) -> TriggerResult:
         """`now.u` is the present set-point where that overrules the course's own, and otherwise NaN."""
         if (now.p != plan.path.p)[self._formulation.dynamics.modes].any():
-            return Verdict(fault="a loop has changed between manual and auto")
+            return TriggerResult(fault="a loop has changed between manual and auto")
         course, share = _advanced(course, time)
         try:
             problem, anchor = self.problem(plan, course, self._seen_from_start(plan, course, share, now), near)
             expansion = self.expansion(plan, course.first, problem)
         except Singular:
-            return Verdict(fault="the model has no derivatives along the plan")
+            return TriggerResult(fault="the model has no derivatives along the plan")
         except NoResult as error:
-            return Verdict(fault=str(error))
+            return TriggerResult(fault=str(error))
         shift = expansion.shift(problem.start, problem.p)
         figures, change = self._figures(expansion, problem, shift)
         found = self.update(plan, expansion, problem, shift)
         if isinstance(found, str):
-            return Verdict(figures | {"update": "rejected"}, change, fault=found)
+            return TriggerResult(figures | {"update": "rejected"}, change, fault=found)
         step, path, results = found
         changes = int((step.duals.active() != expansion.duals.active()).sum())
         course = replace(course, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
         figures |= {"update": step.order, "active_set_changes": changes}
-        return Verdict(figures, change, Update(course, path, results, step, anchor))
+        return TriggerResult(figures, change, Update(course, path, results, step, anchor))
 
-    def _seen_from_start(self, plan: Plan, course: Course, share: float, now: Conditions) -> Conditions:
+    def _seen_from_start(self, plan: Plan, course: Reference, share: float, now: InitialCondition) -> InitialCondition:
         path, dynamics, first = plan.path, self._formulation.dynamics, course.first
         planned, start = self._collocation.at(path, path.edges[first] + np.array([share * path.lengths[first], 0.0]))
         w = dynamics.inside(start + now.w - planned, np.clip(now.w, *dynamics.domain))
-        count = len(self._formulation.watched)
+        count = len(self._formulation.constrained)
         u = np.minimum(np.maximum(course.previous, now.lower[count:]), now.upper[count:])
         return replace(now, w=w, u=np.where(np.isnan(now.u), u, now.u))
 
     def problem(
-        self, plan: Plan, course: Course, now: Conditions, near: Anchor | None
-    ) -> tuple[Problem, Anchor | None]:
+        self, plan: Plan, course: Reference, now: InitialCondition, near: SteadyTarget | None
+    ) -> tuple[ControlProblem, SteadyTarget | None]:
         formulation = self._formulation
         anchor = plan.anchor and formulation.anchor(plan.task, now, near or plan.anchor)
         task, mesh = formulation.tail(plan.task, course.first, course.elapsed)
         problem = formulation.pose(task, mesh, now, anchor, course.lead, plan.anchor)
         return problem if plan.prices is None else problem.priced(plan.prices[course.first :]), anchor
 
-    def expansion(self, plan: Plan, first: int, problem: Problem) -> Expansion:
+    def expansion(self, plan: Plan, first: int, problem: ControlProblem) -> CondensedQp:
         key = (np.append(plan.path.u, [plan.time, plan.cost]).tobytes(), first)
         if key not in self._expansions:
             self._expansions.clear()
             duals = plan.duals.taken(slice(first, None))
-            self._expansions[key] = Expansion(self._collocation, problem, self._rest(plan, first), duals)
+            self._expansions[key] = CondensedQp(self._collocation, problem, self._rest(plan, first), duals)
         return self._expansions[key]
 
     def _rest(self, plan: Plan, first: int) -> Trajectory:
@@ -121,7 +123,7 @@ class Trigger:
         return Trajectory(start, path.p, path.lengths[first:], path.u[first:], path.w[first:])
 
     def _figures(
-        self, expansion: Expansion, problem: Problem, shift: Array
+        self, expansion: CondensedQp, problem: ControlProblem, shift: Array
     ) -> tuple[dict[str, float | int | str | bool | None], float]:
         """Both figures are shares of the plan's cost scale; S counts over each disturbance's expected range."""
         change = expansion.change(problem, shift)
@@ -133,8 +135,8 @@ class Trigger:
         )
 
     def update(
-        self, plan: Plan, expansion: Expansion, problem: Problem, shift: Array
-    ) -> tuple[Step, Trajectory, Array] | str:
+        self, plan: Plan, expansion: CondensedQp, problem: ControlProblem, shift: Array
+    ) -> tuple[QpUpdate, Trajectory, Array] | str:
         """The quadratic programme's answer and its course on the nonlinear model, or in words why it will not do."""
         collocation = self._collocation
         step = expansion.step(problem, shift, self._formulation.settings.update)
@@ -151,7 +153,7 @@ class Trigger:
             return "the nonlinear model strays from the update's prediction"
         return step, path, results
 
-    def replay(self, plan: Plan, course: Course) -> Trajectory:
+    def replay(self, plan: Plan, course: Reference) -> Trajectory:
         """The states along a course, which passed the check when it was made."""
         rest = self._rest(plan, course.first)
         guess = Trajectory(course.start, course.p, course.lengths, course.u, rest.w)
@@ -161,7 +163,7 @@ class Trigger:
         return found[0] if found else guess
 
 
-def _advanced(course: Course, time: float) -> tuple[Course, float]:
+def _advanced(course: Reference, time: float) -> tuple[Reference, float]:
     """The course without the intervals that are over, and how much of its first one is. Its `start` is stale."""
     edges = course.time + np.append(0.0, np.cumsum(course.lengths))
     done = min(int(np.searchsorted(edges[1:], time + 1e-9)), int(np.flatnonzero(course.lengths)[-1]))

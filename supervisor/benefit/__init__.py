@@ -1,0 +1,1 @@
+"""What the supervisor earned, estimated from the journal."""

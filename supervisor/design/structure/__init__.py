@@ -1,0 +1,1 @@
+"""Control structure selection by economics (Kookos, 2005)."""

@@ -1,0 +1,72 @@
+"""Steady-state gains at one point: whether held variables are independent, and how to pair them with inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.linalg import splu
+
+from supervisor.model.compiled import Array
+from supervisor.numerics.multiperiod.scenarios import ScenarioModel
+
+DEPENDENT = 1e-9  # the least singular value of scaled gains that is more than rounding error
+LEAK = 1e-9  # per second; gives an integrator, such as a level, a finite gain
+
+
+@dataclass(frozen=True)
+class Pair:
+    manipulates: str
+    relative_gain: float
+
+
+def freedoms(ensemble: ScenarioModel, x: Array, d: Array, leak: float = 0.0) -> Array | None:
+    """How each watched variable moves along an orthonormal basis of the steady states near x.
+
+    The basis spans the null space of the equations' Jacobian A, found by projecting seeded vectors v:
+    [I A'; A 0] [n; y] = [v; 0]. None if the equations are themselves dependent there.
+    """
+    size, equations = len(x), ensemble.equations
+    entries = ensemble.evaluate(x[None], d[None])[1][0]
+    if not np.isfinite(entries).all():
+        return None
+    jacobian = ensemble.pattern.sparse(entries).tocsr()[:, :size]
+    a = jacobian[:equations] - leak * sparse.diags(ensemble.storage, shape=(equations, size)) if equations else None
+    basis = np.random.default_rng(0).normal(size=(size, size - equations))
+    try:
+        factors = splu(sparse.bmat([[1e-3 * sparse.identity(size), a.T], [a, None]], "csc")) if a is not None else None
+    except RuntimeError:
+        return None
+    for _ in range(2):
+        if factors is not None:
+            basis = factors.solve(np.vstack([basis, np.zeros((equations, basis.shape[1]))]))[:size]
+        basis = np.linalg.qr(basis)[0]
+    return np.asarray(jacobian[equations:-1] @ basis) if np.isfinite(basis).all() else None
+
+
+def independent(ensemble: ScenarioModel, gains: Array, held: Sequence[str]) -> bool:
+    return bool(np.linalg.svd(gains[ensemble.slots(held)], compute_uv=False).min() > DEPENDENT)
+
+
+def pairing(ensemble: ScenarioModel, held: Sequence[str], x: Array) -> dict[str, Pair]:
+    """An input for each held variable that is none itself: relative gains that are positive, and nearest to 1."""
+    controlled = [name for name in held if name not in ensemble.free]
+    moved = [name for name in ensemble.free if name not in held]
+    gains = freedoms(ensemble, x, np.zeros(len(ensemble.disturbances)), LEAK) if controlled else None
+    if gains is None:
+        return {}
+    try:
+        inverse = np.linalg.solve(gains[ensemble.slots(held)].T, gains[ensemble.slots(moved)].T)
+        inverse = inverse[[held.index(name) for name in controlled]]
+        relative = inverse * np.linalg.inv(inverse).T
+    except np.linalg.LinAlgError:
+        return {}
+    # A loop on a negative relative gain turns unstable when another is opened, and one on zero has no effect alone.
+    distance = np.where(
+        relative > 1e-9, np.abs(np.log(np.maximum(relative, 1e-9))), np.where(relative < -1e-9, 1e6, 1e3)
+    )
+    return {
+        controlled[row]: Pair(moved[column], float(relative[row, column]))
+        for row, column in zip(*linear_sum_assignment(distance), strict=True)
+    }

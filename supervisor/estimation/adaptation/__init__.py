@@ -1,0 +1,1 @@
+"""Modifier adaptation: experiments that find the plant's own gradients."""

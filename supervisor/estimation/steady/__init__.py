@@ -1,0 +1,1 @@
+"""Steady-state detection, data reconciliation and gross-error detection."""

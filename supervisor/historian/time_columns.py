@@ -1,0 +1,156 @@
+"""Which columns hold the time, and what their headings say about it."""
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby, takewhile
+
+from supervisor.errors import listing
+from supervisor.historian.clock import count_of, kind_of_count
+from supervisor.historian.head import SAMPLE_ROWS, Head, NoTable
+from supervisor.historian.headings import is_about_time, time_unit_in, zone_in
+from supervisor.historian.names import Names
+from supervisor.historian.numbers import is_number
+from supervisor.historian.sheets import Cell, text
+from supervisor.historian.stamps import DOTTED_CLOCK, kind_of_time, split
+
+
+@dataclass(frozen=True)
+class Timing:
+    columns: tuple[int, ...]  # the time's, or the date's and the time of day's
+    suffixes: tuple[int, ...]  # those that hold its AM or PM, and its zone
+    heading: str
+    zone: str
+    unit: str  # of a count that has no date
+
+    def cells(self, row: list[Cell]) -> list[Cell]:
+        cells = [row[index] for index in self.columns]
+        if self.suffixes and isinstance(cells[-1], str) and ":" in cells[-1]:
+            cells[-1] = " ".join([cells[-1], *(text(row[index]) for index in self.suffixes)])
+        return cells
+
+
+class TimeColumns:
+    """A column's kind is moment, date, clock (the time of day), or count (a bare number)."""
+
+    def __init__(self, head: Head, names: Names, told: list[str] | None) -> None:
+        self._head, self._names, self._told = head, names, told
+
+    def starting(self) -> list[int]:
+        """The columns that have a time in the first row, and in most of those after it."""
+        row, above = self._head.sample[0], [*(self._head.above or [[]])[-1]]
+        above += [""] * len(row)
+        # A column of counts does not start under a number, which spares a wide table of them a long search.
+        fresh = (
+            index for index, cell in enumerate(row) if cell != "" and not (is_number(cell) and is_number(above[index]))
+        )
+        return [index for index in fresh if self._of_cell(index, row[index]) and self._is_time(index)]
+
+    def _is_time(self, index: int) -> bool:
+        return bool(self._of_column(index)) and not (index and self._is_suffix(index))
+
+    @cached_property
+    def suffixes(self) -> list[int]:
+        return [index for index in range(1, self._head.width) if self._is_suffix(index)]
+
+    def _is_suffix(self, index: int) -> bool:
+        """A zone, or an AM or PM, straight after a time of day. Elsewhere PM may well be a shift."""
+        cells = [text(cell) for cell in self._head.cells(index)[:3]]
+        if not cells or not all(cell in ("AM", "PM") or zone_in(cell) == cell for cell in cells):
+            return False
+        return any(":" in text(cell) or cell in ("AM", "PM") for cell in self._head.cells(index - 1)[:3])
+
+    @cached_property
+    def kinds(self) -> dict[int, str]:
+        columns = (index for index in range(self._head.width) if index not in self.suffixes)
+        kinds = {index: kind for index in columns if (kind := self._of_column(index))}
+        for index in kinds:  # 13.05.00 is a date too, but not straight after another
+            if kinds.get(index - 1) == "date" and DOTTED_CLOCK.fullmatch(text(self._head.cells(index)[0])):
+                kinds[index] = "clock"
+        return kinds
+
+    def _of_cell(self, index: int, cell: Cell) -> str | None:
+        if self._told and not any(self._head.is_called(index, one) for one in self._told):
+            return None
+        if kind := kind_of_time(cell):
+            return kind
+        if count_of(cell) is None:
+            return "clock" if DOTTED_CLOCK.fullmatch(text(cell)) else None
+        headings = self._head.headings(index)
+        likely = any(map(is_about_time, headings)) or (index == 0 and kind_of_count(cell))
+        return "count" if self._told or (likely and not any(map(self._names.match, headings))) else None
+
+    def _of_column(self, index: int) -> str | None:
+        cells = self._head.cells(index)
+        if not any(self._of_cell(index, cell) for cell in cells[:3]):
+            return None
+        found = [self._of_cell(index, cell) for cell in cells]
+        strays = [cell for cell, kind in zip(cells, found, strict=True) if kind is None]
+        # A footer can outnumber the rows of a short file; a title's date stands above numbers.
+        if len(strays) > len(cells) / 2 and (any(map(is_number, strays)) or len(cells) == SAMPLE_ROWS):
+            return None
+        if any(kind == "moment" and split(text(cell)).seconds for cell, kind in zip(cells, found, strict=True)):
+            return "moment"
+        kind = Counter(filter(None, found)).most_common(1)[0][0]
+        return "date" if kind == "moment" else kind
+
+    def groups(self) -> list[list[int]]:
+        """Runs of neighbouring time columns. A later one times the columns after it only if it is headed so."""
+        runs = groupby(enumerate(self.kinds), lambda pair: pair[1] - pair[0])
+        whole = [run for run in ([index for _, index in run] for _, run in runs) if self._is_whole(run)]
+        later = [run for run in whole[1:] if self._is_paired(run[0], whole[0][0])]
+        return whole[:1] + later if later else [list(self.kinds)]
+
+    def _is_paired(self, index: int, first: int) -> bool:
+        """Whether a column is headed like the first time column: Time and Time.1, or A Time and B Time."""
+        own, others = ([re.findall(r"[^\W\d_]+", one) for one in self._head.headings(i)] for i in (index, first))
+        alike = (one[-1:] == other[-1:] and (len(one) > 1) == (len(other) > 1) for one in own for other in others)
+        return not own or any(alike) or any(map(self._names.match, self._head.headings(index)))
+
+    def _is_whole(self, run: list[int]) -> bool:
+        return any(self.kinds[index] in ("moment", "date") or self._count(index) for index in run)
+
+    def _count(self, index: int) -> str | None:
+        return kind_of_count(self._head.cells(index)[0]) if self.kinds[index] == "count" else None
+
+    def timing(self, group: Collection[int]) -> Timing:
+        columns = self._best(group)
+        headings = [one for index in columns for one in self._head.headings(index)]
+        titles = (" ".join(map(text, row)) for row in self._head.above)
+        stated = [title for title in titles if re.search(r"time ?zone|zeitzone|times (are )?in", title, re.IGNORECASE)]
+        named = (next(filter(is_about_time, self._head.headings(i)), self._head.title(i)) for i in columns)
+        # Under "Time (s)", 45000 is no spreadsheet's day, but under "Time_ms" a large number does have a date.
+        undated = self._count(columns[0]) in (None, "spreadsheet days")
+        return Timing(
+            columns,
+            tuple(takewhile(self.suffixes.__contains__, (columns[-1] + 1, columns[-1] + 2))),
+            " and ".join(map(repr, named)),
+            next(filter(None, map(zone_in, headings + stated)), ""),
+            time_unit_in(headings) if undated else "",
+        )
+
+    def _best(self, group: Collection[int]) -> tuple[int, ...]:
+        """Of several ways of giving the time: spelled out before counted, and with a zone before without."""
+        moments, dates, clocks, counts = (
+            [index for index in group if self.kinds[index] == kind] for kind in ("moment", "date", "clock", "count")
+        )
+        dated = list(filter(self._count, counts))
+        fractions = [i for i in counts if all(0 <= (count_of(cell) or 0) < 1 for cell in self._head.cells(i))]
+        if moments:
+            return (max(moments, key=self._merit),)
+        if (dates or dated) and (clocks or fractions):
+            return (dates + dated)[0], (clocks + fractions)[0]
+        if dated or (not clocks and bool(dates) != bool(counts)):
+            return ((dated or dates or counts)[0],)
+        shown = listing(repr(self._head.title(index)) for index in group)
+        raise NoTable(
+            f"{shown}: found no date with a time of day; both are needed, in one column or in two "
+            "(see replay.time_column)"
+        )
+
+    def _merit(self, index: int) -> tuple[bool, bool]:
+        """A column that never changes is the time of the export, or the start of its range."""
+        cells = self._head.cells(index)
+        return len(set(cells)) > 1, bool(split(text(cells[0])).zone or any(map(zone_in, self._head.headings(index))))

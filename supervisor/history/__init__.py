@@ -1,1 +1,0 @@
-"""What happened: the journal, historian files, replay, benefit."""

@@ -1,0 +1,127 @@
+"""Reading the journal, also while the daemon writes it."""
+
+import sqlite3
+import zlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from supervisor.errors import InputError
+from supervisor.journal.codec import decode
+from supervisor.journal.schema import FILE_NAME, open_to_read
+from supervisor.memory import Memory
+from supervisor.signals.cycle_input import CycleInput, Finished, Loop, Request
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One cycle. `record` has the keys of `record.describe_cycle`."""
+
+    id: int
+    run: int
+    wall: float
+    time: float
+    mode: str
+    cause: str
+    reason: str
+    packed: bytes
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        return dict(decode(self.packed))
+
+    @property
+    def proposal(self) -> dict[str, Any]:
+        """The fields of the strategy's `Proposal`; none if it was not asked."""
+        return dict(self.record.get("proposal", {}))
+
+    @property
+    def setpoints(self) -> dict[str, float]:
+        """As they were read, before this cycle's move."""
+        return {name: loop["value"] for name, loop in self.record["loops"].items()}
+
+    def cycle_input(self) -> CycleInput | None:
+        """What the strategy was asked, if it was."""
+        record = self.record
+        if "situation" not in record:
+            return None
+        asked, done = record["situation"], record["situation"]["finished"]
+        finished = Finished(Request(**done["request"]), done["result"], done["error"]) if done else None
+        loops = {name: Loop(**loop) for name, loop in record["loops"].items()}
+        return CycleInput(
+            self.time, record["cycle"], record["measured"], loops, asked["in_control"], asked["busy"], finished
+        )
+
+
+class Reader:
+    """Periods are in wall time, seconds since 1970, with both ends included."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._database = database
+
+    def run(self, number: int) -> dict[str, Any]:
+        """The keys of `record.describe_run`."""
+        return dict(
+            decode(self._database.execute("SELECT description FROM runs WHERE id = ?", (number,)).fetchone()[0])
+        )
+
+    def cycles(self, since: float = -inf, until: float = inf) -> Iterator[Entry]:
+        rows = self._database.execute("SELECT * FROM cycles WHERE +wall BETWEEN ? AND ? ORDER BY id", (since, until))
+        return (Entry(*row) for row in rows)
+
+    def count(self, since: float = -inf, until: float = inf) -> int:
+        query = "SELECT count(*) FROM cycles WHERE wall BETWEEN ? AND ?"
+        return int(self._database.execute(query, (since, until)).fetchone()[0])
+
+    def span(self) -> tuple[float, float] | None:
+        """The times of the first and the last cycle."""
+        first, last = (
+            self._database.execute(f"SELECT {end}(wall) FROM cycles").fetchone()[0] for end in ("min", "max")
+        )
+        return None if first is None else (first, last)
+
+    def latest(self, until: float = inf) -> Entry | None:
+        order = "id" if until == inf else "wall"
+        row = self._database.execute(
+            f"SELECT * FROM cycles WHERE wall <= ? ORDER BY {order} DESC LIMIT 1", (until,)
+        ).fetchone()
+        return Entry(*row) if row else None
+
+    def writes(self, since: float = -inf, until: float = inf) -> Iterator[dict[str, Any]]:
+        rows = self._database.execute("SELECT * FROM writes WHERE wall BETWEEN ? AND ? ORDER BY rowid", (since, until))
+        return map(dict, rows)
+
+    def writes_of(self, entry: Entry) -> list[dict[str, Any]]:
+        return [
+            dict(row)
+            for row in self._database.execute("SELECT * FROM writes WHERE cycle_id = ? ORDER BY rowid", (entry.id,))
+        ]
+
+    def last_write(self, before: Entry) -> float | None:
+        """The time of the last earlier cycle that wrote a set-point."""
+        query = "SELECT wall FROM writes WHERE cycle_id < ? ORDER BY cycle_id DESC LIMIT 1"
+        row = self._database.execute(query, (before.id,)).fetchone()
+        return float(row[0]) if row else None
+
+    def memory(self, entry: Entry) -> Memory:
+        """What the strategy remembered at the start of that cycle."""
+        memory = Memory()
+        for part, name, number in entry.record.get("memory", ()):
+            (value,) = self._database.execute("SELECT value FROM memories WHERE id = ?", (number,)).fetchone()
+            getattr(memory, part)[name] = decode(value)
+        return memory
+
+
+@contextmanager
+def read_journal(folder: Path) -> Iterator[Reader]:
+    """One consistent view of the journal, for as long as the block lasts."""
+    with closing(open_to_read(folder)) as database:
+        try:
+            database.execute("BEGIN")
+            yield Reader(database)
+        except (sqlite3.DatabaseError, zlib.error) as error:
+            raise InputError(f"{folder / FILE_NAME} is damaged ({error})") from None

@@ -1,0 +1,61 @@
+"""What the journal keeps of a run and of a cycle. These keys are part of its format."""
+
+from dataclasses import fields
+from importlib.metadata import version
+from typing import Any
+
+from supervisor.cycle.state import Decision, Readings
+from supervisor.settings.setup import Setup
+from supervisor.signals.cycle_input import CycleInput
+
+
+def describe_run(setup: Setup, speed: float) -> dict[str, Any]:
+    """Enough to read the run's cycles after the model and settings have changed."""
+    model, supervisor = setup.operated, setup.settings.supervisor
+    shown = {*setup.settings.measurements, *setup.manipulated, *(limit.variable for limit in model.limits)}
+    return {
+        "version": version("rto-supervisor"),
+        "model": model.name,
+        "model_digest": setup.model_digest,
+        "settings_digest": setup.settings_digest,
+        "mode": supervisor.mode,
+        "strategy": supervisor.strategy,
+        "period": setup.period,
+        "speed": speed,
+        "sense": model.sense,
+        "objective_unit": model.objective_unit,
+        "objective_seconds": model.objective_seconds,
+        "units": {
+            name: one.unit
+            for name, one in model.variables.items()
+            if name in shown or one.kind in ("disturbance", "parameter")
+        },
+        "limits": {limit.name: limit.value for limit in model.limits},
+    }
+
+
+def describe_cycle(decision: Decision, readings: Readings, cycle_input: CycleInput | None) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "cycle": decision.cycle,
+        "measured": decision.measured,
+        "readings": {key: [one.value, one.status] for key, one in readings.items()},
+        "loops": {name: vars(loop) for name, loop in decision.loops.items()},
+        "messages": decision.messages,
+        "notes": [vars(note) for note in decision.notes],
+        "request": decision.request.kind if decision.request else None,
+    }
+    if proposal := decision.proposal:
+        record["proposal"] = {
+            field.name: getattr(proposal, field.name)
+            for field in fields(proposal)
+            if field.name not in ("notes", "request", "plan")
+        }
+    if cycle_input is not None:
+        finished = cycle_input.finished
+        record["situation"] = {
+            "in_control": cycle_input.in_control,
+            "busy": cycle_input.busy,
+            "finished": finished
+            and {"request": vars(finished.request), "result": finished.result, "error": finished.error},
+        }
+    return record

@@ -1,0 +1,206 @@
+"""Writing the journal: each cycle, each write before it is sent, and what is needed to resume."""
+
+import fcntl
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from supervisor.cycle.state import UNKNOWN, Decision, Settled, State
+from supervisor.errors import InputError, SupervisorError
+from supervisor.journal.codec import decode, encode
+from supervisor.journal.schema import FILE_NAME, open_to_write
+from supervisor.memory import Memory
+from supervisor.settings.tables.service import JournalSettings
+from supervisor.settings.tables.tags import tag_key
+
+AGE_EVERY = 100  # cycles between looks for entries past their age
+MOST_DROPPED = 200  # cycles at a time to make room, so that no cycle waits long for it
+
+
+class JournalError(SupervisorError):
+    """The journal cannot be written just now."""
+
+
+@dataclass(frozen=True)
+class Resume:
+    wall: float = inf
+    time: float = 0.0
+    cycle: int = 0
+    shed: bool = False
+    lasting: dict[str, Any] = field(default_factory=dict)
+
+
+class Journal:
+    """Use it from one thread at a time."""
+
+    def __init__(self, folder: Path, settings: JournalSettings) -> None:
+        self.settings, self._path = settings, folder / FILE_NAME
+        self._shed_mark = folder / "shed"  # for a shed that a full disk keeps out of the journal
+        self._run = self._cycle_id = 0
+        self._stored: dict[tuple[str, str], tuple[bytes, int]] = {}
+        self._unrecorded: list[Settled] = []
+        with ExitStack() as stack:
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._database = open_to_write(folder)
+                self._file = self._path.stat()
+            except BlockingIOError:
+                raise JournalError(f"another rto-supervisor is using the state directory {folder}") from None
+            except OSError as error:
+                kind = (
+                    InputError
+                    if isinstance(error, PermissionError | NotADirectoryError | FileExistsError)
+                    else JournalError
+                )
+                raise kind(f"cannot use the state directory {folder}: {error.strerror}") from None
+            except sqlite3.Error as error:
+                raise JournalError(f"the journal in {folder} cannot be written: {error}") from None
+            stack.callback(self._database.close)
+            with self._transaction() as database:
+                database.execute("UPDATE writes SET outcome = 'unknown' WHERE outcome = 'pending'")
+            self._open = stack.pop_all()
+
+    def close(self) -> None:
+        self._open.close()
+
+    def resume(self) -> Resume:
+        try:
+            row = self._database.execute("SELECT state FROM resume").fetchone()
+            resume = Resume(**decode(row[0])) if row else Resume()
+        except (sqlite3.Error, zlib.error, ValueError, TypeError) as error:
+            raise InputError(f"{self._path} is damaged ({error}); move it away to start a new one") from None
+        return replace(resume, shed=resume.shed or self._shed_mark.exists())
+
+    def mark_shed(self) -> None:
+        """An empty file needs no room, so it can stand in until `record` works again."""
+        with suppress(OSError):
+            self._shed_mark.touch()
+
+    def begin_run(self, description: dict[str, Any], wall: float) -> None:
+        """Each start and each reload begins a run."""
+        with self._transaction() as database:
+            run = database.execute("INSERT INTO runs VALUES (NULL, ?, ?)", (wall, encode(description))).lastrowid
+        self._run = run or 0
+
+    def record(
+        self, decision: Decision, record: dict[str, Any], given: Memory | None, state: State, wall: float
+    ) -> None:
+        """One cycle, with its writes as pending. `given` is the memory that the strategy started from."""
+        self._unrecorded += decision.settled
+        with self._transaction() as database:
+            if not os.path.samestat(self._file, self._path.stat()):
+                raise OSError("its file has been replaced; restart the daemon")
+            stored = self._store(given) if given is not None else None
+            if stored is not None:
+                record = record | {"memory": [[*key, number] for key, (_, number) in stored.items()]}
+            row = (self._run, wall, decision.time, decision.mode, decision.cause, decision.reason, encode(record))
+            cycle_id = database.execute("INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
+            database.executemany(
+                "REPLACE INTO memory_uses VALUES (?, ?)", [(number, cycle_id) for _, number in (stored or {}).values()]
+            )
+            database.executemany(
+                "INSERT INTO writes VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'pending', NULL, NULL)",
+                [
+                    (cycle_id, self._run, one.cycle, wall, one.name, one.value, one.before, float(one.raw))
+                    for one in decision.writes
+                ],
+            )
+            self._settle(self._unrecorded)
+            resume = Resume(wall, decision.time, state.cycle, state.shed, state.memory.lasting)
+            database.execute("REPLACE INTO resume VALUES (1, ?)", (encode(vars(resume)),))
+            if cycle_id % AGE_EVERY == 0:
+                self._drop_old(wall, decision.time)
+            self._make_room()
+        self._cycle_id, self._stored, self._unrecorded = cycle_id, stored or {}, []
+        if not state.shed:
+            with suppress(OSError):
+                self._shed_mark.unlink()
+
+    def answered(self, decision: Decision, statuses: Mapping[str, str] | None) -> None:
+        """The server's answers to the last cycle's writes; None if they were never sent."""
+        rows = []
+        for write in decision.writes:
+            status = None if statuses is None else statuses.get(tag_key("setpoint", write.name), UNKNOWN)
+            outcome = (
+                "not-sent"
+                if status is None
+                else "unknown"
+                if status == UNKNOWN
+                else "accepted"
+                if status.startswith("Good")
+                else "refused"
+            )
+            rows.append((outcome, status, self._cycle_id, write.name))
+        with self._transaction() as database:
+            database.executemany("UPDATE writes SET outcome = ?, status = ? WHERE cycle_id = ? AND name = ?", rows)
+
+    def settled(self, settled: tuple[Settled, ...]) -> None:
+        """Read-backs made outside a cycle."""
+        with self._transaction():
+            self._settle([*self._unrecorded, *settled])
+
+    def _settle(self, settled: list[Settled]) -> None:
+        self._database.executemany(
+            "UPDATE writes SET outcome = ?, status = ?, read_back = ? WHERE cycle = ? AND name = ?",
+            [(one.outcome, one.status, one.read_back, one.write.cycle, one.write.name) for one in settled],
+        )
+
+    def _store(self, memory: Memory) -> dict[tuple[str, str], tuple[bytes, int]]:
+        """Each entry gets a row of its own, and keeps it while unchanged: a plan outlives many cycles."""
+        stored = {}
+        for part, entries in vars(memory).items():
+            for name, value in entries.items():
+                data, known = encode(value), self._stored.get((part, name))
+                if known is None or known[0] != data:
+                    known = (
+                        data,
+                        self._database.execute("INSERT INTO memories VALUES (NULL, ?)", (data,)).lastrowid or 0,
+                    )
+                stored[part, name] = known
+        return stored
+
+    def _drop_old(self, wall: float, time: float) -> None:
+        database, keep = self._database, self.settings.keep_days * 86400
+        # Old by both clocks, so that a wall clock set years ahead deletes nothing.
+        young = database.execute(
+            "SELECT id FROM cycles WHERE wall >= ? OR time >= ? ORDER BY id LIMIT 1", (wall - keep, time - keep)
+        )
+        self._delete_before(young.fetchone()[0])
+
+    def _make_room(self) -> None:
+        database = self._database
+        if self._megabytes() > 0.9 * self.settings.max_megabytes:
+            first, last = (database.execute(f"SELECT {end}(id) FROM cycles").fetchone()[0] for end in ("min", "max"))
+            self._delete_before(min(first + min(max((last - first) // 10, 2), MOST_DROPPED), last))
+
+    def _delete_before(self, cycle_id: int) -> None:
+        database = self._database
+        if database.execute("DELETE FROM cycles WHERE id < ?", (cycle_id,)).rowcount:
+            database.execute("DELETE FROM writes WHERE cycle_id < ?", (cycle_id,))
+            database.execute(
+                "DELETE FROM memories WHERE id IN (SELECT memory FROM memory_uses WHERE last_cycle_id < ?)", (cycle_id,)
+            )
+            database.execute("DELETE FROM memory_uses WHERE last_cycle_id < ?", (cycle_id,))
+            database.execute("DELETE FROM runs WHERE id < (SELECT run FROM cycles ORDER BY id LIMIT 1)")
+
+    def _megabytes(self) -> float:
+        pages, free, size = (
+            self._database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
+        )
+        return float((pages - free) * size / 1e6)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._database:
+                yield self._database
+        except (sqlite3.Error, OSError) as error:
+            raise JournalError(f"the journal cannot be written: {error}") from None

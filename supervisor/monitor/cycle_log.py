@@ -1,0 +1,119 @@
+"""From each cycle's decision to the events that are worth telling."""
+
+from collections.abc import Iterator
+
+from supervisor.cycle.state import Decision, Settled
+from supervisor.events import Event, Note
+from supervisor.journal.time_in_mode import Tally
+from supervisor.monitor.alarms import Conditions
+from supervisor.presentation.formats import duration, number
+from supervisor.settings.setup import Setup
+
+PROPOSED = ("target", "gain", "target_gain", "active", "figures")
+CYCLE = Event("cycle", "info", ("cycle", "time", "mode", "read", "setpoints", "writes", *PROPOSED, "seconds"))
+MODE = Event("mode", "info", ("mode", "previous"))
+HOLD = Event("hold", "warning", ("cause",), lasting=True)
+SHED = Event("shed", "error", lasting=True)
+WRITE_UNCONFIRMED = Event("write_unconfirmed", "warning", ("name", "outcome", "value", "read_back", "status", "cycle"))
+SUMMARY = Event("summary", "info", ("seconds", "cycles", "writes", "modes", "held", "slowest", "faults"))
+FEWEST_CYCLES = 10  # between summaries and between reminders, however long the period
+
+OUTCOMES = {
+    "confirmed": "read back as written",
+    "rounded": "read back nearly as written",
+    "clamped": "was cut short by the DCS",
+    "ignored": "was accepted by the DCS, but changed nothing",
+    "overridden": "was replaced by someone else's value",
+    "refused": "was refused by the DCS",
+    "lost": "got no answer, and changed nothing",
+    "accepted": "was accepted, and has not been read back",
+    "pending": "has no answer yet",
+    "unknown": "may or may not have arrived",
+    "not-sent": "was never sent",
+}
+
+
+class Narrator:
+    def __init__(self) -> None:
+        self._own, self._readings, self._strategy = Conditions(), Conditions(), Conditions()
+        self._last: Decision | None = None
+        self._tally, self._cycles, self._writes, self._slowest = Tally(), 0, 0, 0.0
+
+    @property
+    def faults(self) -> list[Note]:
+        """The lasting conditions of this moment."""
+        return [*self._own.present, *self._readings.present, *self._strategy.present]
+
+    def cycle(self, setup: Setup, decision: Decision, conditions: list[Note], seconds: float) -> Iterator[Note]:
+        every = max(setup.settings.monitor.summary_every, FEWEST_CYCLES * setup.period)
+        last, self._last = self._last, decision
+        yield from (_unconfirmed(one) for one in decision.settled if one.outcome not in ("confirmed", "rounded"))
+        yield from self._conditions(decision, conditions, every)
+        if last is None or decision.mode != last.mode:
+            yield MODE(decision.reason, mode=decision.mode, previous=last and last.mode)
+        yield _cycle(decision, seconds)
+        if last is not None:
+            self._tally.add(last.mode, last.cause, decision.time - last.time)
+        self._cycles, self._writes = self._cycles + 1, self._writes + len(decision.writes)
+        self._slowest = max(self._slowest, seconds)
+        if self._tally.seconds >= every:
+            yield self._summary()
+            self._tally, self._cycles, self._writes, self._slowest = Tally(), 0, 0, 0.0
+
+    def _conditions(self, decision: Decision, conditions: list[Note], every: float) -> Iterator[Note]:
+        """A fault is not over merely because nothing could be read, or the strategy was not asked."""
+        proposal, own = decision.proposal, list(conditions)
+        if decision.mode == "shed":
+            own.append(SHED(decision.reason))
+        elif decision.cause:
+            own.append(HOLD(decision.reason, cause=decision.cause))
+        proposed = proposal.notes if proposal else []
+        theirs = set(map(id, proposed))
+        observed = [note for note in decision.notes if id(note) not in theirs]
+        if observed or decision.loops or decision.measured:
+            yield from self._readings.update(observed, decision.time, every)
+        if proposal and (proposed or not proposal.hold):
+            yield from self._strategy.update(proposed, decision.time, every)
+        yield from self._own.update(own, decision.time, every)
+
+    def _summary(self) -> Note:
+        tally = self._tally
+        shares = ", ".join(f"{mode} {100 * time / tally.seconds:.3g} %" for mode, time in tally.modes.items())
+        return SUMMARY(
+            f"in the last {duration(tally.seconds)}: {shares}; {self._cycles} cycles, {self._writes} writes",
+            seconds=round(tally.seconds, 3),
+            cycles=self._cycles,
+            writes=self._writes,
+            modes={mode: round(time, 3) for mode, time in tally.modes.items()},
+            held={cause: round(time, 3) for cause, time in tally.held.items()},
+            slowest=round(self._slowest, 4),
+            faults=sorted({note.event for note in self.faults}),
+        )
+
+
+def _cycle(decision: Decision, seconds: float) -> Note:
+    return CYCLE(
+        decision.reason,
+        cycle=decision.cycle,
+        time=round(decision.time, 3),
+        mode=decision.mode,
+        read=decision.measured,
+        setpoints={name: loop.value for name, loop in decision.loops.items()},
+        writes={write.name: write.value for write in decision.writes},
+        **{key: getattr(decision.proposal, key, None) for key in PROPOSED},
+        seconds=round(seconds, 4),
+    )
+
+
+def _unconfirmed(settled: Settled) -> Note:
+    write = settled.write
+    return WRITE_UNCONFIRMED(
+        f"the write of {number(write.value)} to {write.name} {OUTCOMES[settled.outcome]} ({settled.status}); "
+        f"it reads {number(settled.read_back)}",
+        name=write.name,
+        outcome=settled.outcome,
+        value=write.value,
+        read_back=settled.read_back,
+        status=settled.status,
+        cycle=write.cycle,
+    )

@@ -1,0 +1,1 @@
+"""The model in time: its closed loops, collocation and simulation."""

@@ -1,0 +1,295 @@
+"""Radau collocation of the dynamics: trajectories, their equations and their derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from supervisor.model.compiled import Array, Expression
+from supervisor.numerics.dynamic.closed_loop import Dynamics
+from supervisor.numerics.solvers.block_lu import Blocks, Chain
+from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.newton import Singular
+
+TOLERANCE = 1e-9  # on the scaled unknowns
+OVERSHOOT = 1e-3  # how far a polynomial may stray outside a domain
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """From the states `start` with the given `p`. All else has a row for each interval, and is scaled."""
+
+    start: Array
+    p: Array
+    lengths: Array  # seconds
+    u: Array
+    w: Array  # the unknowns at each of the interval's points in turn; the last point is its end
+
+    @cached_property
+    def edges(self) -> Array:
+        return np.concatenate([[0.0], self.lengths.cumsum()])
+
+    def along(self, w: Array) -> "Trajectory":
+        return Trajectory(self.start, self.p, self.lengths, self.u, w)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A trajectory's equations and results. Their derivatives are by v = (w, u, length, varying p)."""
+
+    defects: Array
+    results: Array
+    chain: Chain  # the equations by w
+    equations: Blocks  # the equations by the rest of v
+    slopes: Blocks  # the results by v
+
+
+class Mapped:
+    """A function of one interval, for any number of them. Its last argument is shared by all."""
+
+    def __init__(self, arguments: Sequence[Expression], results: Sequence[Expression]) -> None:
+        # Merging repeated terms speeds a small model up, but on a large one takes gigabytes.
+        merged = arguments[0].numel() <= 100
+        self.function = ca.Function("interval", list(arguments), list(results), {"cse": merged})
+        self._maps: dict[int, BufferedFunction] = {}
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        count = len(arguments[0])
+        if count not in self._maps:
+            if len(self._maps) * self.function.nnz_out() > 50_000:  # each keeps buffers for all its intervals
+                del self._maps[next(iter(self._maps))]
+            shared = [False] * (len(arguments) - 1) + [True]
+            self._maps[count] = BufferedFunction(self.function.map(count, shared, [False] * self.function.n_out()))
+        return [one.reshape(count, -1) for one in self._maps[count](*map(np.ndarray.ravel, arguments))]
+
+
+class Collocation:
+    """On each interval the states are a polynomial that meets the equations at `points` Radau points.
+
+    An interval's *results* are its cost, then at its end: the states, the `constrained` variables over their
+    scales, and with `rates` the states' derivatives. `varying` are the entries of p with derivatives.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, points: int, constrained: Sequence[str], varying: Sequence[int], rates: bool = False
+    ) -> None:
+        self.dynamics, self.points, self.constrained, self.varying = (
+            dynamics,
+            points,
+            list(constrained),
+            np.array(varying, int),
+        )
+        n = dynamics.states
+        self.size = points * dynamics.size
+        self.nodes = np.array([0.0, *ca.collocation_points(points, "radau")])
+        self._basis = np.linalg.inv(np.vander(self.nodes, increasing=True))
+        self._inner_basis = np.linalg.inv(np.vander(self.nodes[1:], increasing=True))
+        self._slopes = (np.vander(self.nodes[1:], points, increasing=True) * np.arange(1, points + 1)) @ self._basis[1:]
+        self.ends = slice(self.size - dynamics.size, self.size - dynamics.size + n)
+        self.state_rows = slice(1, 1 + n)
+        self.constrained_rows = slice(1 + n, 1 + n + len(constrained))
+        self.result_count = self.constrained_rows.stop + n * rates
+        self.rate_rows = slice(self.constrained_rows.stop, self.result_count)
+        self.scales = dynamics.bound_scales[dynamics.model.positions(constrained)]
+        self.domain = (np.tile(dynamics.domain[0], points), np.tile(dynamics.domain[1], points))
+        self._build(rates)
+
+    def _build(self, with_rates: bool) -> None:
+        dynamics, n = self.dynamics, self.dynamics.states
+        _, u, fixed = dynamics.symbols
+        w, start = ca.SX.sym("w", dynamics.size, self.points), ca.SX.sym("start", n)
+        length, varying = ca.SX.sym("length"), ca.SX.sym("varying", len(self.varying))
+        p = ca.SX(fixed)
+        if len(self.varying):
+            p[self.varying.tolist()] = varying
+        shares = self._inner_basis.T @ (1 / np.arange(1, self.points + 1))
+        states, equations, cost = ca.horzcat(start, w[:n, :]), [], 0
+        for point in range(self.points):
+            rates, residuals, values, rate = dynamics.function(w[:, point], u, p)
+            equations += [states @ self._slopes[point] - length * rates, residuals]
+            cost += length * shares[point] * rate
+        constrained = pick(values, dynamics.model.positions(self.constrained)) / ca.DM(self.scales)
+        self._v, self._p = ca.vertcat(ca.vec(w), u, length, varying), fixed
+        self._equations = ca.densify(ca.vertcat(*equations))
+        self._results = ca.densify(ca.vertcat(cost, w[:n, -1], constrained, *[rates] * with_rates))
+        self.interval = Mapped([self._v, start, fixed], [self._equations, self._results])
+        by_v = ca.jacobian(self._equations, self._v)
+        # The cost's row is full, and so may be a set-point's column; together they would take a sweep for each unknown.
+        by_result = [ca.jacobian(part, self._v) for part in (self._results[0], self._results[1:, 0])]
+        matrices = [by_v[:, : self.size], by_v[:, self.size :], ca.vertcat(*by_result)]
+        self._patterns = [Pattern(matrix) for matrix in matrices]
+        self._first = Mapped([self._v, start, fixed], [self._equations, self._results, *matrices])
+
+    @cached_property
+    def _second(self) -> tuple[Pattern, Mapped]:
+        adjoint, weights = ca.SX.sym("adjoint", self.size), ca.SX.sym("weights", self.result_count)
+        hessian, _ = ca.hessian(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
+        return Pattern(hessian), Mapped([self._v, adjoint, weights, self._p], [hessian])
+
+    def prepare(self) -> None:
+        """Build the second derivatives now, so that the first cycle that needs them is as quick as the rest."""
+        _ = self._second, self._gradient
+
+    @cached_property
+    def _gradient(self) -> Mapped:
+        adjoint, weights = ca.SX.sym("adjoint", self.size), ca.SX.sym("weights", self.result_count)
+        slope = ca.gradient(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
+        return Mapped([self._v, adjoint, weights, self._p], [ca.densify(slope)])
+
+    def _arguments(self, path: Trajectory) -> tuple[Array, Array, Array]:
+        v = np.empty((len(path.lengths), self.size + path.u.shape[1] + 1 + len(self.varying)))
+        length = self.size + path.u.shape[1]
+        v[:, : self.size], v[:, self.size : length] = path.w, path.u
+        v[:, length], v[:, length + 1 :] = path.lengths, path.p[self.varying]
+        return v, np.concatenate([path.start[None], path.w[:-1, self.ends]]), path.p
+
+    def results(self, path: Trajectory) -> Array:
+        return self.interval(*self._arguments(path))[1]
+
+    def linearise(self, path: Trajectory) -> Linearised:
+        """Raises `Singular` where the model has no value or no derivative."""
+        defects, results, by_w, by_rest, slopes = self._first(*self._arguments(path))
+        if not np.isfinite(defects.sum() + results.sum() + by_w.sum() + by_rest.sum() + slopes.sum()):
+            raise Singular
+        chain = Chain.of(self._patterns[0], by_w, self.dynamics.states, self._slopes[:, 0])
+        return Linearised(
+            defects, results, chain, Blocks(self._patterns[1], by_rest), Blocks(self._patterns[2], slopes)
+        )
+
+    def adjoint(self, linear: Linearised, weights: Array) -> tuple[Array, Array, Array]:
+        """For L = the weighted sum of results: the equations' multipliers, dL/d(start), and dL/d(varying p)."""
+        direct = linear.slopes.weighted(weights)
+        adjoint = -linear.chain.solve_transposed(direct[:, : self.size])
+        by_start = self._slopes[:, 0] @ adjoint[0].reshape(self.points, -1)[:, : self.dynamics.states]
+        by_rest = (direct[:, self.size :] + linear.equations.weighted(adjoint)).sum(axis=0)
+        return adjoint, by_start, by_rest[len(by_rest) - len(self.varying) :]
+
+    def sensitivities(self, path: Trajectory, weights: Array, near: Linearised, adjoint: Array) -> Array | None:
+        """dL/d(varying p), or None. The factors and multipliers of a nearby trajectory are refined if they will do."""
+        v, last = self._arguments(path)[0], np.inf
+        for _ in range(6):
+            (slope,) = self._gradient(v, adjoint, weights, path.p)
+            later = adjoint[1:].reshape(-1, self.points, self.dynamics.size)[:, :, : self.dynamics.states]
+            slope[:-1, self.ends] += self._slopes[:, 0] @ later
+            step = near.chain.solve_transposed(slope[:, : self.size])
+            size = np.abs(step).max()
+            if size <= 1e-3 * np.abs(adjoint).max():  # the last step is added too
+                by_rest = (slope[:, self.size :] - near.equations.weighted(step)).sum(axis=0)
+                return np.asarray(by_rest[len(by_rest) - len(self.varying) :])
+            if not size < 0.3 * last:
+                break
+            adjoint, last = adjoint - step, size
+        try:
+            return self.adjoint(self.linearise(path), weights)[2]
+        except Singular:
+            return None
+
+    def curvature(self, path: Trajectory, adjoint: Array, weights: Array) -> Blocks:
+        """The exact Hessian of that Lagrangian by v."""
+        pattern, hessian = self._second
+        return Blocks(pattern, hessian(self._arguments(path)[0], adjoint, weights, path.p)[0])
+
+    def respond(self, linear: Linearised, rest: Array, start: Array, defects: Array | None = None) -> Array:
+        """The change of v for changes of the rest of v and of the starting states, a column for each case."""
+        right = linear.equations.times(rest)
+        right[0] += linear.chain.passed(start)
+        if defects is not None:
+            right += defects[:, :, None]
+        return np.concatenate([linear.chain.solve(np.negative(right, out=right)), rest], axis=1)
+
+    def offset_defects(self, path: Trajectory, p: Array) -> Array:
+        """What the rates' offsets in `p`, instead of the trajectory's own, add to its defects."""
+        dynamics = self.dynamics
+        change = np.zeros((self.points, dynamics.size))
+        change[:, : dynamics.states] = path.p[dynamics.offsets] - p[dynamics.offsets]
+        return np.asarray(path.lengths[:, None] * change.ravel())
+
+    def simulate(
+        self, guess: Trajectory, near: Chain | None = None, tolerance: float = TOLERANCE
+    ) -> tuple[Trajectory, Array] | None:
+        """Solve the equations for w by Newton's method: (the trajectory, its results), or None.
+
+        `near` are factors of a nearby trajectory, kept for as long as the corrections shrink quickly.
+        """
+        path, chain, last = guess, near, np.inf
+        with np.errstate(all="ignore"):
+            for _ in range(30):
+                defects, results = self.interval(*self._arguments(path))
+                try:
+                    step = chain.solve(defects[:, :, None])[:, :, 0] if chain else None
+                    if step is None or not np.abs(step).max() < 0.3 * last:
+                        chain = self.linearise(path).chain
+                        step = chain.solve(defects[:, :, None])[:, :, 0]
+                except Singular:
+                    return None
+                last = np.abs(step).max()
+                if last < tolerance * max(1.0, np.abs(path.w).max()):
+                    return (path, results) if np.isfinite(results).all() else None
+                if not last < 1e8:
+                    return None
+                path = path.along(self.defined(path, path.w - step))
+        return None
+
+    def defined(self, path: Trajectory, w: Array) -> Array:
+        """`w`, or if the model has no value there, `w` stopped short of the domains' edges.
+
+        A polynomial may well dip below zero where a concentration only nears it.
+        """
+        lower, upper = self.domain
+        if ((w >= lower) & (w <= upper)).all():
+            return w
+        if np.isfinite(self.interval(*self._arguments(path.along(w)))[0]).all():
+            return w
+        before = np.clip(path.w, lower, upper).reshape(-1, self.dynamics.size)
+        return self.dynamics.inside(w.reshape(before.shape), before).reshape(w.shape)
+
+    def within_domain(self, path: Trajectory) -> bool:
+        """Whether every interval ends inside the domains, but for the error of the polynomials."""
+        ends, (lower, upper) = path.w[:, -self.dynamics.size :], self.dynamics.domain
+        return bool(((ends >= lower - OVERSHOOT) & (ends <= upper + OVERSHOOT)).all())
+
+    def outer_domain(self, guess: Trajectory) -> tuple[Array, Array]:
+        """The bounds on one interval's w: the domains, with room for that error where the model has a value there."""
+        first = replace(guess, lengths=guess.lengths[:1], u=guess.u[:1])
+        ends = [one.copy() for one in self.dynamics.domain]
+        for sign, end in zip((-1, 1), ends, strict=True):
+            for slot in np.flatnonzero(np.isfinite(end)):
+                w = guess.w[:1].copy()
+                w[0, slot :: self.dynamics.size] = beyond = end[slot] + sign * OVERSHOOT / 2
+                if np.isfinite(self.interval(*self._arguments(first.along(w)))[0]).all():
+                    end[slot] = beyond
+        return np.tile(ends[0], self.points), np.tile(ends[1], self.points)
+
+    def still(self, w: Array, u: Array, p: Array, lengths: Array) -> Trajectory:
+        """A guess that stays at `w`."""
+        count = len(lengths)
+        points = w[None].repeat(count * self.points, axis=0).reshape(count, -1)
+        return Trajectory(w[: self.dynamics.states], p, lengths, u[None].repeat(count, axis=0), points)
+
+    def at(self, path: Trajectory, times: Array) -> Array:
+        """The unknowns at these times, a row for each; beyond the ends, as at the ends."""
+        n = self.dynamics.states
+        slots = np.minimum(np.searchsorted(path.edges[1:], times), len(path.lengths) - 1)
+        shares = np.minimum(np.maximum((times - path.edges[slots]) / np.maximum(path.lengths[slots], 1e-300), 0), 1)
+        powers = shares[:, None] ** np.arange(self.points + 1)
+        points = path.w[slots].reshape(len(slots), self.points, -1)
+        weights = powers @ self._basis
+        w = (weights[:, None, 1:] @ points)[:, 0]
+        w[:, :n] += weights[:, :1] * np.concatenate([path.start[None], path.w[:-1, self.ends]])[slots]
+        if n < w.shape[1]:
+            w[:, n:] = ((powers[:, :-1] @ self._inner_basis)[:, None, :] @ points[:, :, n:])[:, 0]
+        inside = (w >= self.dynamics.domain[0]) & (w <= self.dynamics.domain[1])
+        return w if inside.all() else np.where(inside, w, points[:, -1])
+
+    def resample(self, path: Trajectory, begin: float, lengths: Array) -> Trajectory:
+        """The same course from `begin` seconds on, over other intervals, with the set-points averaged."""
+        edges = begin + np.concatenate([[0.0], np.cumsum(lengths)])
+        w = self.at(path, np.append(begin, edges[:-1, None] + lengths[:, None] * self.nodes[1:]))
+        # The share of each new interval that each old one covers; the last old one goes on for ever.
+        ends = np.append(path.edges[1:-1], np.inf)
+        covered = np.minimum(edges[1:, None] + 1e-9, ends) - np.maximum(edges[:-1, None], path.edges[:-1])
+        covered = np.maximum(covered, 0)
+        u = covered @ path.u / covered.sum(axis=1, keepdims=True)
+        return Trajectory(w[0, : self.dynamics.states], path.p, lengths, u, w[1:].reshape(len(lengths), -1))

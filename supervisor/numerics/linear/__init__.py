@@ -1,0 +1,1 @@
+"""The model linearised: poles, zeros, frequency responses and loop tuning."""

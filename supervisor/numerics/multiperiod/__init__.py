@@ -1,0 +1,1 @@
+"""Many steady states at once, one for each scenario of the disturbances."""

@@ -1,0 +1,130 @@
+"""The multiperiod problem: the least mean cost with all limits kept, and some variables held on laws.
+
+    min  sum_p w[p] cost(x[p], d[p])   over x and c
+    with equations(x[p], d[p]) = 0,  limits(x[p], d[p]) <= 0,  |held(x[p], d[p]) - c terms[p]| <= ranges
+
+Everything is in the scaled numbers of an `ScenarioModel`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from supervisor.model.compiled import Array
+from supervisor.numerics.multiperiod.scenarios import ScenarioModel
+from supervisor.numerics.solvers.nlp import Nlp, Status
+
+
+@dataclass(frozen=True)
+class Multiperiod:
+    ensemble: ScenarioModel
+    held: Sequence[str]
+    d: Array
+    weights: Array
+    terms: Array  # the laws' terms in each period
+    ranges: Array  # for each held variable, how far it may lie from its law
+
+    def mean_cost(self, x: Array) -> float:
+        return float(self.weights @ self.ensemble.evaluate(x, self.d)[0][:, -1])
+
+    def fitted(self, x: Array) -> Array:
+        """The laws nearest to what the held variables do at x, by least squares."""
+        ensemble = self.ensemble
+        values = ensemble.evaluate(x, self.d)[0][:, ensemble.equations + ensemble.slots(self.held)]
+        return np.asarray(np.linalg.lstsq(self.terms, values)[0].T, dtype=float)
+
+
+@dataclass(frozen=True)
+class Solution:
+    status: Status
+    x: Array
+    coefficients: Array  # a row for each held variable
+    cost: float
+
+
+def limit_ends(ensemble: ScenarioModel) -> tuple[Array, Array]:
+    """The lower and upper limit of each watched variable."""
+    low, high = np.full(len(ensemble.constrained), -np.inf), np.full(len(ensemble.constrained), np.inf)
+    below = ensemble.signs < 0
+    low[ensemble.limit_slots[below]] = ensemble.bounds[below]
+    high[ensemble.limit_slots[~below]] = ensemble.bounds[~below]
+    return low, high
+
+
+def _period_bounds(ensemble: ScenarioModel) -> tuple[tuple[Array, Array], list[int], tuple[Array, Array]]:
+    """(bounds on x, the rows that are constraints, their bounds). A limit on an unknown is a plain bound."""
+    lower, upper = ensemble.lower.copy(), ensemble.upper.copy()
+    places = {name: place for place, name in enumerate(ensemble.unknowns)}
+    rows, floor, ceiling = list(range(ensemble.equations)), [0.0] * ensemble.equations, [0.0] * ensemble.equations
+    for slot, (name, low, high) in enumerate(zip(ensemble.constrained, *limit_ends(ensemble), strict=True)):
+        if (place := places.get(name)) is not None:
+            ratio = ensemble.sizes[slot] / ensemble.x_sizes[place]
+            lower[place], upper[place] = max(lower[place], low * ratio), min(upper[place], high * ratio)
+        elif np.isfinite(low) or np.isfinite(high):
+            rows.append(ensemble.equations + slot)
+            floor.append(low)
+            ceiling.append(high)
+    return (lower, upper), rows, (np.array(floor), np.array(ceiling))
+
+
+class FullSolver:
+    """With every period's x as an unknown: slower than `solve_reduced`, but for any number of held variables."""
+
+    def __init__(self, problem: Multiperiod) -> None:
+        self._problem = problem
+        ensemble, (count, terms) = problem.ensemble, problem.terms.shape
+        slots, ranged = ensemble.slots(problem.held), np.flatnonzero(problem.ranges)
+        (lower, upper), kept, (floor, ceiling) = _period_bounds(ensemble)
+        endless, (low, high) = np.full(len(slots) * terms, np.inf), limit_ends(ensemble)
+        self._bounds = np.append(np.tile(lower, count), -endless), np.append(np.tile(upper, count), endless)
+        # A period's constraints are some of its rows, each held variable less its law, and each range's
+        # middle, since the range must itself lie inside its variable's limits.
+        floor = np.concatenate([floor, -problem.ranges, (low[slots] + problem.ranges)[ranged]])
+        ceiling = np.concatenate([ceiling, problem.ranges, (high[slots] - problem.ranges)[ranged]])
+        self._ends = np.tile(floor, count), np.tile(ceiling, count)
+        picked = [*kept, *(ensemble.equations + slots).tolist()]
+        choice = ca.DM(ca.Sparsity.triplet(len(floor), ensemble.pattern.shape[0], list(range(len(picked))), picked), 1)
+        which = np.vstack([np.zeros((len(kept), len(slots))), -np.eye(len(slots)), np.eye(len(slots))[ranged]])
+        laws = sparse.vstack([sparse.kron(which, row[None], "csr") for row in problem.terms], "csc")
+        self._nlp = _assemble(problem, choice, ca.DM(sparse.csc_matrix(laws)))
+
+    def solve(self, start: Array) -> Solution:
+        problem = self._problem
+        result = self._nlp.solve(np.append(start, problem.fitted(start)), np.zeros(0), self._bounds, self._ends)
+        x, coefficients = result.x[: start.size].reshape(start.shape), result.x[start.size :]
+        cost = problem.mean_cost(x) if result.status == "optimal" else np.nan
+        return Solution(result.status, x, coefficients.reshape(len(problem.held), problem.terms.shape[1]), cost)
+
+
+def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp:
+    """Constraints choice rows(x[p]) + laws c, with the derivatives laid out block by block."""
+    ensemble, count, size = problem.ensemble, len(problem.d), len(problem.ensemble.unknowns)
+    # With nothing held the periods are independent, and equal weights solve the rare ones as well as the rest.
+    weights = ca.DM(count * problem.weights if len(problem.held) else np.ones(count))
+    z, p = ca.MX.sym("z", count * size + laws.shape[1]), ca.MX.sym("p", 0)
+    flat, c = ca.vertsplit(z, [0, count * size, z.numel()])
+    x, d = ca.reshape(flat, size, count), problem.d.T
+    rows = ensemble.function.map(count)(x, d)
+    constraints = ca.vec(choice @ rows) + laws @ c
+
+    slopes = choice @ ensemble.evaluate.function.map(count)(x, d)[1]
+    jacobian = ca.horzcat(_diagonal(slopes, count, size), laws)
+    weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", constraints.numel())
+    last = ca.DM(ca.Sparsity.triplet(choice.shape[1], 1, [choice.shape[1] - 1], [0]), 1)
+    pulls = choice.T @ ca.reshape(multipliers, choice.shape[0], count) + weight * (last @ weights.T)
+    bends = _diagonal(ensemble.hessian[1].function.map(count)(x, d, ca.densify(pulls)), count, size)
+    derivatives = (
+        ca.Function("jacobian", [z, p], [ca.densify(constraints), jacobian]),
+        ca.Function("hessian", [z, p, weight, multipliers], [ca.triu(ca.diagcat(bends, ca.MX(c.numel(), c.numel())))]),
+    )
+    return Nlp(z, p, rows[-1, :] @ weights, constraints, derivatives, mu_init=1e-4, max_iter=300)
+
+
+def _diagonal(blocks: ca.MX, count: int, width: int) -> ca.MX:
+    """The first `width` columns of blocks that stand side by side, laid along the diagonal."""
+    starts = range(0, blocks.shape[1], blocks.shape[1] // count)
+    edges = [edge for start in starts for edge in (start, start + width)]
+    return ca.diagcat(*ca.horzsplit(blocks, [*edges, blocks.shape[1]])[::2])

@@ -1,0 +1,1 @@
+"""Dynamic optimisation on a collocated model, and its parametric sensitivities."""

@@ -1,0 +1,74 @@
+"""Call CasADi functions without the cost of converting their arguments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from supervisor.model.compiled import Array, Expression
+
+
+class BufferedFunction:
+    """A CasADi function on flat numpy arrays: the non-zeros of each argument and result, column by column."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self.function = function
+        self._buffer, self._run = function.buffer()
+        self._arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self._results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        for i, argument in enumerate(self._arguments):
+            self._buffer.set_arg(i, argument.data)
+        for i, result in enumerate(self._results):
+            self._buffer.set_res(i, result.data)
+
+    @classmethod
+    def of(cls, arguments: Sequence[Expression], results: Sequence[Expression]) -> "BufferedFunction":
+        return cls(ca.Function("fast", list(arguments), list(results)))
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        for slot, argument in zip(self._arguments, arguments, strict=False):
+            slot[:] = argument
+        self._run()
+        return [result.copy() for result in self._results]
+
+    def stats(self) -> dict[str, Any]:
+        return dict(self._buffer.stats())
+
+
+class Pattern:
+    """Where a CasADi matrix has its non-zeros; turns them into a numpy or scipy matrix."""
+
+    def __init__(self, matrix: Expression) -> None:
+        sparsity = matrix.sparsity()
+        self.shape: tuple[int, int] = sparsity.shape
+        self.rows = np.array(sparsity.row(), dtype=np.int32)
+        self.columns = np.array(sparsity.get_col(), dtype=np.int32)
+        self._starts = np.array(sparsity.colind(), dtype=np.int32)
+
+    def dense(self, nonzeros: Array) -> Array:
+        matrix = np.zeros(self.shape, order="F")
+        matrix[self.rows, self.columns] = nonzeros
+        return matrix
+
+    def sparse(self, nonzeros: Array) -> sparse.csc_matrix:
+        return sparse.csc_matrix((nonzeros, self.rows, self._starts), shape=self.shape)
+
+    def times(self, nonzeros: Array, right: Array) -> Array:
+        """The product with a dense matrix, by whichever route is quicker at this size."""
+        small = self.shape[0] * self.shape[1] <= 20_000
+        return np.asarray((self.dense(nonzeros) if small else self.sparse(nonzeros)) @ right)
+
+    def row_sizes(self, nonzeros: Array, column_sizes: Array) -> Array:
+        """Each row's largest term, max over j of |A[i, j]| * column_sizes[j]; 1 for an empty row."""
+        sizes = np.zeros(self.shape[0])
+        terms = np.abs(nonzeros) * column_sizes[self.columns]
+        np.maximum.at(sizes, self.rows, np.where(np.isfinite(terms), terms, 0.0))
+        return np.where(sizes > 0, sizes, 1.0)
+
+
+def pick(vector: Expression, positions: Sequence[int]) -> Expression:
+    """These entries as a column, also when there are none."""
+    return vector[list(positions), 0] if len(positions) else ca.SX(0, 1)

@@ -1,0 +1,1 @@
+"""The model at steady state: solving it, fitting it and optimising it."""

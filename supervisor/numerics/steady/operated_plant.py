@@ -1,0 +1,89 @@
+"""The steady-state problem that a configuration poses: which variables are held, and its optimum."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from supervisor.errors import InputError, listing
+from supervisor.model.compiled import Array, CompiledModel
+from supervisor.numerics.solvers.casadi_calls import BufferedFunction
+from supervisor.numerics.steady.optimum import Optimum, SteadyOptimizer
+from supervisor.numerics.steady.steady_map import SteadyMap, SteadyState
+from supervisor.settings.setup import Setup
+
+
+def find_optimum(setup: Setup, at: Mapping[str, float] | None = None) -> Optimum:
+    """The optimum within the model's and the set-points' limits.
+
+    `at` gives disturbances and parameters their values, and pins any other variable.
+    """
+    model, at = setup.operated, at or {}
+    fixed = {*setup.fixed_inputs, *model.names("disturbance", "parameter")}
+    free = [name for name in model.names("input") if name not in fixed]
+    point = model.point({name: value for name, value in at.items() if model.index[name] < model.point_size})
+    pins = {name: value for name, value in at.items() if name not in fixed}
+    return SteadyOptimizer(model, free, list(pins)).solve(point, pins=pins)
+
+
+class OperatedPlant:
+    """A configuration's steady states. Whatever is costly is built on first use, and once."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.model: CompiledModel = setup.operated
+        self._maps: dict[frozenset[str], SteadyMap] = {}
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        """At the nominal disturbances."""
+        return find_optimum(self.setup)
+
+    def steady_map(self, manual: frozenset[str] = frozenset()) -> SteadyMap:
+        """Holds the set-points, then the fixed inputs; a loop in `manual` holds its valve instead.
+
+        It watches the variable of each of `model.limits`, in their order.
+        """
+        if manual not in self._maps:
+            specified = [valve if name in manual else name for name, valve in self.setup.manipulated.items()]
+            constrained = [limit.variable for limit in self.model.limits]
+            self._maps[manual] = SteadyMap(self.model, specified + self.setup.fixed_inputs, constrained)
+        return self._maps[manual]
+
+    @cached_property
+    def reference(self) -> Array:
+        """Values from which to follow the plant's branch: the optimum, or failing that the first guess."""
+        return (
+            self.optimum.values if self.optimum.solved else BufferedFunction(self.model.function)(self.model.nominal)[2]
+        )
+
+    def steady_state(
+        self,
+        specified: Mapping[str, float],
+        known: Mapping[str, float],
+        manual: frozenset[str] = frozenset(),
+        last: Array | None = None,
+    ) -> SteadyState | None:
+        """Where the plant ends up with its set-points at `specified`, and all else at `known` or nominal.
+
+        `last` are the values of an earlier answer, which makes this one quick.
+        """
+        steady_map = self.steady_map(manual)
+        point = self.model.point(known)
+        s = np.array(
+            [specified[name] if name in specified else point[self.model.index[name]] for name in steady_map.specified]
+        )
+        return steady_map.solve(point, s, self.reference if last is None else last)
+
+    def require_determined(self) -> None:
+        """Refuse set-points that do not pin the steady state down."""
+        loose = self.steady_map().undetermined(self.reference)
+        # One point may be singular by chance, such as a first guess of zero flow.
+        nudged = self.reference + 0.01 * self.steady_map().sizes * np.random.default_rng(0).uniform(
+            size=len(self.reference)
+        )
+        if loose and (self.optimum.solved or self.steady_map().undetermined(nudged)):
+            raise InputError(
+                f"setpoints: holding {listing(self.setup.manipulated)} does not determine the steady state; "
+                f"{listing(loose)} could still take any value. Hold one of those, or check their equations"
+            )

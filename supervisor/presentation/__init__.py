@@ -1,0 +1,1 @@
+"""HTML documents, plots and tables: the parts from which the status page and the reports are made."""

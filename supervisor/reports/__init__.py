@@ -1,0 +1,1 @@
+"""Each command's results as sentences, tables and HTML."""

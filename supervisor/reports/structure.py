@@ -1,0 +1,105 @@
+"""The reports of `design structure` and `design flexibility`."""
+
+import numpy as np
+
+from supervisor.design.structure.flexibility_of_laws import Trial
+from supervisor.design.structure.laws import Laws
+from supervisor.design.structure.study import Ranking
+from supervisor.model.compiled import CompiledModel
+from supervisor.presentation.document import Abnormal, Document, Line, Panel
+from supervisor.reports import structure_text
+from supervisor.settings.setup import Setup
+
+MOST_BARS = 20
+
+
+def structure_report(setup: Setup, ranking: Ranking) -> Document:
+    model, best = setup.model, ranking.recommended
+    unit = model.objective_unit
+    document = Document("Control structure", model.name)
+    if best and best.flexibility:
+        document.facts(
+            [
+                ("Recommended", structure_text.label(best), ""),
+                ("Bound", ranking.bound, unit),
+                ("Loss against it", float(f"{best.loss:.4g}"), unit),
+                ("Flexibility index", round(best.flexibility.index, 4), ""),
+            ]
+        )
+    else:
+        document.text(Abnormal(structure_text.verdict(setup, ranking)))
+    document.text(structure_text.scope(setup, ranking))
+    solved = [one for one in ranking.structures if one.laws]
+    document.heading("Ranking")
+    shown = solved[:MOST_BARS]
+    document.bars([structure_text.label(one) for one in shown], {"Loss": [one.loss for one in shown]}, f"Loss {unit}")
+    rows = zip(structure_text.rows(setup, ranking), solved, strict=True)
+    document.table(
+        structure_text.headings(setup), [row if one.usable else [*row[:-1], Abnormal(row[-1])] for row, one in rows]
+    )
+    for sentence in (*structure_text.gaps(ranking), *structure_text.refusals(ranking)):
+        document.text(sentence)
+    if best and best.laws:
+        document.heading("The recommended laws")
+        document.text("Each d is a disturbance's distance from its nominal value, over its deviation.")
+        _plot_laws(document, model, best.laws)
+    document.heading("Every structure's laws")
+    document.table(
+        ["Held", "Laws"], [[structure_text.label(one), "; ".join(one.laws.in_words())] for one in solved if one.laws]
+    )
+    return document
+
+
+def flexibility_report(setup: Setup, trial: Trial) -> Document:
+    model, found = setup.model, trial.found
+    document = Document("Flexibility", f"{model.name} with {'; '.join(trial.laws.in_words())}")
+    index = f"{round(found.index, 4):g}"
+    document.facts(
+        [("Flexibility index", index if found.enough else Abnormal(index), ""), ("First limit", found.limit, "")]
+    )
+    document.text(structure_text.index(found))
+    if found.worst_case:
+        document.table(*structure_text.worst_case(setup, found))
+    document.heading("On the way to the worst case")
+    if setup.settings.design.ranges.keys() & set(trial.laws.held):
+        document.text("The plots hold each variable at the middle of its range.")
+    indices, values = trial.path()
+    names = sorted(values, key=lambda name: found.limit not in _limits(model, name))
+    document.trends(
+        [
+            Panel(name, model.variables[name].unit, [Line("steady state", indices, values[name])], _limits(model, name))
+            for name in names
+        ],
+        "Multiple of the deviations",
+        shaded=[(found.index, float(indices[-1]))] if found.worst_case else (),
+    )
+    return document
+
+
+def _plot_laws(document: Document, model: CompiledModel, laws: Laws) -> None:
+    """Along each measured disturbance, with the others at their nominal values."""
+    names, scales = list(laws.form.scales), laws.form.scales.values()
+    d = np.linspace(-1, 1, 41)
+    curves = {
+        name: laws.values(
+            names,
+            np.array(
+                [one.nominal + d * one.deviation * (other == name) for other, one in zip(names, scales, strict=True)]
+            ).T,
+        )
+        for name in names
+    }
+    panels = [
+        Panel(
+            held,
+            model.variables[held].unit,
+            [Line(name, d, curve[:, slot]) for name, curve in curves.items()],
+            _limits(model, held),
+        )
+        for slot, held in enumerate(laws.held)
+    ]
+    document.trends(panels if names else [], f"d({names[0]})" if len(names) == 1 else "d")
+
+
+def _limits(model: CompiledModel, name: str) -> dict[str, float]:
+    return {limit.name: limit.value for limit in model.limits if limit.variable == name}

@@ -1,0 +1,142 @@
+"""The structure studies' results in words and rows, for the terminal and the report alike."""
+
+from typing import Any
+
+from supervisor.design.structure.evaluate import CURE, Structure
+from supervisor.design.structure.flexibility import Flexibility
+from supervisor.design.structure.study import Ranking
+from supervisor.errors import listing
+from supervisor.reports.toml_snippet import fragment
+from supervisor.settings.setup import Setup
+
+
+def label(structure: Structure) -> str:
+    return ", ".join(structure.held)
+
+
+def scope(setup: Setup, ranking: Ranking) -> str:
+    periods, model = ranking.periods, setup.model
+    weighted = f", weighted by {periods.records:,} records" if periods.records else ""
+    lines = [
+        f"{model.name}: a {periods.kind} of {len(periods.d):,} periods over {listing(periods.names)}{weighted}.",
+        f"With every disturbance known and the inputs always at their best, the mean {_money(setup)} would be "
+        f"{ranking.bound:.7g} {model.objective_unit}".rstrip()
+        + ". Losses are against this bound.",
+    ]
+    if periods.outside:
+        lines.append(f"{periods.outside:.1%} of the records lie outside the deviations, and count as at their edge.")
+    if ranking.pruned:
+        lines.append(
+            f"Only the best of {ranking.possible:,} structures are listed; {ranking.solves:,} solves found them."
+        )
+    if not ranking.form.scales:
+        lines.append("No disturbance with a deviation is under [measurements], so the set-points are constant.")
+    return "\n".join(lines)
+
+
+def headings(setup: Setup) -> list[str]:
+    return ["Held", f"Mean {_money(setup)}", "Loss", "Flexibility", "Pairing (relative gain)", "Note"]
+
+
+def rows(setup: Setup, ranking: Ranking) -> list[list[Any]]:
+    """One for each structure that has laws."""
+    found = []
+    for one in ranking.structures:
+        if one.flexibility:
+            notes = {
+                "recommended": one is ranking.recommended,
+                "as configured": one is ranking.holding(setup.manipulated),
+                f"breaks {one.flexibility.limit}"
+                if one.flexibility.limit
+                else "loses its steady state": not one.usable,
+            }
+            note = ", ".join(text for text, applies in notes.items() if applies)
+            found.append(
+                [
+                    label(one),
+                    one.objective,
+                    float(f"{one.loss:.4g}"),
+                    round(one.flexibility.index, 4),
+                    _pairs(one),
+                    note,
+                ]
+            )
+    return found
+
+
+def refusals(ranking: Ranking) -> list[str]:
+    """A sentence for each reason why structures have no laws."""
+    reasons: dict[str, list[str]] = {}
+    for one in ranking.structures:
+        if one.laws is None:
+            reasons.setdefault(one.message, []).append(f"({label(one)})")
+    return [f"Refused: {listing(names)}: {reason}." for reason, names in reasons.items()]
+
+
+def gaps(ranking: Ranking) -> list[str]:
+    """A sentence, if any structure fails only for want of more periods."""
+    count = sum(one.laws is not None and not one.usable for one in ranking.structures)
+    if ranking.covered or not count:
+        return []
+    which = "1 structure fails" if count == 1 else f"{count} structures fail"
+    return [f"{which} only between the periods. Setting {CURE}."]
+
+
+def verdict(setup: Setup, ranking: Ranking) -> str:
+    best = ranking.recommended
+    if best is None or best.laws is None or best.flexibility is None:
+        cure = "design.cover = true, " * bool(gaps(ranking))
+        return f"No structure keeps every limit over the whole range. Try {cure}a higher --order, or more candidates."
+    ranges = setup.settings.design.ranges
+    laws = [
+        f"  {words}{f' +- {ranges[name]:g}' if name in ranges else ''} {setup.model.variables[name].unit}".rstrip()
+        for name, words in zip(best.held, best.laws.in_words(), strict=True)
+    ]
+    scales = [
+        f"  d({name}) = ({name} {'-+'[one.nominal < 0]} {abs(one.nominal):g}) / {one.deviation:g}"
+        for name, one in ranking.form.scales.items()
+        if ranking.form.order
+    ]
+    return "\n".join([f"Recommended: hold {label(best)}.", *laws, *scales, index(best.flexibility)])
+
+
+def fragments(setup: Setup, ranking: Ranking) -> dict[str, str]:
+    """Settings to paste, by title."""
+    best, present = ranking.recommended, ranking.present
+    choices = {"Settings for the recommended structure": best}
+    if present and present is not best:
+        title = f"{'Or, to' if best else 'To'} keep the loops as they are configured"
+        if present is not ranking.holding(present.held):
+            title += f", with laws that cover the whole range at a loss of {present.loss:.4g}"
+        choices[title] = present
+    return {
+        f"{title} ({label(one)}):": text for title, one in choices.items() if one and (text := fragment(setup, one))
+    }
+
+
+def index(found: Flexibility) -> str:
+    meaning = "The whole expected range is covered" if found.enough else "Part of the expected range is not covered"
+    return f"Flexibility index {round(found.index, 4):g}: {found.in_words()}. {meaning}."
+
+
+def worst_case(setup: Setup, found: Flexibility) -> tuple[list[str], list[list[Any]]]:
+    variables = setup.model.variables
+    return ["Disturbance", "Nominal", "Deviation", "Worst case", "Unit"], [
+        [name, variables[name].value, variables[name].deviation, value, variables[name].unit]
+        for name, value in found.worst_case.items()
+    ]
+
+
+def _money(setup: Setup) -> str:
+    return "cost" if setup.model.sense > 0 else "profit"
+
+
+def _pairs(structure: Structure) -> str:
+    return ", ".join(
+        f"{name} by {pair.manipulates} ({_gain(pair.relative_gain)})" for name, pair in structure.pairing.items()
+    )
+
+
+def _gain(relative: float) -> str:
+    """Where loops share an integrator it is infinite, and the digits would be those of the leak."""
+    return f"{relative:.3g}" if abs(relative) < 1000 else f"{'over ' if relative > 0 else 'below -'}1000"

@@ -1,0 +1,187 @@
+"""Everything that would stop the daemon or make it hold, found at once and without a single write."""
+
+import asyncio
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from supervisor.cycle.observe import Observation, Observer
+from supervisor.cycle.state import Scan, State
+from supervisor.errors import SupervisorError, listing
+from supervisor.journal.schema import FILE_NAME, inspect
+from supervisor.numerics.linear.stability import growth
+from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.opcua.security import Security
+from supervisor.opcua.session import connect
+from supervisor.opcua.tagmap import TagMap
+from supervisor.settings.setup import Setup
+from supervisor.settings.tables.tags import tag_key
+from supervisor.strategies.advisor import Advisor, unsafe_hold
+from supervisor.strategies.interface import runs_batches, strategy_class
+
+MISMATCH = 0.1  # of the larger value; a measurement must also be four sigmas out
+
+
+@dataclass
+class Findings:
+    problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    comparison: dict[str, dict[str, float]] = field(default_factory=dict)  # name to plant and model
+    tags: int = 0  # that were read
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        try:
+            yield
+        except SupervisorError as error:
+            self.problems += error.problems
+
+
+def check_files(setup: Setup, findings: Findings, connecting: bool) -> Security | None:
+    """The model, settings, certificates and journal. Off line, a table that is wholly absent is only remarked on."""
+    given = setup.settings.model_fields_set
+    (findings.problems if connecting or {"supervisor", "setpoints"} & given else findings.warnings).extend(
+        setup.cycle_gaps()
+    )
+    plant = OperatedPlant(setup)
+    if not any(setup.cycle_gaps()):
+        with findings.noting():
+            advisor = Advisor(setup)
+            plant, unstable = advisor.plant, advisor.instability()
+            _note_instability(setup, unstable, findings)
+    if not runs_batches(setup) and not plant.optimum.solved:
+        steady = not strategy_class(setup.settings.supervisor.strategy).needs.dynamics
+        (findings.problems if steady else findings.warnings).append(f"at the nominal values, {plant.optimum.message}")
+    if (journal := setup.state_dir / FILE_NAME).exists():
+        with findings.noting():
+            inspect(journal, thorough=True)
+    if not connecting and "opcua" not in given:
+        findings.warnings.append("there is no [opcua] table, so this file can be studied and simulated, but not run")
+        return None
+    findings.problems += setup.connection_gaps()
+    with findings.noting():
+        security = Security(setup.settings.opcua)
+        findings.warnings += security.expiring().values()
+        return security
+    return None
+
+
+def _note_instability(setup: Setup, unstable: str | None, findings: Findings) -> None:
+    if problem := unsafe_hold(setup, unstable):
+        findings.problems.append(problem)
+    elif unstable:
+        findings.warnings.append(f"{unstable}; the DCS needs a loop of its own that takes over after a shed")
+
+
+def check_plant(setup: Setup, security: Security, findings: Findings) -> None:
+    """The connection, every tag, and the model against the plant as it is now."""
+    with findings.noting():
+        scan, faulty, read_only = asyncio.run(_read(setup, security, findings))
+        findings.warnings += [text for text in security.expiring().values() if text not in findings.warnings]
+        if any(setup.cycle_gaps()):
+            return
+        # The pulse and the heartbeat need time to show anything; here they only have to be readable.
+        state = State(pulse=(None, 0.0))
+        seen = Observer(setup, setup.settings.supervisor.mode == "closed-loop")(state, scan, 0.0)
+        findings.problems += [
+            trouble.text for trouble in seen.troubles if not any(status in trouble.text for status in faulty)
+        ]
+        findings.warnings += [
+            note.message
+            for note in seen.notes
+            if not note.fields.get("critical") and not any(status in note.message for status in faulty)
+        ]
+        if seen.enable is False:
+            findings.warnings.append("the operator's enable is off")
+        findings.problems += _excluded(setup, seen)
+        for name, loop in seen.loops.items():
+            if (
+                setup.settings.setpoints[name].remote
+                and loop.mode == "remote"
+                and tag_key("setpoint", name) in read_only
+            ):
+                closed = setup.settings.supervisor.mode == "closed-loop"
+                (findings.problems if closed else findings.warnings).append(
+                    f"setpoints.{name}.node: its loop is in remote, but this user may not write it"
+                )
+        if len(seen.loops) == len(setup.manipulated) and not any(trouble.cause == "input" for trouble in seen.troubles):
+            _compare(setup, seen, findings)
+
+
+async def _read(setup: Setup, security: Security, findings: Findings) -> tuple[Scan, set[str], set[str]]:
+    """(the readings, the statuses of those whose fault has been reported, the keys that we may not write)."""
+    settings = setup.settings
+    async with connect(security) as session:
+        tags = TagMap(session, settings)
+        await tags.examine()
+        findings.problems += [f"{setting}: {text}" for setting, text in tags.problems.items()]
+        if settings.supervisor.mode == "advisory":
+            closed = settings.supervisor.model_copy(update={"mode": "closed-loop"})
+            later = TagMap(session, settings.model_copy(update={"supervisor": closed}))
+            await later.examine()
+            findings.warnings += [
+                f"{setting}: {text}, as closed loop will need"
+                for setting, text in later.problems.items()
+                if setting not in tags.problems
+            ]
+        readings = await tags.read()
+    findings.tags = len(readings)
+    reported = {readings[tag.key].status for tag in settings.tags() if tag.setting in tags.problems}
+    return Scan(readings), reported | {"was not read"}, tags.read_only
+
+
+def _excluded(setup: Setup, seen: Observation) -> Iterator[str]:
+    for name, loop in seen.loops.items():
+        own = setup.operated.variables[name]
+        if not own.min <= loop.value <= own.max:
+            yield (
+                f"setpoints.{name}: its limits, {own.min:g} to {own.max:g}, exclude the present value {loop.value:g}; "
+                "closed loop would begin by moving it there"
+            )
+        elif not loop.min <= loop.value <= loop.max:
+            yield f"setpoints.{name}: the DCS's limits exclude the present value {loop.value:g}"
+
+
+def _compare(setup: Setup, seen: Observation, findings: Findings) -> None:
+    plant, model = OperatedPlant(setup), setup.model
+    given = {
+        name: seen.measured[name] for name in model.names("disturbance", "parameter", "input") if name in seen.measured
+    }
+    manual = frozenset(name for name, loop in seen.loops.items() if loop.mode == "manual")
+    steady = plant.steady_state({name: loop.value for name, loop in seen.loops.items()}, given, manual)
+    for name, value in given.items():
+        expected = model.variables[name]
+        if expected.deviation and abs(value - expected.value) > 3 * expected.deviation:
+            findings.warnings.append(
+                f"{name} is {value:g}, far from the model's {expected.value:g} +- {expected.deviation:g}; "
+                "check its unit and scale"
+            )
+    if steady is None:
+        shown = listing(
+            f"{name} = {value:g}" for name, value in (given | {n: one.value for n, one in seen.loops.items()}).items()
+        )
+        dynamic = strategy_class(setup.settings.supervisor.strategy).needs.dynamics
+        (findings.warnings if dynamic else findings.problems).append(
+            f"the model has no steady state at the present {shown}"
+        )
+        return
+    if growth(plant, steady.values) and not any("unstable" in text for text in findings.problems + findings.warnings):
+        _note_instability(setup, "with its set-points frozen the model is unstable at the present point", findings)
+    predicted = model.named(steady.values)
+    solved = {*model.names("state", "algebraic", "output"), *setup.manipulated.values()}
+    findings.comparison = {
+        name: {"plant": value, "model": predicted[name]} for name, value in seen.measured.items() if name in solved
+    }
+    findings.problems += _mismatches(setup, findings.comparison, plant)
+
+
+def _mismatches(setup: Setup, comparison: Mapping[str, Mapping[str, float]], plant: OperatedPlant) -> Iterator[str]:
+    for name, pair in comparison.items():
+        size = max(abs(pair["plant"]), abs(pair["model"]), 0.1 * plant.steady_map().sizes[setup.model.index[name]])
+        if abs(pair["plant"] - pair["model"]) > max(
+            MISMATCH * size, 4 * (setup.settings.measurements[name].sigma or 0)
+        ):
+            yield (
+                f"{name} reads {pair['plant']:g}, but the model's steady state at the present set-points has "
+                f"{pair['model']:g}; if the plant is steady, check the tag, its unit, its sigma and the model"
+            )

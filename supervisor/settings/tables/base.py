@@ -1,0 +1,57 @@
+"""What all tables of a configuration have in common."""
+
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+from supervisor.model.compiled import CompiledModel, Kind
+
+if TYPE_CHECKING:
+    from supervisor.settings.root import Settings
+
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+
+
+def _beside_the_file(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError("should be a path in quotes")
+    try:
+        return (info.context or {}).get("folder", Path.cwd()) / Path(value).expanduser()
+    except RuntimeError as error:
+        raise ValueError(str(error)) from None
+
+
+FilePath = Annotated[Path, BeforeValidator(_beside_the_file)]
+
+
+def one_of(choices: Collection[str]) -> AfterValidator:
+    """A check that a name is among the `choices`, as they are when a configuration is read."""
+
+    def check(name: str) -> str:
+        if name not in choices:
+            *others, last = map(repr, choices)
+            raise ValueError(f"should be {', '.join(others)} or {last}, not {name!r:.60}")
+        return name
+
+    return AfterValidator(check)
+
+
+class Table(BaseModel):
+    """Strict on purpose: `max_step = true` or `period = "4"` is a mistake, not a number."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
+        """The faults that show only beside the model or the other tables, each led by its full key."""
+        yield from ()
+
+
+def misnamed(model: CompiledModel, key: str, names: Iterable[str], *kinds: Kind) -> Iterator[str]:
+    """A problem for each name under `key` that is not a model variable of one of these kinds."""
+    for name in names:
+        if reason := model.misnamed(name, *kinds):
+            yield f"{key}: {reason}"

@@ -1,0 +1,58 @@
+"""`[plant]`: which model, and with what values and limits."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AllowInfNan, Field
+
+from supervisor.errors import InputError, suggestion
+from supervisor.model.compiled import KINDS, CompiledModel
+from supervisor.model.draft import at_first_guess
+from supervisor.model.loader import load_model
+from supervisor.plants import bundled_models
+from supervisor.settings.tables.base import Table, misnamed
+from supervisor.settings.text import read_text
+
+
+class Limits(Table):
+    """An infinite limit removes the model's own."""
+
+    min: Annotated[float, AllowInfNan(), Field(lt=float("inf"))] | None = None
+    max: Annotated[float, AllowInfNan(), Field(gt=-float("inf"))] | None = None
+
+
+class PlantSettings(Table):
+    model: str
+    options: dict[str, Any] = Field(default_factory=dict)
+    values: dict[str, float] = Field(default_factory=dict)
+    limits: dict[str, Limits] = Field(default_factory=dict)
+
+    def load(self, folder: Path, table: str = "plant") -> CompiledModel:
+        """The model as its file builds it, without our values and limits."""
+        bundled = bundled_models()
+        path = bundled.get(self.model, folder / self.model)
+        if not self.model.endswith(".py") and self.model not in bundled:
+            raise InputError(
+                f"{table}.model: {self.model!r} is neither a .py file nor a bundled model"
+                + suggestion(self.model, bundled)
+            )
+        return load_model(path, read_text(path), self.options)
+
+    def mismatches(self, model: CompiledModel, table: str = "plant") -> Iterator[str]:
+        yield from misnamed(model, f"{table}.values", self.values, *KINDS[:-1])
+        yield from misnamed(model, f"{table}.limits", self.limits, "state", "algebraic", "input", "output")
+        for name, variable in self._altered(model).variables.items():
+            if variable.min > variable.max:
+                yield f"{table}.limits.{name}: min {variable.min:g} is above max {variable.max:g}"
+            if not variable.domain[0] <= variable.value <= variable.domain[1]:
+                yield f"{table}.values.{name}: {variable.value:g} is outside the domain {variable.domain}"
+
+    def apply(self, model: CompiledModel) -> CompiledModel:
+        return at_first_guess(self._altered(model))
+
+    def _altered(self, model: CompiledModel) -> CompiledModel:
+        changes = {name: limits.model_dump(exclude_none=True) for name, limits in self.limits.items()}
+        for name, value in self.values.items():
+            changes.setdefault(name, {})["value"] = value
+        return model.altered(changes)

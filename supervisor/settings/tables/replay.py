@@ -1,0 +1,98 @@
+"""`[replay]`: how a historian's export is read. Each key settles something that a file can leave open."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, timedelta, timezone, tzinfo
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from supervisor.errors import suggestion
+from supervisor.model.compiled import CompiledModel
+from supervisor.settings.tables.base import Positive, Table
+from supervisor.settings.tables.tags import Tag
+
+if TYPE_CHECKING:
+    from supervisor.settings.root import Settings
+
+DateOrder = Literal["day-first", "month-first", "year-first"]
+OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
+
+
+def find_zone(text: str) -> tzinfo | None:
+    """The zone that is written as UTC, as an offset from it, or by its name in the tz database."""
+    if text.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if match := OFFSET.fullmatch(text):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(offset if match[1] == "+" else -offset) if offset <= timedelta(hours=14) else None
+    try:
+        return ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        return None
+
+
+def recorded_tags(settings: "Settings") -> dict[str, Tag]:
+    """The tags that a replay can read, by the names that `columns` and the results give them."""
+    found = {}
+    for tag in settings.tags():
+        if tag.role == "measurement" or (tag.role == "setpoint" and tag.name not in settings.measurements):
+            found[tag.name] = tag
+        elif tag.name and tag.role != "advice":
+            found[f"{tag.name}.{tag.role}"] = tag
+    return found
+
+
+def _zone(text: str) -> str:
+    if find_zone(text) is None:
+        raise ValueError(f"{text!r} is no time zone; write it like Europe/Berlin, UTC or +01:00")
+    return text
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name).decode(name, errors="replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"{name!r} is no text encoding; write it like utf-8, cp1252 or shift_jis") from None
+    return name
+
+
+def _as_text(value: Any) -> Any:
+    """`--set` reads 192 or true as TOML, but here they stand for what a cell says."""
+    return str(value).lower() if isinstance(value, int) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+Texts = Annotated[list[Text], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class ReplaySettings(Table):
+    columns: dict[str, Text] = Field(default_factory=dict)
+    time_column: Annotated[Texts, Field(max_length=2)] | None = None
+    tag_column: Text | None = None
+    value_column: Text | None = None
+    sheet: Text | None = None
+    encoding: Annotated[str, AfterValidator(_encoding)] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    date_order: DateOrder | None = None
+    time_unit: Literal["ms", "s", "min", "h"] | None = None
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    repeated_hour: Literal["first", "second"] | None = None
+    good_quality: Texts | None = None
+    empty_cells: Literal["bad", "unchanged"] | None = None
+    max_gap: Positive | None = None
+
+    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
+        scenarios = settings.emulator.scenarios.values()
+        known = [
+            *recorded_tags(settings),
+            *(one.name for scenario in scenarios for one in scenario.changes if one.file),
+        ]
+        for name in self.columns:
+            if name not in known:
+                yield f"replay.columns: {name!r} is no measurement or set-point{suggestion(name, known)}"

@@ -1,0 +1,76 @@
+"""`[supervisor]`, `[opcua]` and `[journal]`: how the daemon runs and connects."""
+
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, model_validator
+
+from supervisor.registry import STRATEGIES
+from supervisor.settings.tables.base import Count, FilePath, Positive, Table, one_of
+
+
+class SupervisorSettings(Table):
+    mode: Literal["advisory", "closed-loop"] = "advisory"
+    strategy: Annotated[str, one_of(STRATEGIES)] = "rte"
+    period: Annotated[float, Field(ge=0.01, le=7 * 86400)] | None = None
+    shed_after: Positive = 300.0
+    deadline: Positive | None = None  # wall seconds for a cycle's solve
+    slow_deadline: Positive = 600.0  # wall seconds for a re-optimisation or a study
+    state_dir: FilePath | None = None
+
+
+def _opc_tcp(url: str) -> str:
+    parts = urlsplit(url)
+    if "@" in parts.netloc:
+        raise ValueError("a user name or password does not belong in the url: use username and password_file")
+    if parts.scheme != "opc.tcp" or not parts.hostname or parts.port is None or url != url.strip():
+        raise ValueError("should look like 'opc.tcp://host:4840'")
+    return url
+
+
+class OpcuaSettings(Table):
+    url: Annotated[str, AfterValidator(_opc_tcp)] | None = None
+    security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
+    certificate: FilePath | None = None
+    private_key: FilePath | None = None
+    server_certificate: FilePath | None = None
+    trust_folder: FilePath | None = None
+    application_uri: str | None = None
+    username: str | None = None
+    password_file: FilePath | None = None
+    password_credential: str | None = None
+    user_certificate: FilePath | None = None
+    user_private_key: FilePath | None = None
+    timeout: Annotated[float, Field(gt=0, le=60)] = 5.0  # wall seconds, as are the next two
+    session_timeout: Positive = 30.0
+    channel_lifetime: Positive = 3600.0
+    max_nodes: Count = 100  # per request, when the server states no limit
+    max_messagesize: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    max_chunkcount: Annotated[int, Field(ge=0, lt=2**32)] = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        passwords = sum(source is not None for source in (self.password_file, self.password_credential))
+        rules = {
+            "a password is never sent over a plain channel: remove username, or set a security policy": (
+                self.username is not None and self.security == "none"
+            ),
+            "username goes with exactly one of password_file and password_credential": (
+                passwords != (self.username is not None)
+            ),
+            "user_certificate and user_private_key go together": (
+                (self.user_certificate is None) != (self.user_private_key is None)
+            ),
+            "user_certificate needs a security policy, and excludes username": (
+                self.user_certificate is not None and (self.security == "none" or self.username is not None)
+            ),
+            "give server_certificate or trust_folder, not both": bool(self.server_certificate and self.trust_folder),
+        }
+        if broken := [rule for rule, fails in rules.items() if fails]:
+            raise ValueError("; ".join(broken))
+        return self
+
+
+class JournalSettings(Table):
+    keep_days: Positive = 90.0
+    max_megabytes: Annotated[float, Field(ge=1)] = 1000.0

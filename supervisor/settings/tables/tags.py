@@ -1,0 +1,126 @@
+"""`[measurements]`, `[signals]`, `[setpoints]` and `[handshake]`: the tags, and what each is for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from supervisor.settings.tables.base import Count, NotNegative, Positive, Table
+from supervisor.settings.tables.node import Node
+
+Role = Literal[
+    "measurement", "setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high",
+    "advice", "enable", "heartbeat", "status", "reason", "pulse",
+]  # fmt: skip
+LOOP_ROLES: tuple[Role, ...] = ("remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high", "advice")
+HANDSHAKE_ROLES: tuple[Role, ...] = ("enable", "heartbeat", "status", "reason", "pulse")
+WRITTEN_ROLES: tuple[Role, ...] = ("setpoint", "advice", "heartbeat", "status", "reason")
+
+
+def tag_key(role: Role, name: str = "") -> str:
+    """How readings and writes name a tag: `measurement:Fa`, `setpoint:Fb`, `enable`."""
+    return f"{role}:{name}" if name else role
+
+
+@dataclass(frozen=True)
+class Tag:
+    role: Role
+    name: str  # the variable that it belongs to; empty for the handshake
+    setting: str  # where the configuration names it
+    node: str | None
+    index: int | None = None
+
+    @property
+    def key(self) -> str:
+        return tag_key(self.role, self.name)
+
+
+class Analogue(Table):
+    """A number on a tag. The model's value is scale * raw + offset; everything else is in the model's unit."""
+
+    node: Node | None = None
+    min: float | None = None
+    max: float | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale cannot be 0")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min {self.min:g} is above max {self.max:g}")
+        return self
+
+    def from_raw(self, raw: float) -> float:
+        return self.scale * raw + self.offset
+
+    def to_raw(self, value: float) -> float:
+        return (value - self.offset) / self.scale
+
+
+class Measurement(Analogue):
+    critical: bool = True
+    sigma: Positive | None = None
+    index: Annotated[int, Field(ge=0, lt=100_000)] | None = None
+    max_age: Positive | None = None
+    frozen_after: Positive | None = None
+    max_jump: Positive | None = None
+    accept_override: bool = False
+
+
+class Signal(Measurement):
+    """A tag that is read like a measurement but is no model variable, such as a grade's number."""
+
+    value: float = 0.0  # what the emulator serves at the start
+
+
+ModeValues = Annotated[list[int | str], Field(min_length=1)]
+
+
+class Setpoint(Analogue):
+    max_step: Positive | None = None
+    deadband: NotNegative | None = None
+    every: Count = 1
+    manipulates: str | None = None
+    lag: Positive | None = None
+    remote: Node | None = None
+    remote_when: ModeValues | None = None
+    manual: Node | None = None
+    manual_when: ModeValues | None = None
+    low_limit: Node | None = None
+    high_limit: Node | None = None
+    windup_low: Node | None = None
+    windup_high: Node | None = None
+    advice: Node | None = None
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if self.deadband is not None and self.max_step is not None and self.deadband > self.max_step / 2:
+            raise ValueError("deadband must be a small share of max_step, at most half")
+        for role in ("remote", "manual"):
+            if getattr(self, f"{role}_when") and not getattr(self, role):
+                raise ValueError(f"{role}_when needs the tag {role}")
+        return self
+
+    def tags(self, name: str) -> Iterator[Tag]:
+        yield Tag("setpoint", name, f"setpoints.{name}.node", self.node)
+        for role in LOOP_ROLES:
+            if node := getattr(self, role):
+                yield Tag(role, name, f"setpoints.{name}.{role}", node)
+
+
+class Handshake(Table):
+    enable: Node | None = None
+    heartbeat: Node | None = None
+    status: Node | None = None
+    reason: Node | None = None
+    pulse: Node | None = None
+    pulse_timeout: Positive | None = None
+    listen_cycles: Annotated[int, Field(ge=2)] = 3
+
+    def tags(self) -> Iterator[Tag]:
+        for role in HANDSHAKE_ROLES:
+            if node := getattr(self, role):
+                yield Tag(role, "", f"handshake.{role}", node)

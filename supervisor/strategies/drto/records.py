@@ -1,0 +1,74 @@
+"""The records that pass between the cycles and the workers."""
+
+from dataclasses import dataclass
+
+from supervisor.model.compiled import Array
+from supervisor.numerics.dynamic.collocation import Trajectory
+from supervisor.numerics.optimal_control.problem import Duals
+from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
+
+
+@dataclass(frozen=True)
+class InitialCondition:
+    """The plant now, scaled as in `Dynamics`. The bounds are on the planner's watched variables, then on u."""
+
+    w: Array
+    u: Array  # NaN where the present set-point is not known
+    p: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class HorizonSpec:
+    """What to plan. With no `transition` intervals, the horizon rolls."""
+
+    target: int | None = None
+    serial: int = 0  # tells one campaign from the next
+    transition: int = 0
+    elapsed: float = 0.0  # seconds of the transition that are already over
+
+
+@dataclass(frozen=True)
+class PlanRequest:
+    """A request for a plan that starts at `time`, with a guess at it if there is one."""
+
+    time: float
+    task: HorizonSpec
+    conditions: InitialCondition
+    guess: Trajectory | None = None
+    duals: Duals | None = None
+    anchor: SteadyTarget | None = None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An optimum of the upper level. It does not change until the next one replaces it."""
+
+    time: float
+    task: HorizonSpec
+    path: Trajectory
+    duals: Duals
+    excess: Array  # of each watched variable over its bounds, in each interval
+    anchor: SteadyTarget | None
+    cost: float
+    iterations: int
+    prices: Array | None = None  # of its bounds, where they had to be raised
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The reference in force: the plan from its interval `first` on, as last updated. It begins at `time`.
+
+    The states are left out, because this is stored every cycle and they can be simulated again.
+    """
+
+    time: float
+    first: int
+    elapsed: float  # seconds of the transition before `time`
+    previous: Array  # the set-points before `time`, which lasted `lead` seconds
+    lead: float
+    start: Array
+    p: Array
+    lengths: Array
+    u: Array

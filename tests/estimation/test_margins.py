@@ -1,0 +1,215 @@
+"""Back-off on line: every strategy keeps a margin, an adapted one follows the noise, and the log prices it."""
+
+import numpy as np
+import pytest
+from support import simulate, unit
+
+from supervisor.errors import InputError
+from supervisor.estimation.adaptive_backoff import AdaptiveBackoff
+from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.journal.codec import decode, encode
+from supervisor.memory import Memory
+from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
+from supervisor.settings.load import load
+from supervisor.signals.cycle_input import CycleInput, Loop
+
+STILL = ("emulator.scenarios.still={duration=7200, start={C2=25.1}}", "emulator.sensors={}", "backoff.adapted={}")
+OVEN = """
+    m = Model("oven")
+    d, u, T = m.disturbance("d", 0), m.input("u", 5, min=0, max=40), m.state("T", 10, max=20)
+    m.derivative(T, (2 * u + d - T) / m.parameter("tau", 30))
+    m.maximize(u)
+"""
+OVEN_SETTINGS = """
+    [supervisor]
+    period = 10
+    [measurements.T]
+    [setpoints.u]
+    max_step = 1
+    [backoff.adapted]
+    T.max = { most = 5 }
+    [emulator.scenarios.noisy]
+    duration = 10000
+    start = { u = 7 }
+    changes = [{ name = "d", noise = 1, correlation_time = 10 }]
+"""
+
+
+class Trace:
+    def __init__(self, variable):
+        self.variable, self.values, self.proposals = variable, [], []
+
+    def __call__(self, dcs, decision):
+        self.values.append(dcs.plant.process.value(self.variable))
+        self.proposals.append(decision.proposal)
+
+    def notes(self, event):
+        return [note for one in self.proposals for note in one.notes if note.event == event]
+
+
+def cost_of(*limits):
+    """What tighter limits cost, by the optimiser that `optimize` uses."""
+    return find_optimum(load("evaporator-backoff", [f"plant.limits.{one}" for one in limits])).objective
+
+
+@pytest.mark.parametrize("strategy", ["rte", "rto", "drto", "policy"])
+def test_every_strategy_keeps_a_margin_on_a_set_point_and_logs_its_cost(strategy):
+    trace, horizon = Trace("C2"), "drto={horizon=3600, intervals=15}"
+    result = simulate(
+        "evaporator-stochastic", strategy, *STILL, horizon, "backoff.fixed.C2.min=0.5", scenario="still", watch=trace
+    )
+    assert result.final_values["C2"] == pytest.approx(25.5, abs=0.01) and result.holds == 0
+    (note,) = trace.notes("backoff")
+    cost = pytest.approx(cost_of("C2.min=25.5") - cost_of(), rel=1e-3)
+    assert note.fields == {"limit": "C2.min", "margin": 0.5, "cost": cost, "spread": None}
+    assert trace.proposals[-1].figures["backoff_cost"] == cost
+
+
+def test_a_margin_costs_only_for_the_part_that_binds():
+    trace = Trace("F200")
+    margins = 'backoff.fixed={"F200.max"=230, "P2.min"=1}'
+    simulate("evaporator-stochastic", "rte", *STILL, margins, scenario="still", watch=trace)
+    assert trace.values[-1] == pytest.approx(170, abs=0.5)
+    costs = {note.fields["limit"]: note.fields["cost"] for note in trace.notes("backoff")}
+    assert costs == pytest.approx({"F200.max": cost_of("F200.max=170") - cost_of(), "P2.min": 0}, rel=1e-3)
+
+
+def test_margins_that_cannot_be_kept_have_no_price():
+    trace = Trace("C2")
+    margins = 'backoff.fixed={"F200.max"=290, "P2.max"=39}'
+    simulate("evaporator-stochastic", "rte", *STILL, margins, scenario="still", until=600, watch=trace)
+    assert [note.fields["cost"] for note in trace.notes("backoff")] == [None, None]
+
+
+def test_with_no_margins_nothing_is_added():
+    trace = Trace("C2")
+    simulate("evaporator-stochastic", "rte", *STILL, scenario="still", until=600, watch=trace)
+    assert not trace.notes("backoff") and "backoff_cost" not in trace.proposals[-1].figures
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_the_noisy_evaporator_breaks_its_purity_as_often_as_asked(seed):
+    trace = Trace("C2")
+    simulate("evaporator-stochastic", "rte", f"emulator.scenarios.noisy.seed={seed}", until=172800, watch=trace)
+    assert np.mean(np.array(trace.values) < 25) == pytest.approx(0.05, abs=0.02)
+
+
+@pytest.mark.slow
+def test_when_the_noise_drops_the_adapted_margin_costs_less_than_the_worst_case():
+    """The fixed margin is the one that the noisy day needs, not the configured most."""
+    trace = Trace("C2")
+    adapted = simulate("evaporator-stochastic", "rte", scenario="calming", watch=trace)
+    margins = [one.backoff["C2.min"] for one in trace.proposals]
+    worst = np.median(margins[:720])
+    fixed = simulate(
+        "evaporator-stochastic", "rte", "backoff.adapted={}", f"backoff.fixed.C2.min={worst}", scenario="calming"
+    )
+    assert adapted.mean_objective < fixed.mean_objective - 50
+    assert margins[-1] == pytest.approx(worst / 4, rel=0.3)
+    assert np.mean(np.array(trace.values) < 25) < 0.07
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        (),
+        ("emulator.values.d=1", "estimation.modifiers=none"),
+        ("measurements.d={}", "setpoints.u.max_step=0.03", "plant.values.tau=1"),
+    ],
+    ids=["unmeasured noise", "a wrong model", "measured noise that outruns the moves"],
+)
+def test_a_limit_that_no_loop_holds(tmp_path, overrides):
+    """Three seeds together: one run holds only a few dozen excursions."""
+    traces = [Trace("T") for _ in range(3)]
+    for seed, trace in enumerate(traces):
+        simulate(
+            unit(tmp_path, OVEN, OVEN_SETTINGS), None, *overrides, f"emulator.scenarios.noisy.seed={seed}", watch=trace
+        )
+    assert np.mean(np.array([trace.values[100:] for trace in traces]) > 20) == pytest.approx(0.05, abs=0.025)
+
+
+def test_a_quiet_plant_closes_in_and_its_own_moves_do_not_widen_the_margin(tmp_path):
+    trace, quiet = Trace("T"), "emulator.scenarios.noisy.changes=[]"
+    path = unit(tmp_path, OVEN, OVEN_SETTINGS)
+    simulate(path, None, quiet, "backoff.adapted.T.max={most=5, least=0.2, memory=300}", until=3000, watch=trace)
+    margins = [one.backoff["T.max"] for one in trace.proposals]
+    assert (margins[0], margins[-1]) == (5, 0.2) and max(trace.values) < 20
+    assert trace.values[-1] == pytest.approx(19.8, abs=0.01)
+
+
+class Stage:
+    """The evaporator's margin, fed with errors about its set-point."""
+
+    def __init__(self, *overrides):
+        self.margins, self.memory = AdaptiveBackoff(OperatedPlant(load("evaporator-stochastic", overrides))), Memory()
+
+    def feed(self, errors, mode="remote", **others):
+        for error in errors:
+            loops = {"C2": Loop(26, 25, 45, 25, 27, mode), "P2": Loop(50, 40, 80, 49, 51)}
+            measured = others if error is None else {"C2": 26 + error, **others}
+            self.margins.update(CycleInput(0.0, 0, measured, loops), corrected := CorrectedModel({}), self.memory)
+        self.notes = corrected.notes
+        return corrected.backoff["C2.min"]
+
+
+def noise(spread, count=3000):
+    return spread * np.random.default_rng(0).normal(size=count)
+
+
+@pytest.mark.parametrize(("confidence", "alpha"), [(0.95, 1.645), (0.999, 3.090)])
+def test_the_margin_is_the_normal_quantile_of_the_spread(confidence, alpha):
+    stage = Stage(f"backoff.adapted.C2.min={{confidence={confidence}, memory=360000}}")
+    assert stage.feed(noise(0.3)) == pytest.approx(0.3 * alpha, rel=0.06)
+
+
+def test_a_restart_keeps_what_was_learnt():
+    before, after = Stage(), Stage()
+    margin = before.feed(noise(0.3))
+    after.memory = Memory(lasting=decode(encode(before.memory.lasting)))
+    assert after.feed([0.0]) == margin < 1
+
+
+def test_a_wild_reading_is_soon_forgotten():
+    stage = Stage()
+    margin = stage.feed(noise(0.3))
+    assert margin < stage.feed([-1e30]) < 2 * margin
+    assert stage.feed(noise(0.3)) == pytest.approx(margin, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("errors", "how"),
+    [([None], {}), ([-1.5], {"mode": "manual"}), ([-1.5], {"P100": 400.0})],
+    ids=["bad", "manual", "saturated"],
+)
+def test_nothing_is_learnt_from_a_loop_that_cannot_act(errors, how):
+    stage = Stage()
+    margin = stage.feed(noise(0.3, 300))
+    assert stage.feed(errors * 100, **how) == margin
+    assert stage.feed([-1.5] * 100, P100=300.0) > 2 * margin
+
+
+def test_a_margin_that_is_too_small_for_the_noise_says_so():
+    stage = Stage()
+    assert stage.feed(noise(3.0)) == 2
+    assert [(note.event, note.fields["limit"]) for note in stage.notes] == [("backoff_short", "C2.min")]
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("backoff.fixed.P2=1", "no limit 'P2'; choose from|did you mean 'P2.m"),
+        ("backoff.fixed.T4.max=1", "no limit 'T4.max'"),
+        ("backoff.fixed.P2.min=-1", "greater than or equal to 0"),
+        ("backoff.fixed.P2={min=25, max=25}", "leave P2 no room"),
+        ("backoff.fixed.C2.min=1", "also has a fixed margin"),
+        ("backoff.adapted.P100.max.most=9", r"add \[measurements.P100\]"),
+        ("backoff.adapted.P2.max.least=1", "most: missing"),
+        ("backoff.adapted.C2.min.least=3", "least 3 is above most 2"),
+        ("backoff.adapted.C2.min.memory=200", "at least 10 cycles"),
+        ("backoff.adapted.C2.min.confidance=0.9", "did you mean 'confidence'"),
+    ],
+)
+def test_bad_margins_are_explained(override, words):
+    with pytest.raises(InputError, match=words):
+        load("evaporator-stochastic", [override])
