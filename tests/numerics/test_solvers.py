@@ -10,8 +10,7 @@ from pytest import approx
 from supervisor.numerics.solvers.casadi_calls import Pattern
 from supervisor.numerics.solvers.newton import Factors, Singular, SquareSystem
 from supervisor.numerics.solvers.nlp import Nlp
-from supervisor.numerics.solvers.qp import convexified, solve_qp
-from supervisor.numerics.solvers.soft_qp import SoftQp
+from supervisor.numerics.solvers.qp import SoftQp, convexified, solve_qp
 
 INF = np.inf
 

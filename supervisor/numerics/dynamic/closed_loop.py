@@ -12,7 +12,7 @@ from supervisor.model.compiled import Array, Expression
 from supervisor.numerics.dynamic.batch_scaling import batch_sizes, residual_sizes
 from supervisor.numerics.linear.loop_tuning import LoopTuner
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
-from supervisor.numerics.solvers.newton import SquareSystem
+from supervisor.numerics.solvers.newton import SquareSystem, fraction_to_boundary
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.tables.emulator import Tuning
@@ -114,8 +114,7 @@ class Dynamics:
 
     def inside(self, w: Array, before: Array) -> Array:
         """`w`, stopped short of the domain's edge on the way from `before`: a root has no derivative there."""
-        clipped = np.minimum(np.maximum(w, self.domain[0]), self.domain[1])
-        return np.where(clipped == w, w, before + 0.99 * (clipped - before))
+        return fraction_to_boundary(before, w, *self.domain)
 
     def _tune(self) -> dict[str, Tuning]:
         if not self.loops:

@@ -7,10 +7,10 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from supervisor.model.compiled import Array, Expression
+from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.solvers.block_lu import Blocks, Chain
-from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.casadi_calls import Mapped, Pattern, pick
 from supervisor.numerics.solvers.newton import Singular
 
 TOLERANCE = 1e-9  # on the scaled unknowns
@@ -44,25 +44,6 @@ class Linearised:
     chain: Chain  # the equations by w
     equations: Blocks  # the equations by the rest of v
     slopes: Blocks  # the results by v
-
-
-class Mapped:
-    """A function of one interval, for any number of them. Its last argument is shared by all."""
-
-    def __init__(self, arguments: Sequence[Expression], results: Sequence[Expression]) -> None:
-        # Merging repeated terms speeds a small model up, but on a large one takes gigabytes.
-        merged = arguments[0].numel() <= 100
-        self.function = ca.Function("interval", list(arguments), list(results), {"cse": merged})
-        self._maps: dict[int, BufferedFunction] = {}
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        count = len(arguments[0])
-        if count not in self._maps:
-            if len(self._maps) * self.function.nnz_out() > 50_000:  # each keeps buffers for all its intervals
-                del self._maps[next(iter(self._maps))]
-            shared = [False] * (len(arguments) - 1) + [True]
-            self._maps[count] = BufferedFunction(self.function.map(count, shared, [False] * self.function.n_out()))
-        return [one.reshape(count, -1) for one in self._maps[count](*map(np.ndarray.ravel, arguments))]
 
 
 class Collocation:

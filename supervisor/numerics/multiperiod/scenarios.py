@@ -10,29 +10,11 @@ from scipy import sparse
 
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.solvers.batched_lu import BatchedLu, Indices
-from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Mapped, Pattern, pick
+from supervisor.numerics.solvers.newton import fraction_to_boundary
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 
 LONGEST_STEP = 0.5  # of Newton's method, as a share of a variable's size; a longer one may change branch
-
-
-class _Mapped:
-    """A function of vectors, applied to each row of its arguments. A result's row holds its non-zeros."""
-
-    def __init__(self, function: ca.Function) -> None:
-        self.function = function
-        self._batches: dict[int, BufferedFunction] = {}
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        count = len(arguments[0])
-        # Rounding the count up leaves few batch sizes to build, and wastes at most a quarter.
-        grain = 1 << max(count.bit_length() - 3, 0)
-        size = -(-count // grain) * grain
-        if size not in self._batches:
-            self._batches[size] = BufferedFunction(self.function.map(size))
-        padded = np.minimum(np.arange(size), count - 1)
-        results = self._batches[size](*(argument[padded].ravel() for argument in arguments))
-        return [result.reshape(size, len(result) // size)[:count] for result in results]
 
 
 class ScenarioModel:
@@ -80,7 +62,7 @@ class ScenarioModel:
         self.function = ca.Function("rows", [self._x, self._d], [self._rows])
         jacobian = ca.jacobian(self._rows, ca.vertcat(self._x, self._d))
         self.pattern = Pattern(jacobian)
-        self.evaluate = _Mapped(ca.Function("linearised", [self._x, self._d], [self._rows, jacobian]))
+        self.evaluate = Mapped([self._x, self._d], [self._rows, jacobian], shared=False, padded=True)
         self.limit_slots = self.slots([limit.variable for limit in self.limits])
         self.signs = np.array([limit.sign for limit in self.limits])
         self.bounds = np.array([limit.value for limit in self.limits]) / self.sizes[self.limit_slots]
@@ -117,11 +99,11 @@ class ScenarioModel:
         return self.model.sense * cost * self.cost_size
 
     @cached_property
-    def hessian(self) -> tuple[Pattern, _Mapped]:
+    def hessian(self) -> tuple[Pattern, Mapped]:
         """Of multipliers . rows with respect to x, as a function of (x, d, multipliers)."""
         multipliers = ca.SX.sym("multipliers", self._rows.numel())
         hessian, _ = ca.hessian(ca.dot(multipliers, self._rows), self._x)
-        return Pattern(hessian), _Mapped(ca.Function("hessian", [self._x, self._d, multipliers], [hessian]))
+        return Pattern(hessian), Mapped([self._x, self._d, multipliers], [hessian], shared=False, padded=True)
 
 
 class ScenarioSteadyMap:
@@ -158,8 +140,7 @@ class ScenarioSteadyMap:
                 done = (size < 1e-11) | (stalled & (size < 1e-8))
                 rows[going[done]], entries[going[done]] = values[done], slopes[done]
                 trial = now - step * np.minimum(1.0, LONGEST_STEP / size)[:, None]
-                clipped = np.clip(trial, ensemble.lower, ensemble.upper)
-                x[going] = np.where(clipped == trial, trial, now + 0.9 * (clipped - now))
+                x[going] = fraction_to_boundary(now, trial, ensemble.lower, ensemble.upper)
                 last[going] = size
                 going = going[~done & np.isfinite(size) & ~(stalled & (iteration > 5))]
                 if not len(going):

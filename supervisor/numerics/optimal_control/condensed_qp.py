@@ -13,8 +13,7 @@ import numpy as np
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Collocation, Trajectory
 from supervisor.numerics.optimal_control.problem import ControlProblem, Duals
-from supervisor.numerics.solvers.qp import QpResult
-from supervisor.numerics.solvers.soft_qp import SoftQp
+from supervisor.numerics.solvers.qp import QpResult, SoftQp
 
 Order = Literal["optimal", "descent", "feasible"]
 

@@ -1,15 +1,17 @@
-"""Many square linear systems with one sparsity pattern, solved together."""
+"""LU factorisation of many square matrices with one sparsity pattern.
 
+Small matrices go to LAPACK in one stacked call, large ones to the sparse solver in turn.
+"""
+
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from supervisor.model.compiled import Array
-from supervisor.numerics.solvers.newton import DENSE_UP_TO
+from supervisor.numerics.solvers.lu import DENSE_UP_TO, Lu, Singular
 
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -24,25 +26,25 @@ class BatchedLu:
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """X with A[p] X[p] = right[p], for matrices X[p]."""
-        found = np.full(right.shape, np.nan)
+        solutions = np.full(right.shape, np.nan)
         if self._size > DENSE_UP_TO:
             for period, factors in enumerate(self._factors):
                 if factors is not None:
-                    found[period] = factors.solve(right[period], "T" if transposed else "N")
-            return found
+                    solutions[period] = factors.solve(right[period], transposed)
+            return solutions
         matrices = self._dense.transpose(0, 2, 1) if transposed else self._dense
         try:
             return np.asarray(np.linalg.solve(matrices, right), dtype=float)
         except np.linalg.LinAlgError:
             regular = np.linalg.slogdet(matrices)[0] != 0
-            found[regular] = np.linalg.solve(matrices[regular], right[regular])
-            return found
+            solutions[regular] = np.linalg.solve(matrices[regular], right[regular])
+            return solutions
 
     def signs(self) -> Array:
         """The sign of each determinant; zero for a singular matrix."""
         if self._size <= DENSE_UP_TO:
             return np.asarray(np.linalg.slogdet(self._dense)[0])
-        return np.array([0.0 if factors is None else _sign(factors) for factors in self._factors])
+        return np.array([0.0 if factors is None else factors.determinant_sign() for factors in self._factors])
 
     @cached_property
     def _dense(self) -> Array:
@@ -51,25 +53,14 @@ class BatchedLu:
         return matrices
 
     @cached_property
-    def _factors(self) -> list[Any]:
+    def _factors(self) -> list[Lu | None]:
         order = np.lexsort((self._rows, self._columns))
         starts = np.searchsorted(self._columns[order], np.arange(self._size + 1))
         # One matrix serves all: making it costs more than factorising it.
         matrix = sparse.csc_matrix((np.zeros(len(order)), self._rows[order], starts), shape=(self._size, self._size))
-        found = []
-        for entries in self._entries:
+        factors: list[Lu | None] = [None] * len(self._entries)
+        for period, entries in enumerate(self._entries):
             matrix.data[:] = entries[order]
-            try:
-                found.append(splu(matrix))
-            except RuntimeError:
-                found.append(None)
-        return found
-
-
-def _sign(factors: Any) -> float:
-    """The pivots' signs, turned once for each swap that undoes the pivoting."""
-    sign, places = float(np.prod(np.sign(factors.U.diagonal()))), np.argsort(factors.perm_c)[factors.perm_r].tolist()
-    for row in range(len(places)):
-        while (other := places[row]) != row:
-            places[row], places[other], sign = places[other], other, -sign
-    return sign
+            with suppress(Singular):
+                factors[period] = Lu(matrix)
+        return factors

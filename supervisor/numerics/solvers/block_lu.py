@@ -1,6 +1,10 @@
-"""Linear algebra along a trajectory: one sparse block for each interval.
+"""Block forward substitution along a trajectory, whose Jacobian is block lower bidiagonal.
 
-Small blocks are handled densely and all at once, large ones sparsely and one by one.
+    A[k] w[k] + L w[k - 1] = r[k]
+
+w[k] are the unknowns of interval k, A[k] its own Jacobian, and L couples it to the end of the one before.
+Only the A[k] are factorised, so the work is linear in the number of intervals. Small blocks are handled
+densely and all at once, large ones sparsely and one by one.
 """
 
 from abc import ABC, abstractmethod
@@ -9,13 +13,12 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.solvers.casadi_calls import Pattern
-from supervisor.numerics.solvers.newton import Singular
+from supervisor.numerics.solvers.lu import Lu, Singular
 
-DENSE_UP_TO = 64  # unknowns in an interval
+DENSE_UP_TO = 64  # unknowns in an interval; up to here, inverting all blocks at once is quicker
 
 
 class Blocks:
@@ -43,11 +46,12 @@ class Blocks:
         """Each block's rows, summed with its own weights."""
         if self.dense is not None:
             return (weights[:, None, :] @ self.dense)[:, 0]
-        return np.array([row @ self._pattern.sparse(one) for one, row in zip(self._nonzeros, weights, strict=True)])
+        return np.array([row @ self._pattern.sparse(block) for block, row in zip(self._nonzeros, weights, strict=True)])
 
 
 @lru_cache(maxsize=256)
 def _places(pattern: Pattern, count: int) -> NDArray[np.intp]:
+    """Where the non-zeros of `count` blocks lie in the flattened stack of dense blocks."""
     rows, columns = pattern.shape
     return np.ravel(np.add.outer(np.arange(count) * rows * columns, pattern.rows * columns + pattern.columns))
 
@@ -106,43 +110,43 @@ class _DenseChain(Chain):
         return w
 
     def solve_transposed(self, right: Array) -> Array:
-        back = np.zeros((len(right), self._states))
-        back[:-1] = (right[1:, None, :] @ self._carried)[:, 0]
-        back = lapack.dtbtrs(self._band, back.reshape(-1, 1), uplo="L", trans="T", diag="U")[0]
+        adjoint = np.zeros((len(right), self._states))
+        adjoint[:-1] = (right[1:, None, :] @ self._carried)[:, 0]
+        adjoint = lapack.dtbtrs(self._band, adjoint.reshape(-1, 1), uplo="L", trans="T", diag="U")[0]
         right = right.copy()
-        right[:, self._ends] -= back.reshape(len(right), -1)
+        right[:, self._ends] -= adjoint.reshape(len(right), -1)
         return (right[:, None, :] @ self._inverses)[:, 0]
 
 
 @lru_cache(maxsize=256)
 def _band_places(count: int, states: int) -> NDArray[np.intp]:
+    """Where the subdiagonal blocks' entries lie in LAPACK's band storage."""
     block, row, column = np.indices((count - 1, states, states)).reshape(3, -1)
     return np.asarray(states + row - column + 2 * states * (block * states + column))
 
 
 class _SparseChain(Chain):
+    """The recursion is a loop over the intervals, each with its own sparse factors."""
+
     def __init__(self, pattern: Pattern, nonzeros: Array, states: int, link: Array) -> None:
         super().__init__(pattern.shape[0] // len(link), states, link)
-        try:
-            # Small panels: the blocks are too sparse for supernodes, whose work space would dwarf them.
-            self._factors = [splu(pattern.sparse(one), panel_size=1, relax=1) for one in nonzeros]
-        except RuntimeError:
-            raise Singular from None
+        # Small panels: the blocks are too sparse for supernodes, whose work space would dwarf them.
+        self._factors = [Lu(pattern.sparse(block), panel_size=1, relax=1) for block in nonzeros]
 
     def solve(self, right: Array) -> Array:
         w = np.zeros(right.shape)
         for slot, factors in enumerate(self._factors[: len(right)]):
             block = right[slot] - self.passed(w[slot - 1, self._ends]) if slot else right[slot]
-            begun = np.flatnonzero(block.any(axis=0))  # a later move has no effect yet
-            if len(begun):
-                w[slot][:, begun] = factors.solve(block[:, begun])
+            nonzero_cases = np.flatnonzero(block.any(axis=0))  # a later move has no effect yet
+            if len(nonzero_cases):
+                w[slot][:, nonzero_cases] = factors.solve(block[:, nonzero_cases])
         return w
 
     def solve_transposed(self, right: Array) -> Array:
-        w, back = np.zeros(right.shape), np.zeros(self._states)
+        w, adjoint = np.zeros(right.shape), np.zeros(self._states)
         for slot in reversed(range(len(right))):
             block = right[slot].copy()
-            block[self._ends] -= back
-            w[slot] = self._factors[slot].solve(block, "T")
-            back = self._link @ w[slot].reshape(len(self._link), -1)[:, : self._states]
+            block[self._ends] -= adjoint
+            w[slot] = self._factors[slot].solve(block, transposed=True)
+            adjoint = self._link @ w[slot].reshape(len(self._link), -1)[:, : self._states]
         return w

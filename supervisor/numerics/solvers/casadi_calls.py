@@ -10,6 +10,10 @@ from scipy import sparse
 
 from supervisor.model.compiled import Array, Expression
 
+DENSE_PRODUCT_UP_TO = 20_000  # entries; below this a dense product beats building a sparse matrix
+MERGE_TERMS_UP_TO = 100  # unknowns; merging repeated terms speeds a small model up, but on a large one takes gigabytes
+MOST_BUFFERED = 50_000  # non-zeros for each row, over all the row counts for which a `Mapped` keeps buffers
+
 
 class BufferedFunction:
     """A CasADi function on flat numpy arrays: the non-zeros of each argument and result, column by column."""
@@ -38,6 +42,34 @@ class BufferedFunction:
         return dict(self._buffer.stats())
 
 
+class Mapped:
+    """A function of vectors, applied to each row of its arguments. A row of a result holds its non-zeros.
+
+    With `shared`, the last argument is one vector for all rows. Buffers are built for each number of rows;
+    where that number varies much, `padded` rounds it up, which wastes at most a quarter of the work.
+    """
+
+    def __init__(
+        self, arguments: Sequence[Expression], results: Sequence[Expression], shared: bool = True, padded: bool = False
+    ) -> None:
+        options = {"cse": arguments[0].numel() <= MERGE_TERMS_UP_TO}
+        self.function = ca.Function("mapped", list(arguments), list(results), options)
+        self._shared, self._padded = [False] * (len(arguments) - 1) + [shared], padded
+        self._maps: dict[int, BufferedFunction] = {}
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        size = count = len(arguments[0])
+        if self._padded:
+            size += -count % (1 << max(count.bit_length() - 3, 0))
+            rows = np.minimum(np.arange(size), count - 1)
+            arguments = tuple(a if shared else a[rows] for a, shared in zip(arguments, self._shared, strict=True))
+        if size not in self._maps:
+            if not self._padded and len(self._maps) * self.function.nnz_out() > MOST_BUFFERED:
+                del self._maps[next(iter(self._maps))]
+            self._maps[size] = BufferedFunction(self.function.map(size, self._shared, [False] * self.function.n_out()))
+        return [result.reshape(size, -1)[:count] for result in self._maps[size](*map(np.ndarray.ravel, arguments))]
+
+
 class Pattern:
     """Where a CasADi matrix has its non-zeros; turns them into a numpy or scipy matrix."""
 
@@ -58,7 +90,7 @@ class Pattern:
 
     def times(self, nonzeros: Array, right: Array) -> Array:
         """The product with a dense matrix, by whichever route is quicker at this size."""
-        small = self.shape[0] * self.shape[1] <= 20_000
+        small = self.shape[0] * self.shape[1] <= DENSE_PRODUCT_UP_TO
         return np.asarray((self.dense(nonzeros) if small else self.sparse(nonzeros)) @ right)
 
     def row_sizes(self, nonzeros: Array, column_sizes: Array) -> Array:
@@ -67,6 +99,11 @@ class Pattern:
         terms = np.abs(nonzeros) * column_sizes[self.columns]
         np.maximum.at(sizes, self.rows, np.where(np.isfinite(terms), terms, 0.0))
         return np.where(sizes > 0, sizes, 1.0)
+
+
+def evaluated(matrix: Expression, symbols: Expression, values: Array) -> sparse.csc_matrix:
+    """A symbolic matrix that is needed only once, at these values of its symbols."""
+    return Pattern(matrix).sparse(BufferedFunction.of([symbols], [matrix])(values)[0])
 
 
 def pick(vector: Expression, positions: Sequence[int]) -> Expression:

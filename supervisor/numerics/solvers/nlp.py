@@ -1,4 +1,9 @@
-"""Nonlinear programmes: IPOPT, silenced, with its outcome as one of our statuses."""
+"""Nonlinear programmes (NLPs): the status that every optimiser reports, and IPOPT's interior-point method.
+
+    min f(x, p)   subject to   lower <= x <= upper,   floor <= g(x, p) <= ceiling
+
+x are the unknowns and p the parameters. IPOPT's claim of success is checked against the constraints.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,7 +13,18 @@ import numpy as np
 
 from supervisor.model.compiled import Array, Expression
 
-Status = Literal["optimal", "infeasible", "unbounded", "iteration-limit", "time-limit", "not-a-number", "failed"]
+# Only the SQP methods report "improved", for a single step that made progress, and "stalled".
+Status = Literal[
+    "optimal",
+    "improved",
+    "stalled",
+    "infeasible",
+    "unbounded",
+    "iteration-limit",
+    "time-limit",
+    "not-a-number",
+    "failed",
+]
 STATUSES: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "optimal",
@@ -22,6 +38,8 @@ STATUSES: dict[str, Status] = {
 }
 EXPLANATIONS: dict[Status, str] = {
     "optimal": "the optimum was found",
+    "improved": "a better point was found, which may not be the optimum",
+    "stalled": "no step makes progress, although the point is not an optimum",
     "infeasible": "no point keeps all the limits",
     "unbounded": "the objective improves without end",
     "iteration-limit": "the solver ran out of iterations",
@@ -35,7 +53,7 @@ QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 
 
 @dataclass(frozen=True)
 class NlpResult:
-    """A multiplier is positive at an upper bound and negative at a lower one."""
+    """Where the solver ended. A multiplier is positive at an upper bound and negative at a lower one."""
 
     status: Status
     x: Array
@@ -94,12 +112,14 @@ class Nlp:
         if (lower > upper).any() or (floor > ceiling).any():
             return NlpResult("infeasible", start, np.nan, floor * np.nan, 0 * start, np.zeros(len(floor)), 0)
         warm = {"lam_x0": multipliers[0], "lam_g0": multipliers[1]} if multipliers else {}
-        found = self._solver(x0=start, p=p, lbx=lower, ubx=upper, lbg=floor, ubg=ceiling, **warm)
+        solution = self._solver(x0=start, p=p, lbx=lower, ubx=upper, lbg=floor, ubg=ceiling, **warm)
         stats = self._solver.stats()
-        x, g, cost = found["x"].full().ravel(), found["g"].full().ravel(), float(found["f"])
+        x, g, cost = solution["x"].full().ravel(), solution["g"].full().ravel(), float(solution["f"])
         status = STATUSES.get(stats["return_status"], "failed")
-        sound = np.isfinite([*x, *g, cost]).all() and (g >= floor - FEASIBLE).all() and (g <= ceiling + FEASIBLE).all()
-        if status == "optimal" and not sound:
+        feasible = (
+            np.isfinite([*x, *g, cost]).all() and (g >= floor - FEASIBLE).all() and (g <= ceiling + FEASIBLE).all()
+        )
+        if status == "optimal" and not feasible:
             status = "failed"
-        lam_x, lam_g = found["lam_x"].full().ravel(), found["lam_g"].full().ravel()
+        lam_x, lam_g = solution["lam_x"].full().ravel(), solution["lam_g"].full().ravel()
         return NlpResult(status, x, cost, g, lam_x, lam_g, int(stats.get("iter_count", 0)))

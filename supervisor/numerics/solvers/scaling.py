@@ -6,6 +6,10 @@ import numpy as np
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern
 
+LIMIT_SHARE = 0.01  # of a variable's largest limit: its size, where the first guess says too little
+REMOTE_LIMIT = 1e6  # first guesses: a limit beyond this stands for "none", and says nothing of the size
+OUTPUT_SHARE = 1e-3  # of an output's largest term: its least size, since the terms may cancel
+
 
 def typical_sizes(model: CompiledModel) -> Array:
     """A positive size for each of the model's values (its point, then its outputs).
@@ -19,24 +23,26 @@ def typical_sizes(model: CompiledModel) -> Array:
         if sizes[position] == 0 or variable.kind == "input":
             ends = [abs(end) for end in (variable.min, variable.max, variable.deviation) if np.isfinite(end)]
             # An input may start far from where it ends up.
-            sizes[position] = max(sizes[position], 0.01 * min(max(ends, default=0), 1e6 * (sizes[position] or np.inf)))
+            largest = min(max(ends, default=0), REMOTE_LIMIT * (sizes[position] or np.inf))
+            sizes[position] = max(sizes[position], LIMIT_SHARE * largest)
     count = model.point_size
     point = ca.SX.sym("point", count)
     rates, residuals, values, _ = model.function(point)
     equations = ca.vertcat(rates, residuals)
     jacobian = ca.jacobian(ca.vertcat(equations, values[count:, 0]), point)
-    misfit, entries = BufferedFunction.of([point], [equations, jacobian])(model.nominal)
+    imbalance, entries = BufferedFunction.of([point], [equations, jacobian])(model.nominal)
     pattern = Pattern(jacobian)
     entries = np.abs(np.nan_to_num(entries, posinf=0.0, neginf=0.0))
     terms = np.zeros(pattern.shape[0])
-    terms[: len(misfit)] = np.abs(misfit)
+    terms[: len(imbalance)] = np.abs(imbalance)
     np.maximum.at(terms, pattern.rows, entries * sizes[pattern.columns])
 
-    telling = (entries > 0) & (terms[pattern.rows] > 0) & (pattern.rows < len(misfit))
+    # The change of a variable that matches an equation's largest term, in the equation where that is least.
+    informative = (entries > 0) & (terms[pattern.rows] > 0) & (pattern.rows < len(imbalance))
     least = np.full(count, np.inf)
-    np.minimum.at(least, pattern.columns[telling], terms[pattern.rows[telling]] / entries[telling])
+    np.minimum.at(least, pattern.columns[informative], terms[pattern.rows[informative]] / entries[informative])
     sizes[:count] = np.where(sizes[:count] > 0, sizes[:count], np.where(np.isfinite(least), least, 1.0))
-    sizes[count:] = np.maximum(sizes[count:], 1e-3 * pattern.row_sizes(entries, sizes)[len(misfit) :])
+    sizes[count:] = np.maximum(sizes[count:], OUTPUT_SHARE * pattern.row_sizes(entries, sizes)[len(imbalance) :])
     return sizes
 
 

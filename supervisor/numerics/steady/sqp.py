@@ -1,7 +1,7 @@
 """One improving step of the held values on the steady-state model, checked on the nonlinear equations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -209,15 +209,10 @@ def _restore_feasibility(
 
 
 def _limited_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, room: Array) -> QpResult | None:
-    """The QP with rows @ x <= room, leaving out the rows that no x within the bounds can reach."""
-    highest = np.maximum(rows * bounds[0], rows * bounds[1]).sum(axis=1)
-    within = np.flatnonzero((highest > room) & rows.any(axis=1))
-    found = solve_qp(hessian, gradient, bounds, rows[within], (np.full(len(within), -np.inf), room[within]))
-    if found is None:
-        return None
-    multipliers = np.zeros(len(room))
-    multipliers[within] = np.maximum(found.multipliers, 0.0)
-    return QpResult(found.x, found.x_multipliers, multipliers)
+    """The QP with rows @ x <= room. A limit that no move affects is left out, even if it is violated."""
+    ceiling = np.where(rows.any(axis=1), room, np.inf)
+    result = solve_qp(hessian, gradient, bounds, rows, (np.full(len(room), -np.inf), ceiling))
+    return result and replace(result, multipliers=np.maximum(result.multipliers, 0.0))
 
 
 def solve_sqp(nlp: SteadyNlp, start: SteadyState, box: Box, multipliers: Array, iterations: int = 60) -> SqpStep | None:
