@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.emulator import Scenario
+from supervisor.text import assignments, listing
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def start(setup: Setup, scenario: Scenario) -> Start:
     if not complete or len(direct) < len(setpoints):
         steady = OperatedPlant(replace(setup, model=model)).steady_state(setpoints, {})
     if steady is None and not complete:
-        shown = listing(f"{name} = {value:g}" for name, value in setpoints.items())
+        shown = assignments(setpoints)
         raise NoResult(
             f"the true plant has no steady state at {shown}; give the scenario another start, or initial states"
         )

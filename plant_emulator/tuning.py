@@ -1,10 +1,11 @@
 """PI tunings for the loops that the configuration leaves untuned."""
 
 from plant_emulator.truth import Start
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.numerics.linear.loop_tuning import LoopTuner
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.emulator import Tuning
+from supervisor.text import listing
 
 
 def tunings(setup: Setup, start: Start) -> dict[str, Tuning]:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from supervisor.text import listing as listing
+
 
 class SupervisorError(Exception):
     """The root of our faults. `problems` holds one message for each."""
@@ -38,9 +40,3 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if close := get_close_matches(word.lower(), folded, n=1):
         return f"; did you mean {folded[close[0]]!r}?"
     return f"; choose from {listing(known)}" if known else ""
-
-
-def listing(names: Iterable[str], most: int = 12) -> str:
-    """Names for a message, cut short when they are many."""
-    shown = list(names)
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")

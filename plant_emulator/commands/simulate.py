@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from rich.progress import Progress, TaskID
 
-from supervisor.cli.common import AsJson, Config, Overrides, ScenarioName, Until, console, emit, figure, show, table
+from supervisor.cli.common import AsJson, Config, Overrides, ScenarioName, Until, console, emit, show, table
 from supervisor.cli.report_option import Report
 from supervisor.errors import InputError, NoResult, suggestion
 
@@ -136,7 +136,7 @@ def _rows(setup: "Setup", results: dict[str, "Result"], outcome: "Outcome") -> l
 
 def _holds(results: dict[str, "Result"]) -> list[str]:
     return [
-        f"{name} held {figure(count)} times: {reason}"
+        f"{name} held {count} times: {reason}"
         for name, run in results.items()
         for reason, count in run.hold_reasons.items()
     ] + [f"{name} warned {message}" for name, run in results.items() for message in run.warnings.values()]

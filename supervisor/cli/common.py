@@ -15,6 +15,9 @@ from rich.table import Table
 from supervisor.errors import InputError, SupervisorError
 from supervisor.model.compiled import CompiledModel, Kind
 from supervisor.presentation.formats import plain
+from supervisor.text import quantity
+
+DIGITS = 7  # significant, in what a command prints
 
 Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled example.")]
 Overrides = Annotated[
@@ -57,7 +60,7 @@ def launch(app: typer.Typer) -> None:
         sys.exit(1)
 
 
-def assignments(
+def parse_assignments(
     texts: Iterable[str] | None, model: CompiledModel, *kinds: Kind, option: str = "--at"
 ) -> dict[str, float]:
     """NAME=V options as numbers, with the names checked against the model."""
@@ -90,12 +93,6 @@ def console(stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if terminal else 1000)
 
 
-def figure(value: Any) -> str:
-    if value is None or (isinstance(value, float) and not math.isfinite(value)):
-        return "-"
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
-
-
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
     """Columns of numbers are set to the right."""
     cells = [list(row) for row in rows]
@@ -104,7 +101,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
         numeric = any(isinstance(row[column], int | float) for row in cells)
         made.add_column(heading, justify="right" if numeric else "left", overflow="fold")
     for row in cells:
-        made.add_row(*map(figure, row))
+        made.add_row(*(quantity(cell, digits=DIGITS) for cell in row))
     return made
 
 

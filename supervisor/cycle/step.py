@@ -10,7 +10,6 @@ from supervisor.cycle.move_limits import flag
 from supervisor.cycle.observe import Observation, Observer, Trouble
 from supervisor.cycle.operator_tags import screen
 from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
-from supervisor.errors import listing
 from supervisor.events import Event
 from supervisor.memory import Memory
 from supervisor.settings.setup import Setup
@@ -18,6 +17,7 @@ from supervisor.settings.tables.tags import tag_key
 from supervisor.signals.cycle_input import CycleInput, Finished
 from supervisor.strategies.advisor import Answer
 from supervisor.strategies.interface import Proposal
+from supervisor.text import listing
 
 MOVE_DROPPED = Event("move_dropped", "info", ("changed",))
 REREAD_ROLES = (

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from math import isnan, nan
 from pathlib import Path
 
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.journal.reader import read_journal
+from supervisor.text import listing
 
 MOST_RECORDS = 20_000
 

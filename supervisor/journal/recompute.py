@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from supervisor.errors import NoResult, listing
+from supervisor.errors import NoResult
 from supervisor.journal.reader import Entry, Reader
 from supervisor.memory import Memory
 from supervisor.settings.setup import Setup
+from supervisor.text import listing
 
 SAME = 1e-4  # of max_step
 

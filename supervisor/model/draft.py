@@ -7,8 +7,9 @@ from math import isfinite
 import casadi as ca
 import numpy as np
 
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.model.compiled import KINDS, SECONDS, CompiledModel, Expression, Variable
+from supervisor.text import assignments, listing
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def at_first_guess(model: CompiledModel) -> CompiledModel:
         if not isfinite(number):
             used = [variables[column] for column in ca.jacobian_sparsity(formulas[row], point).get_col()]
             cause = (
-                "where " + listing(f"{variable.name} = {variable.value:g}" for variable in used)
+                "where " + assignments({variable.name: variable.value for variable in used})
                 if used
                 else "and depends on no variable: use casadi's exp, log and sqrt, not those of math"
             )

@@ -6,8 +6,9 @@ from supervisor.cycle.state import Decision, Settled
 from supervisor.events import Event, Note
 from supervisor.journal.time_in_mode import Tally
 from supervisor.monitor.alarms import Conditions
-from supervisor.presentation.formats import duration, number
+from supervisor.presentation.formats import duration
 from supervisor.settings.setup import Setup
+from supervisor.text import number
 
 PROPOSED = ("target", "gain", "target_gain", "active", "figures")
 CYCLE = Event("cycle", "info", ("cycle", "time", "mode", "read", "setpoints", "writes", *PROPOSED, "seconds"))

@@ -8,9 +8,10 @@ from supervisor.journal.reader import Entry
 from supervisor.journal.recompute import Recomputed
 from supervisor.journal.status import utc
 from supervisor.monitor.cycle_log import OUTCOMES
-from supervisor.presentation.formats import PRICE_HEADINGS, local_time, noticeable, number, price_rows, printable
+from supervisor.presentation.formats import PRICE_HEADINGS, local_time, noticeable, price_rows, printable
 from supervisor.registry import STRATEGIES
 from supervisor.strategies.interface import strategy_class
+from supervisor.text import number
 
 Rows = tuple[Sequence[str], list[list[Any]]]  # a table's headings and rows
 MOST_READINGS = 60

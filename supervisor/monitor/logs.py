@@ -14,7 +14,8 @@ from structlog.typing import EventDict
 from supervisor.errors import SupervisorError
 from supervisor.events import Event, Level, Note
 from supervisor.monitor.log_writer import Sink
-from supervisor.presentation.formats import number, plain, printable
+from supervisor.presentation.formats import plain, printable
+from supervisor.text import number
 
 FAILED = Event("failed", "error", ("problems",))
 LOG_DROPPED = Event("log_dropped", "warning", ("lines",))

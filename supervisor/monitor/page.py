@@ -10,7 +10,8 @@ from supervisor.journal.status import Status, troubled
 from supervisor.monitor.live_state import View
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Gauge, Line, Panel
-from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, noticeable, number, price_rows
+from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, noticeable, price_rows
+from supervisor.text import number
 
 MOST_PLANNED = 6  # variables
 

@@ -23,8 +23,9 @@ from markupsafe import Markup
 
 from supervisor.errors import InputError
 from supervisor.presentation import plots
-from supervisor.presentation.formats import number, plain
+from supervisor.presentation.formats import plain
 from supervisor.presentation.plots import Line, Panel
+from supervisor.text import number
 
 __all__ = ["Abnormal", "Document", "Gauge", "Line", "Panel"]
 

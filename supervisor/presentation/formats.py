@@ -1,4 +1,4 @@
-"""Values as strict JSON, and numbers as people read them."""
+"""Values as strict JSON, and times and shadow prices as people read them."""
 
 import math
 from collections.abc import Mapping
@@ -19,16 +19,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def number(value: Any, unit: str = "", digits: int = 6) -> str:
-    """A figure with its unit, or a dash if it does not exist. Text is left as it is."""
-    value = plain(value)
-    if value is None:
-        return "-"
-    if isinstance(value, float):
-        value = f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
-    return f"{value} {unit}".rstrip()
 
 
 def noticeable(gain: float | None, objective: float | None) -> float | None:

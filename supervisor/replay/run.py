@@ -6,7 +6,7 @@ from dataclasses import replace
 from supervisor.cycle.state import Decision, Scan, State
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.historian.export import Export
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.replay.feed import Feed
@@ -16,6 +16,7 @@ from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
 from supervisor.signals.checks import Reading
 from supervisor.strategies.advisor import Advisor
+from supervisor.text import listing
 
 MOST_CYCLES = 10_000_000
 GAP = "the file has a gap (see replay.max_gap)"

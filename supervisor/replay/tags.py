@@ -6,12 +6,12 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from supervisor.errors import listing
 from supervisor.historian.export import Export, Recorded
 from supervisor.historian.names import Channel, Names
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.replay import recorded_tags
 from supervisor.settings.tables.tags import LOOP_ROLES, Analogue, Measurement, Setpoint, Tag
+from supervisor.text import listing
 
 SWITCH_ROLES = ("remote", "manual", "windup_low", "windup_high")
 

@@ -9,7 +9,7 @@ from typing import Any
 from supervisor.design.backoff.operating_point import OperatingPoint, OperatingPointStudy
 from supervisor.design.backoff.penalty import Penalty
 from supervisor.design.backoff.ranking import Assessment, BackoffStudy, recommended
-from supervisor.errors import listing
+from supervisor.text import listing, quantity, rounded
 
 Rows = tuple[Sequence[str], list[Sequence[Any]]]  # headings, then rows
 Part = str | Rows
@@ -57,14 +57,17 @@ def ranking_account(study: BackoffStudy, ranking: list[Assessment], listed: int)
     """The first `listed` structures and any other that was refined, then the margins of the one to use."""
     penalty, band = study.penalty, study.response.band
     model, usable = penalty.model, sum(one.status in ("optimal", "screened") for one in ranking)
-    waves = listing(f"{name} +-{_amount(size, model.variables[name].unit)}" for name, size in study.amplitudes.items())
+    waves = listing(
+        f"{name} +-{quantity(rounded(size, 5), model.variables[name].unit, 6)}"
+        for name, size in study.amplitudes.items()
+    )
     periods = f"at periods down to {2 * pi / band[-1]:.3g} s" if band[-1] else "at steady state"
     rows: list[Sequence[Any]] = [
         (
             place,
             ", ".join(one.structure.controlled) or "(open loop)",
             ", ".join(one.structure.manipulated),
-            *(_rounded(figure) for figure in (one.nonlinear, one.linear, one.quadratic)),
+            *(_cell(figure) for figure in (one.nonlinear, one.linear, one.quadratic)),
             _remark(one, study.configured(one)),
         )
         for place, one in enumerate(ranking, 1)
@@ -96,7 +99,9 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
     model, values = penalty.model, penalty.model.named(point.values)
     unit = model.objective_unit
     others = (("on the nonlinear model", point.loss_nonlinear), ("with no feedback", study.open_loop_loss))
-    compared = "; ".join(f"{how}, {_amount(loss, unit) if isfinite(loss) else 'nothing fits'}" for how, loss in others)
+    compared = "; ".join(
+        f"{how}, {quantity(rounded(loss, 5), unit, 6) if isfinite(loss) else 'nothing fits'}" for how, loss in others
+    )
     spreads = dict(
         zip(study.constrained, zip(point.spreads.tolist(), point.weights.tolist(), strict=True), strict=True)
     )
@@ -106,20 +111,20 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
             model.variables[name].unit,
             _nominal_value(penalty, name),
             values[name],
-            *map(_rounded, spreads.get(name, (None, None))),
+            *map(_cell, spreads.get(name, (None, None))),
         )
         for name in dict.fromkeys([*study.constrained, *penalty.free])
     ]
     margins: list[Sequence[Any]] = [
-        (limit.name, limit.value, _rounded(margin), "touched" if limit.name in point.active else "")
+        (limit.name, limit.value, _cell(margin), "touched" if limit.name in point.active else "")
         for limit, margin in zip(penalty.limits, point.margins.tolist(), strict=True)
     ]
     gains: list[Sequence[Any]] = [
-        (name, *map(_rounded, row)) for name, row in zip(plant.states, point.gain.T.tolist(), strict=True)
+        (name, *map(_cell, row)) for name, row in zip(plant.states, point.gain.T.tolist(), strict=True)
     ]
     return [
         f"{_nominal(penalty)} Keeping each limit {100 * study.confidence:g} % of the time "
-        f"loses {_amount(point.loss, unit)} ({compared}).",
+        f"loses {quantity(rounded(point.loss, 5), unit, 6)} ({compared}).",
         _assumptions(study, point),
         (("Variable", "Unit", "At the optimum", "Backed off", "Spread", "MPC weight"), variables),
         (("Limit", "At", "Margin", ""), margins) if margins else "The model has no limits.",
@@ -163,17 +168,14 @@ def _remark(one: Assessment, configured: bool) -> str:
 
 def _nominal(penalty: Penalty) -> str:
     model, optimum = penalty.model, penalty.optimum
-    best = f"{'least cost' if model.sense > 0 else 'greatest profit'} is {optimum.objective:.7g} {model.objective_unit}"
-    return f"{model.name}: the {best.rstrip()}, {f'at {listing(optimum.active)}' if optimum.active else 'at no limit'}."
+    objective = quantity(optimum.objective, model.objective_unit, 7)
+    best = f"{'least cost' if model.sense > 0 else 'greatest profit'} is {objective}"
+    return f"{model.name}: the {best}, {f'at {listing(optimum.active)}' if optimum.active else 'at no limit'}."
 
 
 def _nominal_value(penalty: Penalty, name: str) -> float:
     return float(penalty.optimum.values[penalty.model.index[name]])
 
 
-def _amount(number: float, unit: str) -> str:
-    return f"{float(f'{number:.5g}'):g} {unit}".rstrip()
-
-
-def _rounded(number: float | None) -> float | None:
-    return None if number is None else float(f"{number:.6g}")
+def _cell(value: float | None) -> float | None:
+    return None if value is None else rounded(value)

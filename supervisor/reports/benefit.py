@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from supervisor.benefit.estimate import STOPPED, Benefit, intervals
-from supervisor.errors import listing
 from supervisor.journal.reader import Entry, Reader
 from supervisor.journal.status import troubled, utc
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
-from supervisor.presentation.formats import duration, local_time, number
+from supervisor.presentation.formats import duration, local_time
 from supervisor.settings.setup import Setup
+from supervisor.text import listing, number
 
 MOST_POINTS = 2000  # cycles that are trended, and that the active limits are counted over
 MOST_HOLDS = 50  # the longest are listed and shaded

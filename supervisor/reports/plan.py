@@ -4,12 +4,12 @@ from math import isfinite
 from typing import Any
 
 from supervisor.benefit.estimate import amount_unit
-from supervisor.errors import listing
 from supervisor.model.compiled import CompiledModel
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.drto import Target
 from supervisor.strategies.drto.single_plan import Planned
+from supervisor.text import listing
 
 SENSITIVITY_NOTE = "Each is the change in that total of the plan for one unit more, with the plan made afresh."
 

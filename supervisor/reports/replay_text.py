@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from supervisor.errors import listing
 from supervisor.historian.clock import iso
 from supervisor.historian.export import Export, Recorded
 from supervisor.presentation.formats import duration, printable
 from supervisor.replay import tags
 from supervisor.replay.result import Outcome, Reason
 from supervisor.settings.setup import Setup
+from supervisor.text import assignments, listing, quantity
 
 Rows = tuple[list[str], list[list[Any]]]  # headings, and rows
 IDLE = 0.25  # the share of cycles with no target that is worth a warning
@@ -99,7 +99,7 @@ class Account:
             said += f" In closed loop, {outcome.sheds:,} of the holds would have outlasted shed_after, and shed."
         known = outcome.last.known if outcome.last else {}
         if estimated := [name for name in self.setup.settings.estimation.parameters if name in known]:
-            said += f" The last estimates: {listing(f'{name} = {known[name]:.6g}' for name in estimated)}."
+            said += f" The last estimates: {assignments({name: known[name] for name in estimated})}."
         return said
 
     def holds(self) -> Rows:
@@ -129,7 +129,7 @@ class Account:
             return "Every cycle held, so there is no advice."
         if self.outcome.mean_gain is None:
             return "The model has no steady state at the baseline, so there is no estimate of the gain."
-        figure = f"{self.outcome.mean_gain:.4g} {self.setup.model.objective_unit}".rstrip()
+        figure = quantity(self.outcome.mean_gain, self.setup.model.objective_unit)
         return (
             f"The model estimates a mean gain of {figure} over the baseline, at steady state. "
             "Keeping a limit that the baseline breaks counts as a loss."

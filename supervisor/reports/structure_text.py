@@ -5,9 +5,9 @@ from typing import Any
 from supervisor.design.structure.evaluate import CURE, Structure
 from supervisor.design.structure.flexibility import Flexibility
 from supervisor.design.structure.study import Ranking
-from supervisor.errors import listing
 from supervisor.reports.toml_snippet import fragment
 from supervisor.settings.setup import Setup
+from supervisor.text import listing, quantity, with_unit
 
 
 def label(structure: Structure) -> str:
@@ -20,8 +20,7 @@ def scope(setup: Setup, ranking: Ranking) -> str:
     lines = [
         f"{model.name}: a {periods.kind} of {len(periods.d):,} periods over {listing(periods.names)}{weighted}.",
         f"With every disturbance known and the inputs always at their best, the mean {_money(setup)} would be "
-        f"{ranking.bound:.7g} {model.objective_unit}".rstrip()
-        + ". Losses are against this bound.",
+        f"{quantity(ranking.bound, model.objective_unit, 7)}. Losses are against this bound.",
     ]
     if periods.outside:
         lines.append(f"{periods.outside:.1%} of the records lie outside the deviations, and count as at their edge.")
@@ -89,7 +88,7 @@ def verdict(setup: Setup, ranking: Ranking) -> str:
         return f"No structure keeps every limit over the whole range. Try {cure}a higher --order, or more candidates."
     ranges = setup.settings.design.ranges
     laws = [
-        f"  {words}{f' +- {ranges[name]:g}' if name in ranges else ''} {setup.model.variables[name].unit}".rstrip()
+        with_unit(f"  {words}{f' +- {ranges[name]:g}' if name in ranges else ''}", setup.model.variables[name].unit)
         for name, words in zip(best.held, best.laws.in_words(), strict=True)
     ]
     scales = [

@@ -7,6 +7,7 @@ from math import isfinite
 
 from supervisor.design.structure.evaluate import Structure
 from supervisor.settings.setup import Setup
+from supervisor.text import rounded
 
 STEPS = 100  # cycles for a new set-point to cross its working range: a start, for the engineer to judge
 
@@ -25,7 +26,7 @@ def fragment(setup: Setup, structure: Structure) -> str | None:
             for name, one in scales.items()
         ]
     lines += ["", f"[policy.laws]  # the coefficients of {', '.join(laws.form.names('d({})'))}"]
-    lines += [f"{_key(name)} = {[_rounded(value, 10) for value in law]}" for name, law in laws.listed().items()]
+    lines += [f"{_key(name)} = {[rounded(value, 10) for value in law]}" for name, law in laws.listed().items()]
     for name in structure.held:
         if name not in setup.settings.setpoints:
             lines += ["", *_setpoint(setup, structure, name)]
@@ -48,20 +49,16 @@ def _setpoint(setup: Setup, structure: Structure, name: str) -> Iterator[str]:
     places = (*structure.spans[name], min(max(variable.value, variable.min), variable.max))
     low, high = min(places), max(places)
     margin = max(0.5 * (high - low), 0.1 * max(abs(low), abs(high))) or 1.0
-    low = max(_rounded(low - margin, 3), variable.min, (low + variable.domain[0]) / 2)
-    high = min(_rounded(high + margin, 3), variable.max, (high + variable.domain[1]) / 2)
-    step = _rounded((high - low or margin) / STEPS, 2)
+    low = max(rounded(low - margin, 3), variable.min, (low + variable.domain[0]) / 2)
+    high = min(rounded(high + margin, 3), variable.max, (high + variable.domain[1]) / 2)
+    step = rounded((high - low or margin) / STEPS, 2)
     yield f"[setpoints.{_key(name)}]  # add its node, and judge min, max and max_step"
     if name in structure.pairing:
         yield f"manipulates = {_text(structure.pairing[name].manipulates)}"
         yield "# lag = ...  # that loop's closed-loop time constant in seconds, which no steady-state study can tell"
     for key, limit, guess in (("min", variable.min, low), ("max", variable.max, high)):
-        yield f"{key} = {limit!r}" if isfinite(limit) else f"{key} = {_rounded(guess, 10)!r}  # the model has no {key}"
+        yield f"{key} = {limit!r}" if isfinite(limit) else f"{key} = {rounded(guess, 10)!r}  # the model has no {key}"
     yield f"max_step = {step!r}"
-
-
-def _rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
 
 
 def _text(name: str) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from supervisor.cycle.observe import Observation, Observer
 from supervisor.cycle.state import Scan, State
-from supervisor.errors import SupervisorError, listing
+from supervisor.errors import SupervisorError
 from supervisor.journal.schema import FILE_NAME, inspect
 from supervisor.numerics.linear.stability import growth
 from supervisor.numerics.steady.operated_plant import OperatedPlant
@@ -18,6 +18,7 @@ from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
 from supervisor.strategies.advisor import Advisor, unsafe_hold
 from supervisor.strategies.interface import runs_batches, strategy_class
+from supervisor.text import assignments
 
 MISMATCH = 0.1  # of the larger value; a measurement must also be four sigmas out
 
@@ -157,9 +158,7 @@ def _compare(setup: Setup, seen: Observation, findings: Findings) -> None:
                 "check its unit and scale"
             )
     if steady is None:
-        shown = listing(
-            f"{name} = {value:g}" for name, value in (given | {n: one.value for n, one in seen.loops.items()}).items()
-        )
+        shown = assignments(given | {name: loop.value for name, loop in seen.loops.items()})
         dynamic = strategy_class(setup.settings.supervisor.strategy).needs.dynamics
         (findings.warnings if dynamic else findings.problems).append(
             f"the model has no steady state at the present {shown}"

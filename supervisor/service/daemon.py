@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import AsyncExitStack, suppress
 
 from supervisor.cycle.state import Decision
-from supervisor.errors import InputError, SupervisorError, listing
+from supervisor.errors import InputError, SupervisorError
 from supervisor.events import Event
 from supervisor.journal.record import describe_run
 from supervisor.journal.writer import Journal
@@ -19,6 +19,7 @@ from supervisor.service.reload import needs_restart
 from supervisor.service.runner import Runner
 from supervisor.service.schedule import Schedule
 from supervisor.settings.setup import Setup
+from supervisor.text import listing
 
 STARTED = Event("started", "info", ("version", "model", "mode", "strategy", "period", "state_dir"))
 STOPPED = Event("stopped", "info", ("cycles", "skipped"))

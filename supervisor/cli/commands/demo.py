@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from supervisor.cli.app import app
-from supervisor.cli.common import AsJson, Overrides, ScenarioName, Until, console, emit, figure, positive, show, table
+from supervisor.cli.common import AsJson, Overrides, ScenarioName, Until, console, emit, positive, show, table
 
 if TYPE_CHECKING:
     from supervisor.service.demo import Progress, Rehearsal
@@ -157,6 +157,6 @@ def _conclude(setup: "Setup", rehearsal: "Rehearsal", end: dict[str, Any], until
     console(stderr=True).print()
     show(
         table(("True plant", "No action", "Supervised", "Unit"), rows),
-        f"{verdict}: {figure(until)} s, {progress.cycles} cycles, {progress.writes} writes, {progress.holds} holds.",
+        f"{verdict}: {until:.7g} s, {progress.cycles} cycles, {progress.writes} writes, {progress.holds} holds.",
         *(f"The daemon warned {message}" for message in progress.warnings.values()),
     )

@@ -3,8 +3,9 @@
 from typing import TYPE_CHECKING
 
 from supervisor.cli.app import app
-from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, emit, show, table
-from supervisor.errors import InputError, listing
+from supervisor.cli.common import AsJson, At, Config, Overrides, emit, parse_assignments, show, table
+from supervisor.errors import InputError
+from supervisor.text import listing
 
 if TYPE_CHECKING:
     from supervisor.estimation.steady.reconciliation import Reconciled
@@ -24,7 +25,7 @@ def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json
 
     setup = load(config, overrides or ())
     model = setup.operated
-    readings = assignments(at, model)
+    readings = parse_assignments(at, model)
     if not readings:
         example = next(iter(setup.settings.measurements or model.variables))
         raise InputError(f"--at: give each reading, such as --at {example}={model.variables[example].value:g}")

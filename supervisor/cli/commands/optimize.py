@@ -5,7 +5,8 @@ from math import isfinite
 import typer
 
 from supervisor.cli.app import app
-from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, emit, figure, show, table
+from supervisor.cli.common import DIGITS, AsJson, At, Config, Overrides, emit, parse_assignments, show, table
+from supervisor.text import quantity
 
 
 @app.command()
@@ -19,7 +20,7 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
 
     setup = load(config, overrides or ())
     model = setup.operated
-    given = assignments(at, model)
+    given = parse_assignments(at, model)
     plant = OperatedPlant(setup)
     if setup.settings.setpoints:
         plant.require_determined()
@@ -61,7 +62,7 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
         ]
         show(
             f"{model.name}: the {'least cost' if model.sense > 0 else 'greatest profit'} is "
-            f"{figure(optimum.objective)} {model.objective_unit}".rstrip(),
+            f"{quantity(optimum.objective, model.objective_unit, DIGITS)}",
             table(("Variable", "Kind", "Value", "Unit", "Min", "Max"), rows),
             table(("Active limit", "At", "Shadow price", "Unit"), prices) if prices else "No limit is active.",
         )

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import typer
 
 from supervisor.cli.app import app
-from supervisor.cli.common import AsJson, At, Config, Overrides, assignments, emit, figure, show, table
+from supervisor.cli.common import DIGITS, AsJson, At, Config, Overrides, emit, parse_assignments, show, table
 from supervisor.cli.report_option import Report
-from supervisor.errors import listing
+from supervisor.text import listing, quantity, rounded
 
 if TYPE_CHECKING:
     from supervisor.settings.setup import Setup
@@ -30,7 +30,7 @@ def plan(
     from supervisor.strategies.drto.single_plan import plan_once
 
     setup = load(config, overrides or ())
-    planned = plan_once(setup, assignments(at, setup.operated))
+    planned = plan_once(setup, parse_assignments(at, setup.operated))
     if report:
         layout.document(setup, planned).write(report)
     if as_json:
@@ -56,9 +56,9 @@ def _print(setup: "Setup", planned: "Planned") -> None:
         notes.append(f"--json has the other {len(columns) - MOST_COLUMNS} variables.")
     show(
         f"{model.name}: the {'cost' if model.sense > 0 else 'profit'} over {planned.duration:.6g} s is "
-        + f"{figure(planned.objective)} {unit}".rstrip()
-        + f"; the total cost minimised is {figure(planned.total_cost)} {unit}".rstrip(),
-        table(("Time\ns", *headings), ([float(f"{cell:.6g}") for cell in row] for row in rows)),
+        + quantity(planned.objective, unit, DIGITS)
+        + f"; the total cost minimised is {quantity(planned.total_cost, unit, DIGITS)}",
+        table(("Time\ns", *headings), ([rounded(cell) for cell in row] for row in rows)),
         " ".join(notes),
         *((table(*layout.sensitivities(model, planned)), layout.SENSITIVITY_NOTE) if planned.sensitivities else ()),
     )

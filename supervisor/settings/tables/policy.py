@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from supervisor.errors import listing, suggestion
+from supervisor.errors import suggestion
 from supervisor.model.compiled import CompiledModel
 from supervisor.settings.tables.base import NotNegative, Positive, Table, misnamed
 from supervisor.settings.tables.design_structure import HIGHEST_ORDER
+from supervisor.text import listing
 
 if TYPE_CHECKING:
     from supervisor.settings.root import Settings
