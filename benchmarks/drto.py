@@ -28,7 +28,7 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.load import load
 from supervisor.signals.cycle_input import Request
 from supervisor.strategies.drto import Drto
-from supervisor.strategies.drto.planner import next_brief, posed
+from supervisor.strategies.drto.planner import posed, warm_started
 from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, Plan, PlanRequest
 
 with warnings.catch_warnings(action="ignore"):  # about the optional parts that it lacks
@@ -61,12 +61,12 @@ class Peer:
         feed, end = plant.set_variable("_tvp", "feed"), plant.set_variable("_tvp", "end", (3, 6))
         rates, _, _, profit = model.function(ca.vertcat(x, u, feed, model.nominal[9:]))
         plant.set_rhs("x", rates)
-        worth = end[0, :] @ x
+        terminal_cost = end[0, :] @ x
         if exact:
-            worth += end[1, :] @ (x - end[2, :].T) ** 2 / 2 - 3000 * plant.set_variable("_x", "earned")
+            terminal_cost += end[1, :] @ (x - end[2, :].T) ** 2 / 2 - 3000 * plant.set_variable("_x", "earned")
             plant.set_rhs("earned", profit / 3000)
         plant.set_expression("running", ca.SX(0) if exact else -profit / 100)
-        plant.set_expression("last", worth / 3000)
+        plant.set_expression("last", terminal_cost / 3000)
         plant.setup()
         self.mpc = mpc = do_mpc.controller.MPC(plant)
         mpc.set_param(n_horizon=INTERVALS, t_step=STEP, collocation_deg=2, nlpsol_opts=QUIET | options)
@@ -88,26 +88,30 @@ class Peer:
         return self.mpc.make_step(np.append(x, [0.0] * self.exact)).ravel()
 
 
-def end_terms(formulation, brief):
-    aims, rows, sizes = (
-        posed(formulation, brief)[0].aims,
+def end_terms(formulation, plan_request):
+    stage_costs, rows, sizes = (
+        posed(formulation, plan_request)[0].stage_costs,
         formulation.collocation.state_rows,
         formulation.dynamics.sizes,
     )
-    linear, quadratic = (one[-1, rows] * formulation.scale for one in (aims.linear, aims.quadratic))
-    return np.array([linear / sizes, quadratic / sizes**2, aims.centre[-1, rows] * sizes])
+    linear, quadratic = (
+        term[-1, rows] * formulation.plan_cost_scale for term in (stage_costs.linear, stage_costs.quadratic)
+    )
+    return np.array([linear / sizes, quadratic / sizes**2, stage_costs.centre[-1, rows] * sizes])
 
 
-def update(trigger, plan, course, now):
+def update(trigger, plan, reference, initial):
     """The last plan updated for new states and a new feed: (its trajectory, the new steady optimum).
 
     This finds the steady optimum, takes the derivatives unless it has them, solves the programme and
     checks the answer on the nonlinear model.
     """
-    problem, anchor = trigger.problem(plan, course, now, None)
-    expansion = trigger.expansion(plan, course.first, problem)
-    _, path, _ = trigger.update(plan, expansion, problem, expansion.shift(problem.start, problem.p))
-    return path, anchor
+    problem, steady_target = trigger.problem(plan, reference, initial, None)
+    condensed = trigger.condensed(plan, reference.first, problem)
+    result = trigger.update(
+        plan, reference, steady_target, condensed, problem, condensed.shift(problem.start, problem.p)
+    )
+    return result.update.path, steady_target
 
 
 def record(strategy, start):
@@ -120,23 +124,28 @@ def record(strategy, start):
     steps, differences = [], {"re-optimisation": 0.0, "update": 0.0}
     for count in range(STEPS + 1):
         feed = 1.83 - 0.13 * np.sin(2 * np.pi * count / 100) - 0.1 * (30 <= count < 60)
-        now = InitialCondition(w, u, dynamics.p({"Fa": feed}), *bounds)
-        brief, moves, last = PlanRequest(count * STEP, HorizonSpec(), now), {}, None
+        initial = InitialCondition(w, u, dynamics.p({"Fa": feed}), *bounds)
+        plan_request, moves, last = PlanRequest(count * STEP, HorizonSpec(), initial), {}, None
         if plan:
-            course = replace(trigger.begin(plan, u), time=brief.time, first=1, lead=STEP)
-            last = (plan, course, now)
-            updated, anchor = update(trigger, *last)
+            reference = replace(trigger.begin(plan, u), time=plan_request.time, first=1, lead=STEP)
+            last = (plan, reference, initial)
+            updated, steady_target = update(trigger, *last)
             moves["update"] = updated.u[0]
-            brief = next_brief(formulation, replace(brief, anchor=anchor), plan, course, updated, 0.0)
-        request = Request("plan", stored(brief))
+            plan_request = warm_started(
+                formulation, replace(plan_request, steady_target=steady_target), plan, reference, updated, 0.0
+            )
+        request = Request("plan", stored(plan_request))
         plan = restored(Plan, strategy.work(request))
-        moves["re-optimisation"], told = plan.path.u[0], (feed, end_terms(formulation, brief), u * dynamics.spans)
+        moves["re-optimisation"], told = (
+            plan.path.u[0],
+            (feed, end_terms(formulation, plan_request), u * dynamics.spans),
+        )
         judge.tell(*told)
         right = judge.step(w * dynamics.sizes) / dynamics.spans
         differences |= {name: max(differences[name], np.abs(move - right).max()) for name, move in moves.items()}
         steps.append((w * dynamics.sizes, told, request, last))
         u = plan.path.u[0]
-        w = collocation.simulate(collocation.still(w, u, now.p, np.full(10, STEP / 10)))[0].w[-1, -len(w) :]
+        w = collocation.simulate(collocation.still(w, u, initial.p, np.full(10, STEP / 10)))[0].w[-1, -len(w) :]
     return steps, differences
 
 
@@ -167,8 +176,8 @@ class Race:
 
 def measure():
     """(Seconds by name, differences). The laps are run between cycles of `simulate` on the bundled wave."""
-    operation = OperatedPlant(load("williams-otto-drto", PROBLEM))
-    strategy, start = Drto(operation), operation.optimum.values
+    plant = OperatedPlant(load("williams-otto-drto", PROBLEM))
+    strategy, start = Drto(plant), plant.optimum.values
     steps, differences = record(strategy, start)
     race, marks = Race(strategy, start, steps), []
 

@@ -44,7 +44,9 @@ def polymer(kinetics, trigger):
 def main():
     print(f"| Case | {' | '.join(TRIGGERS)} |")
     cases = [(williams_otto, name) for name in ("step", "wave")]
-    for measure, case in cases + [(polymer, one) for one in ("d1=1", "d1=0.95", "d1=1.05", "d2=0.95", "d2=1.05")]:
+    for measure, case in cases + [
+        (polymer, kinetics) for kinetics in ("d1=1", "d1=0.95", "d1=1.05", "d2=0.95", "d2=1.05")
+    ]:
         print(f"| {case} | {' | '.join(measure(case, trigger) for trigger in TRIGGERS)} |", flush=True)
 
 

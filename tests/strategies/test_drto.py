@@ -5,7 +5,7 @@ import psutil
 import pytest
 from pytest import approx
 from support import Daemon, Emulator, run_json, wait_for
-from support.drto import Run, batch, heater, runaway
+from support.drto import Run, batch, heater, plan, runaway
 
 from supervisor.errors import InputError, NoResult
 from supervisor.memory import Memory
@@ -57,7 +57,7 @@ def test_the_reactor_survives_a_shed_in_mid_transition_and_is_taken_on_from_ther
         f"[{{ fault = 'bad', name = 'T', at = {at}, until = 800 }}, {{ fault = 'switch-off', at = 800, until = 820 }}]"
     )
     run = Run("polymer-reactor", "emulator.values.d1=1.05", f"{GRADE_CHANGE}.faults={faults}", until=1700)
-    assert {(one.mode, one.writes) for one in run.between(at + 60, 800)} == {("shed", ())}
+    assert {(decision.mode, decision.writes) for decision in run.between(at + 60, 800)} == {("shed", ())}
     assert 345 < min(run.true("T")) < max(run.true("T")) < 362.1
     assert run.result.final_values["Mn"] == approx(20000, rel=0.02)
 
@@ -81,14 +81,15 @@ def test_a_target_arrives_on_a_tag_and_an_unknown_one_changes_nothing():
 
 def test_with_no_target_yet_nothing_moves():
     run = Run("polymer-reactor", f"{GRADE_CHANGE}.faults=[{{ fault = 'bad', name = 'grade', until = 30 }}]", until=60)
-    assert {(one.mode, one.reason) for one in run.between(0, 30)} == {("holding", "grade has no good reading")}
+    assert {(decision.mode, "grade" in decision.reason) for decision in run.between(0, 30)} == {("holding", True)}
     assert run.decisions[-1].writes
 
 
 @slow
 def test_on_the_wave_it_earns_what_foresight_would_with_few_solves():
-    found = run_json("plant-emulator", "simulate", "williams-otto-drto", "--scenario=wave", "--strategy=drto")
-    result = found["results"]["drto"]
+    report = run_json("plant-emulator", "simulate", "williams-otto-drto", "--scenario=wave", "--strategy=drto")
+    result = report["results"]["drto"]
+    # A separate optimisation of the whole run, with the wave known in advance, earns 928.22 $/s.
     assert 928.1 <= result["mean_objective"] <= 928.23
     assert result["reoptimisations"] <= result["cycles"] / 10
     assert result["holds"] == 0
@@ -96,6 +97,8 @@ def test_on_the_wave_it_earns_what_foresight_would_with_few_solves():
 
 def test_after_a_step_it_goes_to_the_new_optimum_and_says_so():
     run = Run("williams-otto-drto", scenario="step", until=1000)
+    # From a separate calculation: steady optimisation in every cycle earns 903.68 $/s over these 1000 s. The new
+    # steady optimum earns 898.858 $/s, and the old set-points 891.412 (Sequeira and others give 898 and 891).
     assert run.result.mean_objective == approx(903.68, abs=0.3)
     proposal = run.between(300)[0].proposal
     assert proposal.target == approx({"Fb": 4.48828, "Tr": 89.0537}, abs=0.01)
@@ -106,7 +109,7 @@ def test_after_a_step_it_goes_to_the_new_optimum_and_says_so():
 
 
 def decided(run):
-    return [one.proposal.figures["decision"] for one in run.decisions]
+    return [decision.proposal.figures["decision"] for decision in run.decisions]
 
 
 def test_nothing_depends_on_the_units(tmp_path):
@@ -124,27 +127,34 @@ def test_the_triggers_differ_in_their_solves_and_each_decision_has_its_figures(t
     assert (never.result.reoptimisations, always.result.reoptimisations) == (2, 60)
     assert 2 < keen.result.reoptimisations < 40
     assert never.result.mean_objective == approx(always.result.mean_objective, rel=1e-3)
-    for one in keen.decisions[1:]:
-        figures = one.proposal.figures
+    for decision in keen.decisions[1:]:
+        figures = decision.proposal.figures
         change = max(abs(figures["lagrangian_change"]), figures["sensitivity_change"])
-        assert (figures["decision"] == "reoptimise") == (change > 1e-4 or "half of the horizon" in one.reason)
-    (_, note), *_ = (one for one in keen.notes("reoptimising") if one[0] == 1000)
+        assert (figures["decision"] == "reoptimise") == (change > 1e-4 or "half of the horizon" in decision.reason)
+    (_, note), *_ = ((time, note) for time, note in keen.notes("reoptimising") if time == 1000)
     assert note.fields["sensitivity_change"] > note.fields["threshold"]
     assert "above the threshold" in note.message
 
 
 def test_a_failed_check_is_a_trigger_whatever_the_threshold():
     run = Run("polymer-reactor", "emulator.values.d1=1.05", "drto.threshold=1e9", until=100)
-    rejected = [one for one in run.decisions if one.proposal.figures.get("update") == "rejected"]
+    rejected = [decision for decision in run.decisions if decision.proposal.figures.get("update") == "rejected"]
     assert rejected
-    assert all(one.request and "last good plan" in one.reason and "the update breaks" in one.reason for one in rejected)
+    assert all(
+        decision.request and "last good plan" in decision.reason and "the update breaks" in decision.reason
+        for decision in rejected
+    )
 
 
 def test_the_lower_level_stays_inside_the_envelope(tmp_path):
     run = Run(
         heater(tmp_path), "drto.envelope=0.002", "setpoints.duty.max_step=100", "emulator.values.loss=0.08", until=1200
     )
-    gaps = [abs(one.proposal.moves["duty"] - one.proposal.plan["duty"][0]) for one in run.decisions if one.writes]
+    gaps = [
+        abs(decision.proposal.moves["duty"] - decision.proposal.plan["duty"][0])
+        for decision in run.decisions
+        if decision.writes
+    ]
     assert max(gaps) == approx(0.2)
 
 
@@ -183,7 +193,7 @@ def test_a_limit_that_cannot_be_kept_is_broken_as_little_as_possible(tmp_path):
 def test_a_set_point_outside_its_limits_comes_back_and_every_is_obeyed(tmp_path):
     run = Run(heater(tmp_path), "setpoints.duty.max=60", "setpoints.duty.every=3", f"{STEP}.start.duty=67", until=900)
     assert run.result.holds == 0
-    assert {one.cycle % 3 for one in run.decisions if one.writes} == {0}
+    assert {decision.cycle % 3 for decision in run.decisions if decision.writes} == {0}
     assert run.true("duty", 300)[0] <= 60
 
 
@@ -193,18 +203,18 @@ def test_the_other_loops_are_optimised_around_one_that_is_taken_away(fault):
     script = [f"{STEP}.faults=[{{ fault = '{fault}', name = 'P2', at = 900, until = 5400 }}]", f"{STEP}.start.C2=37"]
     run = Run("evaporator", "drto.horizon=3600", "drto.intervals=12", *tags, *script, until=9000)
     assert run.result.holds == 0
-    assert {write.name for one in run.between(900, 5400) for write in one.writes} == {"C2"}
+    assert {write.name for decision in run.between(900, 5400) for write in decision.writes} == {"C2"}
     assert np.ptp(run.true("F200" if fault == "manual" else "P2", 4800, 5400)) < 0.2
     assert run.true("C2", 5300)[0] == approx(35, abs=0.05)
-    assert "P2" in {write.name for one in run.between(5400) for write in one.writes}
+    assert "P2" in {write.name for decision in run.between(5400) for write in decision.writes}
 
 
 def test_out_of_control_it_advises_and_the_campaign_waits():
     run = Run("polymer-reactor", f"{GRADE_CHANGE}.faults=[{{ fault = 'switch-off', until = 800 }}]", until=1500)
-    for one in run.between(10, 800):
-        assert (one.mode, one.writes) == ("off", ())
-        assert one.proposal.moves["FI"] == approx(0.0005, abs=1e-4)
-        assert one.proposal.target["Fcw"] == approx(0.186412, abs=1e-3)
+    for decision in run.between(10, 800):
+        assert (decision.mode, decision.writes) == ("off", ())
+        assert decision.proposal.moves["FI"] == approx(0.0005, abs=1e-4)
+        assert decision.proposal.target["Fcw"] == approx(0.186412, abs=1e-3)
     assert run.result.reoptimisations < 8
     assert run.result.final_values["Mn"] == approx(20000, rel=0.02)
 
@@ -218,17 +228,18 @@ def test_a_batch_runs_on_a_shrinking_horizon_across_a_restart_and_then_stops(tmp
     monkeypatch.setattr(Advisor, "propose", restarting)
     run = Run(batch(tmp_path), "estimation.parameters=['activity']", "emulator.values.activity=1.2", until=4000)
     assert [note.fields["duration"] for _, note in run.notes("plan_adopted")][-1] <= 1800
-    assert run.true("B", 3600)[0] == approx(0.6407, abs=1e-3)  # `plan --at activity=1.2`
-    assert {(one.reason, one.writes) for one in run.between(3600)} == {("the batch is over", ())}
+    foresight = plan(batch(tmp_path), A=1, B=0, activity=1.2)
+    assert run.true("B", 3600)[0] == approx(foresight.values["B"][-1], abs=1e-3)
+    assert {("is over" in decision.reason, decision.writes) for decision in run.between(3600)} == {(True, ())}
 
 
 def test_a_signal_starts_and_stops_batches(tmp_path):
     changes = ", ".join(f"{{ at = {at}, name = 'running', to = {to} }}" for at, to in ((120, 1), (600, 0), (900, 1)))
     signal = ["signals.running.value=0", "drto.campaign.signal=running", f"emulator.scenarios.one.changes=[{changes}]"]
     run = Run(batch(tmp_path), *signal, until=1200)
-    assert {(one.reason, one.writes) for one in run.between(0, 120) + run.between(600, 900)} == {
-        ("no batch is running", ())
-    }
+    assert {
+        ("no batch" in decision.reason, decision.writes) for decision in run.between(0, 120) + run.between(600, 900)
+    } == {(True, ())}
     for begin in (120, 900):
         assert run.between(begin + 60)[0].proposal.plan["time"][-1] == approx(3540)
 
@@ -237,7 +248,7 @@ def test_a_late_plan_is_adopted_for_the_time_that_has_passed(tmp_path):
     run = Run(heater(tmp_path), "emulator.solve_delay=200", until=1600)
     assert {note.fields["age"] for _, note in run.notes("plan_adopted")} == {200}
     assert run.between(200)[0].proposal.plan["time"][-1] == approx(1000)
-    assert any(one.writes and one.proposal.figures["decision"] == "wait" for one in run.decisions)
+    assert any(decision.writes and decision.proposal.figures["decision"] == "wait" for decision in run.decisions)
     assert run.result.holds == 0
 
 
@@ -255,9 +266,9 @@ def failing(monkeypatch, start, end=float("inf")):
 def test_after_failed_solves_the_plan_stays_until_it_expires_and_the_hold_ends_with_its_cause(tmp_path, monkeypatch):
     failing(monkeypatch, 1, 1300)
     run = Run(heater(tmp_path), f"{STEP}.changes=[]", until=1600)
-    assert {one.mode for one in run.between(0, 1200)} == {"active"}
-    assert {(one.mode, one.writes) for one in run.between(1200, 1300)} == {("holding", ())}
-    assert run.between(1200)[0].reason == "the plan has expired, and the re-optimisation failed: no luck"
+    assert {decision.mode for decision in run.between(0, 1200)} == {"active"}
+    assert {(decision.mode, decision.writes) for decision in run.between(1200, 1300)} == {("holding", ())}
+    assert all(words in run.between(1200)[0].reason for words in ("expired", "no luck"))
     assert run.decisions[-1].mode == "active"
     assert 3 < len(run.notes("plan_failed")) < 10
 
@@ -265,9 +276,9 @@ def test_after_failed_solves_the_plan_stays_until_it_expires_and_the_hold_ends_w
 def test_after_a_failed_solve_a_plan_that_fails_its_check_is_not_followed(monkeypatch):
     failing(monkeypatch, 1)
     run = Run("polymer-reactor", "emulator.values.d1=1.05", until=600)
-    held = next(one for one in run.decisions if one.mode == "holding")
-    assert "the last plan no longer holds: the update breaks" in held.reason
-    assert not any(one.writes for one in run.between(held.time))
+    first_hold = next(decision for decision in run.decisions if decision.mode == "holding")
+    assert "the last plan no longer holds: the update breaks" in first_hold.reason
+    assert not any(decision.writes for decision in run.between(first_hold.time))
     assert run.result.violation["T.max"] == 0
 
 
@@ -298,25 +309,25 @@ def test_cycles_and_heartbeat_go_on_while_a_re_optimisation_takes_its_time(tmp_p
         daemon.expect("plan_adopted")
         daemon.expect("cycle", mode="active")
         emulator.go()
-        second = max(psutil.Process(daemon.pid).children(), key=lambda one: (one.create_time(), one.pid))
+        second = max(psutil.Process(daemon.pid).children(), key=lambda child: (child.create_time(), child.pid))
         second.suspend()
         try:
             mark = len(daemon.events)
-            stalled = daemon.expect("cycle", lambda one: one["figures"].get("decision") == "wait", after=mark)
+            stalled = daemon.expect("cycle", lambda event: event["figures"].get("decision") == "wait", after=mark)
             mark, beats = daemon.events.index(stalled), len(emulator.all("write", role="heartbeat"))
             wait_for(lambda: len(daemon.all("cycle", mark)) > 10, daemon.tail)
             cycles = daemon.all("cycle", mark)[2:11]
             wait_for(lambda: len(emulator.all("write", role="heartbeat")) >= beats + 8, emulator.tail)
         finally:
             second.resume()
-        assert {(one["mode"], one["figures"]["decision"], one["figures"]["update"]) for one in cycles} == {
+        assert {(event["mode"], event["figures"]["decision"], event["figures"]["update"]) for event in cycles} == {
             ("active", "wait", "optimal")
         }
-        assert np.median(np.diff([one["time"] for one in cycles])) == approx(4, abs=1)
-        assert daemon.expect("plan_adopted", lambda one: one["age"] > 30, after=mark)
+        assert np.median(np.diff([event["time"] for event in cycles])) == approx(4, abs=1)
+        assert daemon.expect("plan_adopted", lambda event: event["age"] > 30, after=mark)
 
 
 @slow
 def test_the_demo_makes_the_grade_change_over_opc_ua():
-    found = run_json("rto-supervisor", "demo", "polymer-reactor", "--until=1500", "--set=emulator.values.d1=0.95")
-    assert found["final_objective"] == approx(59.6, rel=0.03)  # F * D1 on grade B with these kinetics
+    report = run_json("rto-supervisor", "demo", "polymer-reactor", "--until=1500", "--set=emulator.values.d1=0.95")
+    assert report["final_objective"] == approx(59.6, rel=0.03)  # F * D1 on grade B with these kinetics

@@ -6,14 +6,14 @@ from pytest import approx
 from support import run, run_json, unit
 from support.drto import Run, heater, plan
 
-from supervisor.numerics.optimal_control import solve, terminal_cost
+from supervisor.numerics.optimal_control import terminal_cost
 from supervisor.numerics.optimal_control.exact_penalty import raise_penalties
-from supervisor.numerics.optimal_control.solve import optimise
+from supervisor.numerics.optimal_control.solve import interior_point, optimise, sqp
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.load import load
 from supervisor.strategies.drto import formulation
 from supervisor.strategies.drto.planner import first_guess, posed
-from supervisor.strategies.drto.single_plan import first_brief
+from supervisor.strategies.drto.single_plan import first_request
 
 # A + B -> C and 2 B -> D, with B fed. `mol` is the size of the unit of D.
 FED = """
@@ -73,38 +73,38 @@ def test_a_batch_ends_on_spec_whatever_the_guesses_and_units(tmp_path, mol, gues
     result = Run(fed(tmp_path, mol), *guesses).result
     assert 0.148 < result.final_values["D"] / mol <= 0.15
     assert 0.024 < result.final_values["B"] <= 0.025
-    assert result.final_values["nC"] == approx(0.4317, abs=2e-3)
+    assert result.final_values["nC"] == approx(plan(fed(tmp_path)).values["nC"][-1], abs=2e-3)  # the open-loop optimum
     assert (result.holds, result.warnings) == (0, {})
 
 
-def test_prices_that_are_far_too_low_give_up_neither_a_spec_nor_a_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(formulation, "LIMIT_PRICE", 1e-3)
-    monkeypatch.setattr(formulation, "AIM_PRICE", 1e-5)
+def test_penalty_weights_that_are_far_too_low_give_up_neither_a_spec_nor_a_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(formulation, "LIMIT_PENALTY", 1e-3)
+    monkeypatch.setattr(formulation, "SPEC_PENALTY", 1e-5)
     result = Run(fed(tmp_path, full=1.14)).result
     assert result.final_values["V"] == approx(1.14, abs=1e-3)
     assert result.final_values["D"] <= 0.15
     assert result.final_values["B"] <= 0.025
-    assert result.reoptimisations <= 2  # the updates use the raised prices too
+    assert result.reoptimisations <= 2  # the updates use the raised weights too
     assert result.warnings == {}
 
 
 def test_a_limit_comes_before_a_spec_although_the_spec_is_worth_more(tmp_path):
     setup = load(fed(tmp_path, full=1.05), ["drto.campaign.spec={nC={min=0.4}}"])
     posing = formulation.Formulation(OperatedPlant(setup), closed_loop=False)
-    brief = first_brief(posing, {})
-    problem, _ = posed(posing, brief)
-    problem = problem.priced(np.minimum(problem.aims.prices, 1.01 * formulation.AIM_PRICE))
-    found = optimise(posing.collocation, problem, first_guess(posing, brief, problem, None))
-    assert "V.max" in posing.broken(problem.aims, found.results, 1e-6)
-    problem, found = raise_penalties(posing.collocation, problem, found, 1e-6)
-    assert list(posing.broken(problem.aims, found.results, 1e-6)) == ["the spec of nC"]
+    plan_request = first_request(posing, {})
+    problem, _ = posed(posing, plan_request)
+    problem = problem.with_penalties(np.minimum(problem.stage_costs.penalty_weights, 1.01 * formulation.SPEC_PENALTY))
+    solution = optimise(posing.collocation, problem, first_guess(posing, plan_request, problem, None))
+    assert "V.max" in posing.broken(problem.stage_costs, solution.results, 1e-6)
+    problem, solution = raise_penalties(posing.collocation, problem, solution, 1e-6)
+    assert list(posing.broken(problem.stage_costs, solution.results, 1e-6)) == ["the spec of nC"]
 
 
 def test_a_steady_end_keeps_a_limit_that_it_would_pay_to_break(tmp_path, monkeypatch):
     config = heater(tmp_path)
     usual = plan(config, "plant.values.loss=0.02")
     assert "T.max" in usual.active
-    monkeypatch.setattr(terminal_cost, "PRICE", 1e-4)
+    monkeypatch.setattr(terminal_cost, "PENALTY", 1e-4)
     cheap = plan(config, "plant.values.loss=0.02")
     assert cheap.total_cost == approx(usual.total_cost, rel=1e-5)
 
@@ -134,16 +134,16 @@ def test_simulate_shows_the_end_value_and_a_missed_spec(tmp_path):
 
 
 def test_the_spec_that_counts_is_that_of_the_last_target():
-    found = run_json("plant-emulator", "simulate", "polymer-reactor", "--until", "60")["results"]["drto"]
-    assert found["off_spec"] == approx({"Mn": 19600 - found["final_values"]["Mn"]})
+    report = run_json("plant-emulator", "simulate", "polymer-reactor", "--until", "60")["results"]["drto"]
+    assert report["off_spec"] == approx({"Mn": 19600 - report["final_values"]["Mn"]})
 
 
 @pytest.mark.slow
 def test_the_demo_shows_a_missed_spec(tmp_path):
-    found = run_json("rto-supervisor", "demo", fed(tmp_path), "--speed", "1000", "--set=drto.campaign.spec.nC.min=0.5")
-    assert found["off_spec"]["nC"] == approx(0.5 - found["final_values"]["nC"])
-    assert found["no_action"]["off_spec"]["nC"] > found["off_spec"]["nC"]
-    assert "no plan keeps" in found["warnings"]["plan_out_of_reach"]
+    report = run_json("rto-supervisor", "demo", fed(tmp_path), "--speed", "1000", "--set=drto.campaign.spec.nC.min=0.5")
+    assert report["off_spec"]["nC"] == approx(0.5 - report["final_values"]["nC"])
+    assert report["no_action"]["off_spec"]["nC"] > report["off_spec"]["nC"]
+    assert "no plan keeps" in report["warnings"]["plan_out_of_reach"]
 
 
 @pytest.mark.slow
@@ -154,24 +154,35 @@ def test_the_demos_plant_starts_with_the_batchs_clock_and_not_after_the_standby(
     assert all(float(row[0]) > 13500 for row in rows if "over" in row)  # the standby lasts 3000 s
 
 
-def test_with_a_limit_out_of_reach_the_scaled_solve_gives_the_same_plan_and_prices(tmp_path, monkeypatch):
+def test_with_a_limit_out_of_reach_a_scaled_cost_gives_the_same_plan_and_multipliers(tmp_path):
     posing = formulation.Formulation(OperatedPlant(load(heater(tmp_path), [])), closed_loop=False)
-    brief = first_brief(posing, {"T": 150.0})
-    problem, end = posed(posing, brief)
-    found = optimise(posing.collocation, problem, first_guess(posing, brief, problem, end))
-    assert "T.max" in posing.broken(problem.aims, found.results, 1e-3)
-    allowed = []
-    monkeypatch.setattr(solve, "newton", lambda *given, **_: allowed.extend(given[4:]))
-    again = optimise(posing.collocation, problem, found.path, found.duals)
-    assert allowed == [solve.FEW]
-    assert again.path.u == approx(found.path.u, abs=2e-3)
-    assert again.duals.results.max() == approx(formulation.LIMIT_PRICE, rel=0.1)
+    plan_request = first_request(posing, {"T": 150.0})
+    problem, end = posed(posing, plan_request)
+    solution = optimise(posing.collocation, problem, first_guess(posing, plan_request, problem, end))
+    assert "T.max" in posing.broken(problem.stage_costs, solution.results, 1e-3)
+    warm = optimise(posing.collocation, problem, solution.path, solution.duals)
+    scaled = interior_point(posing.collocation, problem, solution.path, cost_weight=1e-3)
+    for again in (warm, scaled):
+        assert again.status == "optimal"
+        assert again.path.u == approx(solution.path.u, abs=2e-3)
+    # The multiplier of a violated bound equals its penalty weight, whatever the cost's scaling.
+    assert scaled.duals.results.max() == approx(formulation.LIMIT_PENALTY, rel=0.1)
+
+
+def test_sqp_says_why_it_stopped(tmp_path):
+    posing = formulation.Formulation(OperatedPlant(load(heater(tmp_path), [])), closed_loop=False)
+    plan_request = first_request(posing, {"T": 75.0})
+    problem, end = posed(posing, plan_request)
+    guess, duals = first_guess(posing, plan_request, problem, end), problem.no_duals()
+    assert sqp(posing.collocation, problem, guess, duals).status == "optimal"
+    assert sqp(posing.collocation, problem, guess, duals, iterations=1).status == "iteration-limit"
+    assert sqp(posing.collocation, problem, guess.along(np.nan * guess.w), duals).status == "not-a-number"
 
 
 @pytest.mark.parametrize("rate", [1e-4, 20])
 def test_a_constant_running_cost_makes_a_batch_short_in_any_unit_of_money(tmp_path, rate):
     model = FED.format(mol=1, full=1.2).replace("m.maximize(main * V,", f"m.minimize({rate} + 0 * u,")
     config = unit(tmp_path, model, FED_SETTINGS.format(most=0.15))
-    aims = "drto.campaign={ shortest = 1500, spec = { nC = { min = 0.2 } } }"
-    first = Run(config, aims, until=600).notes("plan_adopted")[0][1]
-    assert first.fields["duration"] == approx(plan(config, aims, u=0.0).duration, rel=0.1)
+    campaign = "drto.campaign={ shortest = 1500, spec = { nC = { min = 0.2 } } }"
+    first = Run(config, campaign, until=600).notes("plan_adopted")[0][1]
+    assert first.fields["duration"] == approx(plan(config, campaign, u=0.0).duration, rel=0.1)

@@ -1,4 +1,9 @@
-"""`plan`, against reference figures, textbook optima, finite differences and an independent integrator."""
+"""`plan`, against reference figures, textbook optima, finite differences and an independent integrator.
+
+The polymer reactor's reference figures are not published ones, nor this code's output. They come from a separate
+calculation, which gave IPOPT the whole grade change as one programme of 633 variables (20 + 10 elements, three Radau
+points), solved it again for each change of d1 and d2, and took the updates' errors from the uncondensed QP.
+"""
 
 from dataclasses import replace
 
@@ -14,11 +19,11 @@ from supervisor.numerics.linear.stability import poles
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.solve import interior_point, optimise
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
-from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
 from supervisor.settings.load import load
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import first_guess, posed
-from supervisor.strategies.drto.single_plan import first_brief
+from supervisor.strategies.drto.single_plan import first_request
 
 CAR = """
 m = Model("car")
@@ -43,7 +48,7 @@ def replayed(config, planned, **values):
     function, states = BufferedFunction(model.function), model.names("state")
     point = model.point(values | {name: planned.values[name][0] for name in states})
     for slot, span in enumerate(zip(planned.time, planned.time[1:], strict=False)):
-        point = model.point({name: one[slot] for name, one in planned.setpoints.items()}, point)
+        point = model.point({name: series[slot] for name, series in planned.setpoints.items()}, point)
         rest = point[len(states) :]
         rates = lambda _, x, rest=rest: function(np.append(x, rest))[0]  # noqa: E731
         point[: len(states)] = solve_ivp(rates, span, point[: len(states)], "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
@@ -56,15 +61,17 @@ def grade_change():
 
 
 def test_the_command_gives_the_reference_grade_change(tmp_path):
-    found = run_json("rto-supervisor", "plan", "polymer-reactor", "--report", tmp_path / "plan.html")
-    assert found["status"] == "optimal"
-    assert found["total_cost"] == approx(20.50621, abs=2e-5)
-    assert found["duration"] / 3600 == approx(0.14982, abs=1e-5)
-    assert found["objective"] == approx(12.2777, abs=1e-4)
-    assert found["time"][20] == found["duration"]
-    assert {len(one) for one in found["values"].values()} == {len(found["time"])}
-    assert (found["values"]["Mn"][0], found["values"]["Mn"][-1]) == approx((15000, 20000))
-    assert "T.min" in found["active"]
+    planned = run_json("rto-supervisor", "plan", "polymer-reactor", "--report", tmp_path / "plan.html")
+    assert planned["status"] == "optimal"
+    assert planned["total_cost"] == approx(20.50621, abs=2e-5)
+    assert planned["duration"] / 3600 == approx(0.14982, abs=1e-5)
+    assert planned["objective"] == approx(12.2777, abs=1e-4)
+    # The total is the polymer made off spec, 50 kg for each hour, and the reference's move term of 0.7375 kg.
+    assert planned["total_cost"] == approx(planned["objective"] + 50 * planned["duration"] / 3600 + 0.7375, abs=1e-4)
+    assert planned["time"][20] == planned["duration"]
+    assert {len(series) for series in planned["values"].values()} == {len(planned["time"])}
+    assert (planned["values"]["Mn"][0], planned["values"]["Mn"][-1]) == approx((15000, 20000))
+    assert "T.min" in planned["active"]
     assert "Total cost minimised" in (tmp_path / "plan.html").read_text()
 
 
@@ -77,7 +84,7 @@ def test_a_person_gets_tables_with_units(tmp_path):
 def test_both_grades_are_unstable(grade_change):
     model = load("polymer-reactor", ()).model
     for slot, rate, inputs in ((0, 7.572, {"FI": 0.004267, "Fcw": 0.251451, "F": 1}), (-1, 2.503, {})):
-        point = model.point({n: one[slot] for n, one in grade_change.values.items() if n != "Mn"} | inputs)
+        point = model.point({n: series[slot] for n, series in grade_change.values.items() if n != "Mn"} | inputs)
         assert 3600 * poles(model, point, model.names("input")).real.max() == approx(rate, abs=2e-3)
 
 
@@ -101,28 +108,30 @@ def test_sensitivities_agree_with_finite_differences(config, name, value):
 
 
 def test_sensitivities_survive_a_plant_that_is_very_unstable(tmp_path):
-    found = plan(runaway(tmp_path))
-    assert found.values["x"] == approx([0.8] * 31, abs=1e-4)
+    planned = plan(runaway(tmp_path))
+    assert planned.values["x"] == approx([0.8] * 31, abs=1e-4)
     # With x at its limit, u = -(0.992 + push), and only 0.01 u^2 changes.
-    assert found.sensitivities["push"]["objective"] == approx(900 * 0.02 * 0.992, rel=0.02)
+    assert planned.sensitivities["push"]["objective"] == approx(900 * 0.02 * 0.992, rel=0.02)
 
 
 @pytest.fixture(scope="module")
 def optimum():
     """(What poses the grade change for other kinetics, the expansion at the nominal optimum, its formulation)."""
     formulation = Formulation(OperatedPlant(load("polymer-reactor", ())), closed_loop=False)
-    brief = first_brief(formulation, {})
+    plan_request = first_request(formulation, {})
 
     def problem(**at):
-        return posed(formulation, replace(brief, conditions=replace(brief.conditions, p=formulation.dynamics.p(at))))[0]
+        return posed(
+            formulation, replace(plan_request, initial=replace(plan_request.initial, p=formulation.dynamics.p(at)))
+        )[0]
 
-    found = optimise(formulation.collocation, problem(), first_guess(formulation, brief, problem(), None))
-    return problem, CondensedQp(formulation.collocation, problem(), found.path, found.duals), formulation
+    solution = optimise(formulation.collocation, problem(), first_guess(formulation, plan_request, problem(), None))
+    return problem, CondensedQp(formulation.collocation, problem(), solution.path, solution.duals), formulation
 
 
 def updated(optimum, order="optimal", **at):
-    problem, expansion, formulation = optimum[0](**at), *optimum[1:]
-    step = expansion.step(problem, expansion.shift(problem.start, problem.p), order)
+    problem, condensed, formulation = optimum[0](**at), *optimum[1:]
+    step = condensed.step(problem, condensed.shift(problem.start, problem.p), order)
     exact = optimise(formulation.collocation, problem, step.path, step.duals)
     return step, exact, 100 * np.sqrt(((step.path.u - exact.path.u)[:-1] ** 2).mean())
 
@@ -131,7 +140,7 @@ def test_update_errors_shrink_with_the_square_of_the_disturbance(optimum):
     errors = []
     for change in (0.04, 0.02, 0.01):
         step, _, error = updated(optimum, d2=1 + change)
-        assert step.order == "optimal"
+        assert step.status == "optimal"
         assert (step.duals.active() == optimum[1].duals.active()).all()
         errors.append(error)
     assert np.divide(errors[:-1], errors[1:]) == approx([4, 4], rel=0.1)
@@ -142,37 +151,38 @@ def test_update_errors_shrink_with_the_square_of_the_disturbance(optimum):
 )
 def test_an_update_finds_the_new_active_set_although_the_hessian_is_indefinite(optimum, d1, cost, error):
     step, exact, ours = updated(optimum, d1=d1)
-    assert optimum[0](d1=d1).cost(exact.path, exact.results) * optimum[2].scale == approx(cost, abs=1e-4)
-    assert step.order == "optimal"
+    assert optimum[0](d1=d1).cost(exact.path, exact.results) * optimum[2].plan_cost_scale == approx(cost, abs=1e-4)
+    assert step.status == "optimal"
     assert (step.duals.active() != optimum[1].duals.active()).any()
     assert ours == approx(error, rel=0.1)  # of the exact indefinite programme, in per cent of range
 
 
 def test_a_feasible_update_keeps_the_bounds_but_not_the_optimum(optimum):
     step, _, error = updated(optimum, "feasible", d1=1.01)
-    assert step.order == "feasible"
-    assert optimum[0](d1=1.01).aims.excess(step.results).max() < 1e-8
+    assert step.status == "feasible"
+    assert optimum[0](d1=1.01).stage_costs.excess(step.results).max() < 1e-8
     assert error > 10 * updated(optimum, d1=1.01)[2]
 
 
 @pytest.mark.parametrize(("at", "change"), [({"d1": 0.95}, (-0.94, -0.85)), ({"d2": 1.03}, (0.33, 0.23))])
 def test_the_trigger_sees_the_sensitivities_move(optimum, at, change):
-    problem, expansion, formulation = optimum[0](**at), *optimum[1:]
-    seen = expansion.change(problem, expansion.shift(problem.start, problem.p))
-    assert seen.sensitivities * formulation.scale == approx(change, abs=0.01)
+    problem, condensed, formulation = optimum[0](**at), *optimum[1:]
+    seen = condensed.change(problem, condensed.shift(problem.start, problem.p))
+    assert seen.sensitivities * formulation.plan_cost_scale == approx(change, abs=0.01)
 
     def lagrangian(nudge):
-        p = problem.p + nudge * (np.arange(len(problem.p)) == 0)
-        _, results = formulation.collocation.simulate(replace(expansion.path, p=p))
-        return (expansion.duals.weights * results).sum()
+        p = problem.p.copy()
+        p[0] += nudge
+        _, results = formulation.collocation.simulate(replace(condensed.path, p=p))
+        return (condensed.duals.result_weights * results).sum()
 
     slope = (lagrangian(1e-4) - lagrangian(-1e-4)) / 2e-4
-    assert seen.sensitivities[0] == approx(slope - expansion.by_varying[0], rel=0.02)
+    assert seen.sensitivities[0] == approx(slope - condensed.by_varying[0], rel=0.02)
 
 
 def test_newtons_method_and_the_interior_point_solver_agree(optimum):
-    problem, expansion, formulation = optimum[0](d2=0.97), *optimum[1:]
-    other = interior_point(formulation.collocation, problem, replace(expansion.path, p=problem.p))
+    problem, condensed, formulation = optimum[0](d2=0.97), *optimum[1:]
+    other = interior_point(formulation.collocation, problem, replace(condensed.path, p=problem.p))
     assert other.path.u == approx(updated(optimum, d2=0.97)[1].path.u, abs=1e-4)
 
 
@@ -184,18 +194,20 @@ def test_an_output_given_at_the_start_pins_a_steady_state():
 
 
 def test_an_unreachable_grade_names_the_limit():
-    found = run_json(
+    planned = run_json(
         "rto-supervisor", "plan", "polymer-reactor", "--at=d1=0.95", "--set=plant.limits.D1.min=60", status=1
     )
-    assert (found["status"], found["total_cost"]) == ("infeasible", None)
-    assert "D1.min" in found["message"]
+    assert (planned["status"], planned["total_cost"]) == ("infeasible", None)
+    assert "D1.min" in planned["message"]
 
 
 def test_emptying_the_reactor_earns_nothing_unless_the_end_is_free():
     unlimited = ["setpoints.Fb.max_step=10", "setpoints.Tr.max_step=50"]
     valued, free = (plan("williams-otto-drto", *unlimited, f"drto.terminal={end}") for end in ("steady", "free"))
-    assert valued.objective / 900 == approx(928.705, abs=1e-3)
-    assert valued.values["Fb"] == approx([4.79329] * 31, abs=1e-4)
+    steady = find_optimum(load("williams-otto-drto", unlimited))  # the plan starts there, and should stay
+    assert valued.objective / 900 == approx(steady.objective, abs=1e-3)
+    feed = load("williams-otto-drto", ()).model.named(steady.values)["Fb"]
+    assert valued.values["Fb"] == approx([feed] * 31, abs=1e-4)
     assert free.objective / 900 > 980
 
 
@@ -208,27 +220,29 @@ def test_max_step_is_a_rate_only_with_a_period(tmp_path):
 
 
 def test_moves_cost_nothing_unless_a_penalty_is_set(tmp_path):
-    free, calm = (plan(batch(tmp_path), *more, A=1, B=0, T=340) for more in ((), ["drto.move_penalty.T=1e-4"]))
+    free, penalised = (plan(batch(tmp_path), *more, A=1, B=0, T=340) for more in ((), ["drto.move_penalty.T=1e-4"]))
     assert free.total_cost == approx(-free.objective, rel=1e-12)
-    assert calm.total_cost == approx(1e-4 * (np.diff([340, *calm.values["T"]]) ** 2).sum() - calm.objective)
+    assert penalised.total_cost == approx(
+        1e-4 * (np.diff([340, *penalised.values["T"]]) ** 2).sum() - penalised.objective
+    )
 
 
 def test_a_batch_reaches_the_textbook_yield_with_either_kind_of_objective(tmp_path):
     fine = ["drto.intervals=100", "setpoints.T.max_step=100"]
     at_the_end = ["drto.campaign.end_value.B=1", "drto.campaign.running_weight=0"]
     for more in ([], at_the_end):
-        found = plan(batch(tmp_path), *fine, *more, A=1, B=0)
-        assert found.values["B"][-1] == approx(0.6108, abs=5e-5)
-        assert found.total_cost == approx(-found.values["B"][-1])
+        planned = plan(batch(tmp_path), *fine, *more, A=1, B=0)
+        assert planned.values["B"][-1] == approx(0.6108, abs=5e-5)
+        assert planned.total_cost == approx(-planned.values["B"][-1])
     with pytest.raises(NoResult, match="give A, B with --at"):
         plan(batch(tmp_path))
 
 
 def test_least_time_is_bang_bang_and_respects_a_path_limit(tmp_path):
     config = unit(tmp_path, CAR, CAR_SETTINGS)
-    assert plan(config).duration == approx(20)
+    assert plan(config).duration == approx(20)  # 2 sqrt(100 m / 1 m/s2)
     assert plan(config).values["push"][:-1] == approx([1] * 15 + [-1] * 15)
-    assert plan(config, "plant.limits.v.max=5").duration == approx(25)
+    assert plan(config, "plant.limits.v.max=5").duration == approx(25)  # 5 s up, 75 m at 5 m/s, 5 s down
     late = plan(config, "drto.horizon=15")
     assert late.status == "infeasible"
     assert "the end value of" in late.message
@@ -251,15 +265,15 @@ def test_a_set_point_that_is_no_input_is_followed_with_its_lag(tmp_path):
     horizon = 300
     terminal = "free"
     """
-    found = plan(unit(tmp_path, model, settings), T=1, steam=1)
-    assert found.setpoints["T"] == approx([2] * 31)
-    assert found.values["T"] == approx(2 - np.exp(-np.array(found.time) / 50), abs=1e-6)
+    planned = plan(unit(tmp_path, model, settings), T=1, steam=1)
+    assert planned.setpoints["T"] == approx([2] * 31)
+    assert planned.values["T"] == approx(2 - np.exp(-np.array(planned.time) / 50), abs=1e-6)
 
 
 def test_a_large_model_takes_the_sparse_route_to_the_same_answer(tmp_path, monkeypatch):
     dense = plan(heater(tmp_path), feed=11.5)
     monkeypatch.setattr("supervisor.numerics.solvers.block_lu.DENSE_UP_TO", 0)
-    monkeypatch.setattr("supervisor.strategies.drto.single_plan.CAREFUL_UP_TO", 0)
+    monkeypatch.setattr("supervisor.strategies.drto.single_plan.IPOPT_FIRST_UP_TO", 0)
     sparse = plan(heater(tmp_path), feed=11.5)
     assert sparse.values["duty"] == approx(dense.values["duty"], rel=1e-5)
     assert sparse.sensitivities["feed"] == approx(dense.sensitivities["feed"], rel=1e-5)

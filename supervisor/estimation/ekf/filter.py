@@ -248,7 +248,7 @@ class KalmanFilter:
         n, controls = self.dynamics.states, len(self.dynamics.controls)
         rest = np.zeros((len(linear.results), controls + 1 + len(self._slots), root.shape[1]))
         rest[:, controls + 1 :] = root[n:] * self._scales[:, None]
-        return np.asarray(linear.slopes.times(collocation.respond(linear, rest, root[:n]))[-1])
+        return np.asarray(linear.result_jacobian.times(collocation.respond(linear, rest, root[:n]))[-1])
 
     def _observe(self, belief: _Belief, u: Array) -> tuple[Trajectory, Array, Array] | None:
         """(The instant, the measured variables there, their change along each column of the root)."""

@@ -1,4 +1,19 @@
-"""Radau collocation of the dynamics: trajectories, their equations and their derivatives."""
+"""Direct transcription by orthogonal collocation at Radau points, with its first and second derivatives.
+
+On an interval of length h the set-points u are constant, and the states are the polynomial through the interval's start
+x_0 and its values x_j at K points. With w_j = (x_j, z_j), the equations ("defects") for j = 1..K are
+
+    sum_i D_ji x_i - h f(w_j, u, p) = 0,   g(w_j, u, p) = 0
+
+f and g are the rates and residuals of `Dynamics`, and D differentiates the polynomial. The last point is the interval's
+end and the next one's x_0. This is the Radau IIA method: it has order 2K - 1 and is L-stable, so stiff models need no
+short intervals. The cost is integrated by the quadrature on the same points.
+
+Derivatives are by v = (w, u, h, varying p). The Jacobian by w is block bidiagonal, so forward sensitivities (`respond`)
+and adjoint ones (`adjoint`) each take one sweep through the intervals.
+
+Reference (recalled): Biegler, Nonlinear Programming, 2010, chapter 10.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,11 +30,17 @@ from supervisor.numerics.solvers.newton import Singular
 
 TOLERANCE = 1e-9  # on the scaled unknowns
 OVERSHOOT = 1e-3  # how far a polynomial may stray outside a domain
+CONTRACTION = 0.3  # old LU factors are reused while each correction is at most this share of the one before
+REFINEMENTS = 6  # of an adjoint with old factors; more would cost as much as factorising again
+ADJOINT_TOLERANCE = 1e-3  # relative; the sensitivities are only compared with a threshold
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """From the states `start` with the given `p`. All else has a row for each interval, and is scaled."""
+    """A discretised trajectory from the states `start`, for the given `p`.
+
+    `lengths`, `u` and `w` have a row for each interval. States and set-points are scaled as in `Dynamics`.
+    """
 
     start: Array
     p: Array
@@ -37,20 +58,20 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class Linearised:
-    """A trajectory's equations and results. Their derivatives are by v = (w, u, length, varying p)."""
+    """A trajectory's defects and results, with their Jacobians by v = (w, u, length, varying p)."""
 
     defects: Array
     results: Array
     chain: Chain  # the equations by w
     equations: Blocks  # the equations by the rest of v
-    slopes: Blocks  # the results by v
+    result_jacobian: Blocks  # the results by v
 
 
 class Collocation:
-    """On each interval the states are a polynomial that meets the equations at `points` Radau points.
+    """The collocation equations of `dynamics` at `points` Radau points, for any number of intervals.
 
-    An interval's *results* are its cost, then at its end: the states, the `constrained` variables over their
-    scales, and with `rates` the states' derivatives. `varying` are the entries of p with derivatives.
+    An interval's *results* are its cost, then at its end: the states, the `constrained` variables over their scales,
+    and with `rates` the states' derivatives. `varying` are the entries of p with derivatives.
     """
 
     def __init__(
@@ -67,11 +88,13 @@ class Collocation:
         self.nodes = np.array([0.0, *ca.collocation_points(points, "radau")])
         self._basis = np.linalg.inv(np.vander(self.nodes, increasing=True))
         self._inner_basis = np.linalg.inv(np.vander(self.nodes[1:], increasing=True))
-        self._slopes = (np.vander(self.nodes[1:], points, increasing=True) * np.arange(1, points + 1)) @ self._basis[1:]
+        self._differentiation = (
+            np.vander(self.nodes[1:], points, increasing=True) * np.arange(1, points + 1)
+        ) @ self._basis[1:]
         self.ends = slice(self.size - dynamics.size, self.size - dynamics.size + n)
         self.state_rows = slice(1, 1 + n)
         self.constrained_rows = slice(1 + n, 1 + n + len(constrained))
-        self.result_count = self.constrained_rows.stop + n * rates
+        self.result_count = self.constrained_rows.stop + (n if rates else 0)
         self.rate_rows = slice(self.constrained_rows.stop, self.result_count)
         self.scales = dynamics.bound_scales[dynamics.model.positions(constrained)]
         self.domain = (np.tile(dynamics.domain[0], points), np.tile(dynamics.domain[1], points))
@@ -85,39 +108,39 @@ class Collocation:
         p = ca.SX(fixed)
         if len(self.varying):
             p[self.varying.tolist()] = varying
-        shares = self._inner_basis.T @ (1 / np.arange(1, self.points + 1))
+        quadrature = self._inner_basis.T @ (1 / np.arange(1, self.points + 1))
         states, equations, cost = ca.horzcat(start, w[:n, :]), [], 0
         for point in range(self.points):
-            rates, residuals, values, rate = dynamics.function(w[:, point], u, p)
-            equations += [states @ self._slopes[point] - length * rates, residuals]
-            cost += length * shares[point] * rate
+            rates, residuals, values, cost_rate = dynamics.function(w[:, point], u, p)
+            equations += [states @ self._differentiation[point] - length * rates, residuals]
+            cost += length * quadrature[point] * cost_rate
         constrained = pick(values, dynamics.model.positions(self.constrained)) / ca.DM(self.scales)
         self._v, self._p = ca.vertcat(ca.vec(w), u, length, varying), fixed
         self._equations = ca.densify(ca.vertcat(*equations))
-        self._results = ca.densify(ca.vertcat(cost, w[:n, -1], constrained, *[rates] * with_rates))
+        self._results = ca.densify(ca.vertcat(cost, w[:n, -1], constrained, *([rates] if with_rates else [])))
         self.interval = Mapped([self._v, start, fixed], [self._equations, self._results])
         by_v = ca.jacobian(self._equations, self._v)
         # The cost's row is full, and so may be a set-point's column; together they would take a sweep for each unknown.
         by_result = [ca.jacobian(part, self._v) for part in (self._results[0], self._results[1:, 0])]
         matrices = [by_v[:, : self.size], by_v[:, self.size :], ca.vertcat(*by_result)]
         self._patterns = [Pattern(matrix) for matrix in matrices]
-        self._first = Mapped([self._v, start, fixed], [self._equations, self._results, *matrices])
+        self._first_derivatives = Mapped([self._v, start, fixed], [self._equations, self._results, *matrices])
 
     @cached_property
-    def _second(self) -> tuple[Pattern, Mapped]:
+    def _second_derivatives(self) -> tuple[Pattern, Mapped]:
         adjoint, weights = ca.SX.sym("adjoint", self.size), ca.SX.sym("weights", self.result_count)
         hessian, _ = ca.hessian(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
         return Pattern(hessian), Mapped([self._v, adjoint, weights, self._p], [hessian])
 
     def prepare(self) -> None:
         """Build the second derivatives now, so that the first cycle that needs them is as quick as the rest."""
-        _ = self._second, self._gradient
+        _ = self._second_derivatives, self._gradient
 
     @cached_property
     def _gradient(self) -> Mapped:
         adjoint, weights = ca.SX.sym("adjoint", self.size), ca.SX.sym("weights", self.result_count)
-        slope = ca.gradient(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
-        return Mapped([self._v, adjoint, weights, self._p], [ca.densify(slope)])
+        gradient = ca.gradient(ca.dot(adjoint, self._equations) + ca.dot(weights, self._results), self._v)
+        return Mapped([self._v, adjoint, weights, self._p], [ca.densify(gradient)])
 
     def _arguments(self, path: Trajectory) -> tuple[Array, Array, Array]:
         v = np.empty((len(path.lengths), self.size + path.u.shape[1] + 1 + len(self.varying)))
@@ -131,35 +154,35 @@ class Collocation:
 
     def linearise(self, path: Trajectory) -> Linearised:
         """Raises `Singular` where the model has no value or no derivative."""
-        defects, results, by_w, by_rest, slopes = self._first(*self._arguments(path))
-        if not np.isfinite(defects.sum() + results.sum() + by_w.sum() + by_rest.sum() + slopes.sum()):
+        defects, results, by_w, by_rest, result_jacobian = self._first_derivatives(*self._arguments(path))
+        if not np.isfinite(defects.sum() + results.sum() + by_w.sum() + by_rest.sum() + result_jacobian.sum()):
             raise Singular
-        chain = Chain.of(self._patterns[0], by_w, self.dynamics.states, self._slopes[:, 0])
+        chain = Chain.of(self._patterns[0], by_w, self.dynamics.states, self._differentiation[:, 0])
         return Linearised(
-            defects, results, chain, Blocks(self._patterns[1], by_rest), Blocks(self._patterns[2], slopes)
+            defects, results, chain, Blocks(self._patterns[1], by_rest), Blocks(self._patterns[2], result_jacobian)
         )
 
     def adjoint(self, linear: Linearised, weights: Array) -> tuple[Array, Array, Array]:
         """For L = the weighted sum of results: the equations' multipliers, dL/d(start), and dL/d(varying p)."""
-        direct = linear.slopes.weighted(weights)
+        direct = linear.result_jacobian.weighted(weights)
         adjoint = -linear.chain.solve_transposed(direct[:, : self.size])
-        by_start = self._slopes[:, 0] @ adjoint[0].reshape(self.points, -1)[:, : self.dynamics.states]
+        by_start = self._differentiation[:, 0] @ adjoint[0].reshape(self.points, -1)[:, : self.dynamics.states]
         by_rest = (direct[:, self.size :] + linear.equations.weighted(adjoint)).sum(axis=0)
         return adjoint, by_start, by_rest[len(by_rest) - len(self.varying) :]
 
     def sensitivities(self, path: Trajectory, weights: Array, near: Linearised, adjoint: Array) -> Array | None:
         """dL/d(varying p), or None. The factors and multipliers of a nearby trajectory are refined if they will do."""
         v, last = self._arguments(path)[0], np.inf
-        for _ in range(6):
-            (slope,) = self._gradient(v, adjoint, weights, path.p)
+        for _ in range(REFINEMENTS):
+            (gradient,) = self._gradient(v, adjoint, weights, path.p)
             later = adjoint[1:].reshape(-1, self.points, self.dynamics.size)[:, :, : self.dynamics.states]
-            slope[:-1, self.ends] += self._slopes[:, 0] @ later
-            step = near.chain.solve_transposed(slope[:, : self.size])
+            gradient[:-1, self.ends] += self._differentiation[:, 0] @ later
+            step = near.chain.solve_transposed(gradient[:, : self.size])
             size = np.abs(step).max()
-            if size <= 1e-3 * np.abs(adjoint).max():  # the last step is added too
-                by_rest = (slope[:, self.size :] - near.equations.weighted(step)).sum(axis=0)
+            if size <= ADJOINT_TOLERANCE * np.abs(adjoint).max():  # the last step is added too
+                by_rest = (gradient[:, self.size :] - near.equations.weighted(step)).sum(axis=0)
                 return np.asarray(by_rest[len(by_rest) - len(self.varying) :])
-            if not size < 0.3 * last:
+            if not size < CONTRACTION * last:
                 break
             adjoint, last = adjoint - step, size
         try:
@@ -167,13 +190,16 @@ class Collocation:
         except Singular:
             return None
 
-    def curvature(self, path: Trajectory, adjoint: Array, weights: Array) -> Blocks:
-        """The exact Hessian of that Lagrangian by v."""
-        pattern, hessian = self._second
-        return Blocks(pattern, hessian(self._arguments(path)[0], adjoint, weights, path.p)[0])
+    def hessian(self, path: Trajectory, adjoint: Array, weights: Array) -> Blocks:
+        """The exact Hessian by v of the Lagrangian, weights . results + adjoint . defects."""
+        pattern, function = self._second_derivatives
+        return Blocks(pattern, function(self._arguments(path)[0], adjoint, weights, path.p)[0])
 
     def respond(self, linear: Linearised, rest: Array, start: Array, defects: Array | None = None) -> Array:
-        """The change of v for changes of the rest of v and of the starting states, a column for each case."""
+        """Forward sensitivities: the change of v for changes of `rest` = (u, length, varying p) and of `start`.
+
+        There is a column for each case. With `defects`, the change also removes those, as a Newton step would.
+        """
         right = linear.equations.times(rest)
         right[0] += linear.chain.passed(start)
         if defects is not None:
@@ -234,7 +260,7 @@ class Collocation:
     def outer_domain(self, guess: Trajectory) -> tuple[Array, Array]:
         """The bounds on one interval's w: the domains, with room for that error where the model has a value there."""
         first = replace(guess, lengths=guess.lengths[:1], u=guess.u[:1])
-        ends = [one.copy() for one in self.dynamics.domain]
+        ends = [end.copy() for end in self.dynamics.domain]
         for sign, end in zip((-1, 1), ends, strict=True):
             for slot in np.flatnonzero(np.isfinite(end)):
                 w = guess.w[:1].copy()
@@ -265,7 +291,7 @@ class Collocation:
         return w if inside.all() else np.where(inside, w, points[:, -1])
 
     def resample(self, path: Trajectory, begin: float, lengths: Array) -> Trajectory:
-        """The same course from `begin` seconds on, over other intervals, with the set-points averaged."""
+        """The same trajectory from `begin` seconds on, over other intervals, with the set-points averaged."""
         edges = begin + np.concatenate([[0.0], np.cumsum(lengths)])
         w = self.at(path, np.append(begin, edges[:-1, None] + lengths[:, None] * self.nodes[1:]))
         # The share of each new interval that each old one covers; the last old one goes on for ever.

@@ -1,4 +1,11 @@
-"""The lower level: model predictive control along a reference trajectory."""
+"""Linear time-varying model predictive control along a reference trajectory: the lower level of D-RTO.
+
+    min  mean over the horizon of |x - x_ref|^2 + EFFORT |u - u_ref|^2,  plus TERMINAL_WEIGHT |x - x_ref|^2 at its end
+    subject to the model linearised along (x_ref, u_ref), |u - u_ref| <= envelope, move limits and soft limits
+
+x and u are scaled. This is problem P2b of Kadam and others 2003, with their envelope around the reference. It departs
+from that in tracking the states and not outputs, and in checking the first move on the nonlinear model.
+"""
 
 from dataclasses import replace
 
@@ -12,85 +19,93 @@ from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProble
 from supervisor.numerics.solvers.block_lu import Chain
 from supervisor.numerics.solvers.newton import Singular
 
-STEPS = 8
+STEPS = 8  # few, since the programme is solved every cycle and only its first step is used
+STEP_GROWTH = 1.5  # step k is longer than a period in proportion to k to this power
 EFFORT = 0.01  # the weight of a set-point's deviation over its range, where a state's over its scale has one
-END = 0.5  # the last states count as for this share of the horizon more
-GRAZE = 1e-3  # of a variable's scale: a limit is defended from this far beyond it, so that noise is not chased
-PRICE = 1.0
-ATTEMPTS = 4
+TERMINAL_WEIGHT = 0.5  # on the last states, where the whole horizon has one: it stands for the time beyond
+WEIGHTED_STATES = 6  # more states share the weight of this many, so that they do not swamp EFFORT
+LIMIT_SLACK = 1e-3  # of a variable's scale: a limit is defended from this far beyond it, so that noise is not chased
+PENALTY_WEIGHT = 1.0  # on a broken limit: large beside the squares of small tracking errors
+ATTEMPTS = 4  # linearisations in one cycle
+CHECK_TOLERANCE = 1e-4  # of the simulation that checks a move: well below TOLERANCE
 
 
 class TrackingMpc:
-    """min of the integral of |x - x_ref|^2 + EFFORT |u - u_ref|^2, on the model linearised along the reference.
+    """The controller. Its first step is one period, and the others grow to fill `horizon`.
 
-    The first step is one period, and the others grow to fill `horizon`. The set-points stay within
-    `envelope` of the reference's, or make for it as fast as they may.
+    The set-points stay within `envelope` of the reference's, or approach it as fast as their move limits allow.
     """
 
     def __init__(self, collocation: Collocation, period: float, horizon: float, rates: Array, envelope: float) -> None:
         self._collocation, self._period, self._rates, self._envelope = collocation, period, rates, envelope
-        growth = np.arange(STEPS) ** 1.5
+        growth = np.arange(STEPS) ** STEP_GROWTH
         self._lengths = period + growth * max(horizon - STEPS * period, 0.0) / growth.sum()
         self._begins = np.cumsum(self._lengths) - self._lengths
         dynamics = collocation.dynamics
         n = dynamics.states
-        self._weights = (dynamics.sizes[:n] / dynamics.scales[dynamics.positions[:n]]) ** 2 * min(1.0, 6 / n)
+        self._weights = (dynamics.sizes[:n] / dynamics.scales[dynamics.positions[:n]]) ** 2 * min(
+            1.0, WEIGHTED_STATES / n
+        )
 
-    def window(self, reference: Trajectory, offset: float, p: Array, left: float) -> Trajectory:
-        """The reference from `offset` seconds on, over the tracker's steps, cut off after `left` seconds."""
-        lengths = np.minimum(self._lengths, left - self._begins)[self._begins < left]
+    def window(self, reference: Trajectory, offset: float, p: Array, remaining: float) -> Trajectory:
+        """The reference from `offset` seconds on, over the MPC's steps, cut off after `remaining` seconds."""
+        lengths = np.minimum(self._lengths, remaining - self._begins)[self._begins < remaining]
         return replace(self._collocation.resample(reference, offset, lengths), p=p)
 
-    def move(self, window: Trajectory, start: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]) -> Array:
+    def move(
+        self, window: Trajectory, start: Array, bounds: tuple[Array, Array], step_bounds: tuple[Array, Array]
+    ) -> Array:
         """The set-points for this cycle, checked on the nonlinear model. Raises `NoResult` if there are none.
 
-        `bounds` are on the watched variables and then on u; `reach` are this cycle's on u. Far from the
-        reference the check may fail; the model is then linearised again, along the plant's own way.
+        `bounds` are on the constrained variables and then on u; `step_bounds` are this cycle's on u. Far from the
+        reference the check may fail; the model is then linearised again, along the predicted trajectory.
         """
-        collocation, problem, path = self._collocation, self._problem(window, start, bounds, reach), window
+        collocation, problem, path = self._collocation, self._problem(window, start, bounds, step_bounds), window
         fault = "has no derivatives along the reference"
         for _ in range(ATTEMPTS):
             try:
-                expansion = CondensedQp(collocation, problem, path, None)
+                condensed = CondensedQp(collocation, problem, path, None)
             except Singular:
                 break
-            step = expansion.step(problem, expansion.shift(start, window.p))
-            if step is None:
+            step = condensed.step(problem, condensed.shift(start, window.p))
+            if step.status == "infeasible":
                 raise NoResult("the tracking problem has no solution")
             path = step.path.along(collocation.defined(path, step.path.w))
-            if not (fault := self._fault(problem, path, step.results, expansion.linear.chain)):
+            if not (fault := self._fault(problem, path, step.results, condensed.linear.chain)):
                 return np.asarray(path.u[0])
         raise NoResult(f"the next move fails its check: the nonlinear model {fault}")
 
     def _fault(self, problem: ControlProblem, path: Trajectory, predicted: Array, near: Chain) -> str:
-        """Only the first step counts, since only it is used."""
+        """What is wrong with the first step on the nonlinear model, if anything. Later steps are never applied."""
         first = Trajectory(path.start, path.p, path.lengths[:1], path.u[:1], path.w[:1])
-        found = self._collocation.simulate(first, near, 1e-4)
-        if found is None:
+        simulated = self._collocation.simulate(first, near, CHECK_TOLERANCE)
+        if simulated is None:
             return "runs away"
-        worse = (problem.aims.excess(found[1]) - problem.aims.excess(predicted))[0, self._collocation.constrained_rows]
+        worse = (problem.stage_costs.excess(simulated[1]) - problem.stage_costs.excess(predicted))[
+            0, self._collocation.constrained_rows
+        ]
         names = [self._collocation.constrained[slot] for slot in np.flatnonzero(worse > TOLERANCE)]
         return f"takes {listing(names)} further beyond the limits than predicted" if names else ""
 
     def _problem(
-        self, window: Trajectory, start: Array, bounds: tuple[Array, Array], reach: tuple[Array, Array]
+        self, window: Trajectory, start: Array, bounds: tuple[Array, Array], step_bounds: tuple[Array, Array]
     ) -> ControlProblem:
         collocation, lengths = self._collocation, window.lengths
         constrained, shares = len(collocation.constrained), lengths[:, None] / lengths.sum()
-        aims = StageCosts.none(len(lengths), collocation.result_count)
-        aims.centre[:, collocation.state_rows] = window.w[:, collocation.ends]
-        aims.quadratic[:, collocation.state_rows] = shares * self._weights
-        aims.quadratic[-1, collocation.state_rows] += END * self._weights
-        aims.lower[:, collocation.constrained_rows] = bounds[0][:constrained] - GRAZE
-        aims.upper[:, collocation.constrained_rows] = bounds[1][:constrained] + GRAZE
-        aims.prices[:] = PRICE
+        stage_costs = StageCosts.none(len(lengths), collocation.result_count)
+        stage_costs.centre[:, collocation.state_rows] = window.w[:, collocation.ends]
+        stage_costs.quadratic[:, collocation.state_rows] = shares * self._weights
+        stage_costs.quadratic[-1, collocation.state_rows] += TERMINAL_WEIGHT * self._weights
+        stage_costs.lower[:, collocation.constrained_rows] = bounds[0][:constrained] - LIMIT_SLACK
+        stage_costs.upper[:, collocation.constrained_rows] = bounds[1][:constrained] + LIMIT_SLACK
+        stage_costs.penalty_weights[:] = PENALTY_WEIGHT
         low, high = bounds[0][constrained:], bounds[1][constrained:]
         lower, upper = (np.minimum(np.maximum(window.u + side * self._envelope, low), high) for side in (-1, 1))
         for end in (lower, upper):
-            end[0] = np.minimum(np.maximum(end[0], reach[0]), reach[1])
-        # The first move is limited by `reach` alone, which knows whose turn it is.
+            end[0] = np.minimum(np.maximum(end[0], step_bounds[0]), step_bounds[1])
+        # The first move is limited by `step_bounds` alone, which allow none when it is not the set-point's turn.
         moves = Moves(lower, upper, np.full(len(low), np.nan), 0.0, self._rates, 0 * low).reachable(lengths)
         effort = np.append(EFFORT * shares * np.ones(len(low)), 0.0)
         return ControlProblem(
-            start, window.p, Mesh(lengths, 0 * lengths), moves, aims, 0.0, effort, np.append(window.u, 0.0)
+            start, window.p, Mesh(lengths, 0 * lengths), moves, stage_costs, 0.0, effort, np.append(window.u, 0.0)
         )

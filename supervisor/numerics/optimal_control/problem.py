@@ -1,4 +1,16 @@
-"""An optimal control problem on a `Collocation`, as plain data. Both levels of D-RTO pose one."""
+"""A discretised optimal control problem on a `Collocation`, as plain data. Both levels of D-RTO pose one.
+
+    min over q = (u_1..u_N, tau) of
+          sum_k  linear_k . r_k + quadratic_k . (r_k - centre_k)^2 / 2     `StageCosts`
+        + sum_k  penalty_weights_k . excess(r_k)                           exact (L1) penalty on the bounds of r_k
+        + sum_k  weights . (u_k - u_k-1)^2                                 `Moves`
+        + time_cost * tau + effort . (q - q_reference)^2 / 2
+    subject to the collocation equations, and to bounds on u_k, on u_k - u_k-1 and on tau
+
+u_k are the set-points of interval k and r_k are its results (see `Collocation`); squares are taken entry by entry. tau
+stretches the intervals, which makes the final time free. The last interval's stage cost holds any terminal cost. Only
+the set-points' bounds are hard, so an upset cannot make the problem infeasible.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -10,11 +22,12 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Trajectory
 
 TOLERANCE = 3e-3  # of a variable's scale: how far a linear answer may break a bound on the nonlinear model
+ACTIVE = 1e-7  # a smaller multiplier is the solver's rounding error, and its bound is inactive
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """The intervals last `fixed + stretch * tau` seconds, where tau is chosen from `span`."""
+    """The time grid: the intervals last `fixed + stretch * tau` seconds, where tau is chosen from `span`."""
 
     fixed: Array
     stretch: Array
@@ -74,9 +87,9 @@ class Moves:
 
 @dataclass(frozen=True)
 class StageCosts:
-    """What each interval's results r cost, linear * r + quadratic * (r - centre)^2 / 2, and their bounds.
+    """The cost of each interval's results r, linear * r + quadratic * (r - centre)^2 / 2, and their soft bounds.
 
-    A bound that cannot be kept is broken as little as possible, at `prices` for each unit.
+    Each unit beyond a bound costs its entry of `penalty_weights`. All arrays have a row for each interval.
     """
 
     linear: Array
@@ -84,7 +97,7 @@ class StageCosts:
     centre: Array
     lower: Array
     upper: Array
-    prices: Array
+    penalty_weights: Array
 
     @classmethod
     def none(cls, intervals: int, results: int) -> "StageCosts":
@@ -95,18 +108,22 @@ class StageCosts:
     def cost(self, results: Array) -> float:
         return float((self.linear * results + self.quadratic * (results - self.centre) ** 2 / 2).sum())
 
-    def slopes(self, results: Array) -> Array:
+    def gradient(self, results: Array) -> Array:
         return self.linear + self.quadratic * (results - self.centre)
 
     def excess(self, results: Array) -> Array:
+        """By how much each result violates its bounds; zero within them."""
         return np.maximum(np.maximum(results - self.upper, self.lower - results), 0.0)
 
 
 @dataclass(frozen=True)
 class Duals:
-    """Multipliers, positive at an upper bound. `weights` are the Lagrangian's slopes by the results."""
+    """The Lagrange multipliers of the bounds on the results, u, the moves and tau; positive at an upper bound.
 
-    weights: Array
+    `result_weights` is the Lagrangian's gradient by the results: that of the stage costs, plus `results`.
+    """
+
+    result_weights: Array
     results: Array
     u: Array
     moves: Array
@@ -114,29 +131,26 @@ class Duals:
 
     def taken(self, intervals: slice | NDArray[np.intp]) -> "Duals":
         return Duals(
-            self.weights[intervals], self.results[intervals], self.u[intervals], self.moves[intervals], self.tau
+            self.result_weights[intervals], self.results[intervals], self.u[intervals], self.moves[intervals], self.tau
         )
 
     def active(self) -> NDArray[np.bool_]:
         every = np.concatenate([self.results.ravel(), self.u.ravel(), self.moves.ravel(), [self.tau]])
-        return np.asarray(np.abs(every) > 1e-7)
+        return np.asarray(np.abs(every) > ACTIVE)
 
 
 @dataclass(frozen=True)
 class ControlProblem:
-    """min aims.cost(results) + time_cost * tau + sum of moves.weights * move^2, over q = (u, tau).
-
-    To that is added the sum of effort * (q - reference)^2 / 2.
-    """
+    """The problem that this module states, from the states `start` and for the given `p`."""
 
     start: Array
     p: Array
     mesh: Mesh
     moves: Moves
-    aims: StageCosts
+    stage_costs: StageCosts
     time_cost: float = 0.0
     effort: Array | float = 0.0
-    reference: Array | float = 0.0
+    q_reference: Array | float = 0.0
 
     def q(self, path: Trajectory) -> Array:
         return _joined(path.u, self.mesh.tau(path.lengths))
@@ -151,17 +165,20 @@ class ControlProblem:
         matrix, count = _differences(*self.moves.lower.shape), len(self.moves.previous)
         offset, weights = np.zeros(len(matrix)), self.moves.weights[None].repeat(len(self.mesh.fixed), axis=0).ravel()
         absent = np.isnan(self.moves.previous)
-        offset[:count], weights[:count] = np.where(absent, 0.0, self.moves.previous), weights[:count] * ~absent
+        offset[:count], weights[:count] = (
+            np.where(absent, 0.0, self.moves.previous),
+            np.where(absent, 0.0, weights[:count]),
+        )
         return matrix, offset, weights
 
-    def own_slopes(self, q: Array) -> Array:
-        """The gradient of what q costs by itself."""
+    def control_gradient(self, q: Array) -> Array:
+        """The gradient of the terms that depend on q alone: moves, time and effort."""
         matrix, offset, weights = self.differences
-        slopes = (2 * weights * (matrix @ q - offset)) @ matrix
-        slopes[-1] += self.time_cost
-        return np.asarray(slopes + self.effort * (q - self.reference))
+        gradient = (2 * weights * (matrix @ q - offset)) @ matrix
+        gradient[-1] += self.time_cost
+        return np.asarray(gradient + self.effort * (q - self.q_reference))
 
-    def own_hessian(self) -> Array:
+    def control_hessian(self) -> Array:
         weights, controls = 2 * self.differences[2], len(self.moves.previous)
         moves, hessian = np.arange(len(weights)), np.zeros((len(weights) + 1,) * 2)
         earlier, later = moves[:-controls], moves[controls:]
@@ -187,16 +204,17 @@ class ControlProblem:
         return np.append(which, which), rows, np.append(-endless, floor), np.append(ceiling, endless)
 
     def cost(self, path: Trajectory, results: Array) -> float:
+        """The objective, without the penalty on violated bounds."""
         (matrix, offset, weights), q = self.differences, self.q(path)
-        own = weights @ (matrix @ q - offset) ** 2 + (self.effort * (q - self.reference) ** 2).sum() / 2
-        return float(self.aims.cost(results) + self.time_cost * q[-1] + own)
+        control_cost = weights @ (matrix @ q - offset) ** 2 + (self.effort * (q - self.q_reference) ** 2).sum() / 2
+        return float(self.stage_costs.cost(results) + self.time_cost * q[-1] + control_cost)
 
-    def priced(self, prices: Array) -> "ControlProblem":
-        return replace(self, aims=replace(self.aims, prices=prices))
+    def with_penalties(self, penalty_weights: Array) -> "ControlProblem":
+        return replace(self, stage_costs=replace(self.stage_costs, penalty_weights=penalty_weights))
 
     def no_duals(self) -> Duals:
         none = np.zeros(self.moves.lower.shape)
-        return Duals(self.aims.linear, np.zeros(self.aims.linear.shape), none, none)
+        return Duals(self.stage_costs.linear, np.zeros(self.stage_costs.linear.shape), none, none)
 
 
 def _joined(u: Array, tau: float) -> Array:

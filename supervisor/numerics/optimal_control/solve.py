@@ -1,4 +1,14 @@
-"""Solve a control problem: by Newton steps where they converge, and otherwise by the interior-point solver."""
+"""Solve a control problem: by sequential quadratic programming (SQP) where that converges, and otherwise by IPOPT.
+
+SQP is Newton's method on the Karush-Kuhn-Tucker (KKT) conditions. Each iteration solves the `CondensedQp` for a step d
+and new multipliers, and moves both by the share
+
+    min(1, radius / |d|)
+
+Near the optimum it converges quadratically. It departs from the textbook (Nocedal and Wright, Numerical
+Optimization, chapter 18; recalled) in having no line search on a merit function: the radius is halved when a step
+undoes the one before. That is cheap but does not ensure convergence, so the interior-point method stands behind it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,13 +24,26 @@ from supervisor.numerics.solvers.newton import Singular
 from supervisor.numerics.solvers.nlp import Nlp, Status
 
 CONVERGED = 1e-3  # the last step's size; with exact Hessians the error left is about its square
-STRIDE = 0.5  # the longest step, in set-point ranges or typical sizes
-FEW, MANY = 10, 60  # Newton steps
+STATIONARY = 1e-7  # the same for a step with a modified Hessian, which converges only linearly
+TRUST_RADIUS = 0.5  # the longest step, in set-point ranges or typical sizes
+RADIUS_GROWTH = 1.5  # after a step that did not overshoot
+OVERSHOT = 0.5  # a step that undoes this share of the last one halves the radius
+LEAST_TAU = 1e-2  # a change of tau is measured against tau, or against this if that is larger
+SQP_ITERATIONS = 60
+SQP_ITERATIONS_VIOLATED = 10  # a violated bound's penalty swamps the cost: SQP then converges soon or not at all
+SQP_ITERATIONS_POLISH = 6  # from IPOPT's answer, where convergence is quadratic
+SATURATED = 0.99  # a multiplier at this share of its penalty weight belongs to a violated bound
+LARGEST_MULTIPLIER = 10.0  # IPOPT's cost is scaled down until the multipliers of violated bounds are this large
+MERIT_TOLERANCE = 1e-6  # polishing may raise the merit function by this much, which is IPOPT's own error
+INACTIVE = 1e-6  # IPOPT leaves multipliers up to this size on inactive bounds
 
 
 @dataclass(frozen=True)
 class Solution:
-    """Even if "optimal", it may break bounds that cannot be kept: see `Aims.excess`."""
+    """The outcome of a solve. Unless `status` is "optimal", the rest is only the last iterate.
+
+    An optimum may still violate bounds that cannot be kept: see `StageCosts.excess`.
+    """
 
     status: Status
     path: Trajectory
@@ -34,76 +57,79 @@ def optimise(
     problem: ControlProblem,
     guess: Trajectory,
     duals: Duals | None = None,
-    careful: bool = False,
+    ipopt_first: bool = False,
 ) -> Solution:
-    """`careful` starts with the interior-point solver, which is slower but seldom misled by a poor guess."""
+    """The local optimum from `guess`. With `ipopt_first` it is slower, but seldom misled by a poor guess."""
     guess = replace(guess, start=problem.start, p=problem.p)
     duals = duals or problem.no_duals()
-    # A broken bound's price swamps the cost: Newton's method then converges soon or not at all.
-    paid = float(np.abs(duals.results).max(where=np.abs(duals.results) >= 0.99 * problem.aims.prices, initial=0.0))
+    multipliers = np.abs(duals.results)
+    violated = float(multipliers.max(where=multipliers >= SATURATED * problem.stage_costs.penalty_weights, initial=0.0))
     with np.errstate(all="ignore"):
-        if not careful and (found := newton(collocation, problem, guess, duals, FEW if paid else MANY)):
-            return found
-        rough = interior_point(collocation, problem, guess, 1 / max(paid / 10, 1.0))
+        if not ipopt_first:
+            solution = sqp(collocation, problem, guess, duals, SQP_ITERATIONS_VIOLATED if violated else SQP_ITERATIONS)
+            if solution.status == "optimal":
+                return solution
+        rough = interior_point(collocation, problem, guess, 1 / max(violated / LARGEST_MULTIPLIER, 1.0))
         if rough.status != "optimal":
-            return (newton(collocation, problem, guess, problem.no_duals()) if careful else None) or rough
-        # The interior-point answer stays a little inside its bounds, so its active set is a guess.
-        exact = newton(collocation, problem, rough.path, rough.duals, iterations=6)
-    if exact and _merit(problem, exact) <= _merit(problem, rough) + 1e-6:
-        return replace(exact, iterations=rough.iterations + exact.iterations)
+            solution = sqp(collocation, problem, guess, problem.no_duals()) if ipopt_first else rough
+            return solution if solution.status == "optimal" else rough
+        # The interior-point answer stays a little inside its bounds. SQP finds the exact active set.
+        polished = sqp(collocation, problem, rough.path, rough.duals, SQP_ITERATIONS_POLISH)
+    if polished.status == "optimal" and _merit(problem, polished) <= _merit(problem, rough) + MERIT_TOLERANCE:
+        return replace(polished, iterations=rough.iterations + polished.iterations)
     return rough
 
 
-def _merit(problem: ControlProblem, found: Solution) -> float:
-    return problem.cost(found.path, found.results) + float(
-        (problem.aims.prices * problem.aims.excess(found.results)).sum()
+def _merit(problem: ControlProblem, solution: Solution) -> float:
+    """The L1 merit function: the cost plus the exact penalty."""
+    return problem.cost(solution.path, solution.results) + float(
+        (problem.stage_costs.penalty_weights * problem.stage_costs.excess(solution.results)).sum()
     )
 
 
-def newton(
-    collocation: Collocation, problem: ControlProblem, path: Trajectory, duals: Duals, iterations: int = MANY
-) -> Solution | None:
-    """Sequential quadratic programming with exact Hessians. None if it does not converge."""
-    stride, last = STRIDE, np.zeros(path.u.size + 1)
+def sqp(
+    collocation: Collocation, problem: ControlProblem, path: Trajectory, duals: Duals, iterations: int = SQP_ITERATIONS
+) -> Solution:
+    """SQP with exact Hessians, from `path` and `duals`."""
+    radius, last = TRUST_RADIUS, np.zeros(path.u.size + 1)
+    unknown = np.full(problem.stage_costs.linear.shape, np.nan)
     for iteration in range(1, iterations + 1):
         try:
-            expansion = CondensedQp(collocation, problem, path, duals)
+            condensed = CondensedQp(collocation, problem, path, duals)
         except Singular:
-            return None
-        step = expansion.step(problem, expansion.shift(problem.start, problem.p), fallback="descent")
-        if step is None:
-            return None
+            return Solution("not-a-number", path, unknown, duals, iteration)
+        step = condensed.step(problem, condensed.shift(problem.start, problem.p), fallback="descent")
+        if step.status == "infeasible":
+            return Solution("infeasible", path, unknown, duals, iteration)
         q = problem.q(path)
         change, w = problem.q(step.path) - q, step.path.w - path.w
         size = max(np.abs(change[:-1]).max(), (np.abs(w) / np.maximum(np.abs(path.w), 1)).max())
-        size = max(size, abs(change[-1]) / max(q[-1], 1e-2))
-        if size < (CONVERGED if step.order == "optimal" else 1e-7):
+        size = max(size, abs(change[-1]) / max(q[-1], LEAST_TAU))
+        if size < (CONVERGED if step.status == "optimal" else STATIONARY):
             results = collocation.results(step.path)
-            return (
-                Solution("optimal", step.path, results, step.duals, iteration)
-                if _sound(collocation, step.path, results)
-                else None
-            )
-        # A step that undoes the last one has overshot.
-        stride = min(stride, size) / 2 if change @ last < -0.5 * (last @ last) else min(1.5 * stride, STRIDE)
-        share = min(1.0, stride / size)
+            sound = np.isfinite(results).all() and collocation.within_domain(step.path)
+            return Solution("optimal" if sound else "failed", step.path, results, step.duals, iteration)
+        overshot = change @ last < -OVERSHOT * (last @ last)
+        radius = min(radius, size) / 2 if overshot else min(RADIUS_GROWTH * radius, TRUST_RADIUS)
+        share = min(1.0, radius / size)
         q, last = q + share * change, share * change
         moved = replace(path, lengths=problem.mesh.lengths(q[-1]), u=q[:-1].reshape(path.u.shape))
         path = replace(moved, w=collocation.defined(moved, path.w + share * w))
-        duals = replace(step.duals, weights=duals.weights + share * (step.duals.weights - duals.weights))
-    return None
-
-
-def _sound(collocation: Collocation, path: Trajectory, results: Array) -> bool:
-    return bool(np.isfinite(results).all()) and collocation.within_domain(path)
+        duals = replace(
+            step.duals, result_weights=duals.result_weights + share * (step.duals.result_weights - duals.result_weights)
+        )
+    return Solution("iteration-limit", path, unknown, duals, iterations)
 
 
 def interior_point(
-    collocation: Collocation, problem: ControlProblem, guess: Trajectory, weight: float = 1.0
+    collocation: Collocation, problem: ControlProblem, guess: Trajectory, cost_weight: float = 1.0
 ) -> Solution:
-    """The whole sparse problem at once, its cost scaled by `weight`. Each bounded result has a slack on either side."""
-    aims, (intervals, controls), size = problem.aims, guess.u.shape, collocation.size
-    bounded = np.flatnonzero(np.isfinite(aims.lower) | np.isfinite(aims.upper))
+    """IPOPT on the whole sparse problem, with its cost scaled by `cost_weight`.
+
+    The exact penalty is made smooth by a slack variable on either side of each bounded result.
+    """
+    stage_costs, (intervals, controls), size = problem.stage_costs, guess.u.shape, collocation.size
+    bounded = np.flatnonzero(np.isfinite(stage_costs.lower) | np.isfinite(stage_costs.upper))
     w, q, slack = ca.MX.sym("w", size, intervals), ca.MX.sym("q", guess.u.size + 1), ca.MX.sym("s", len(bounded), 2)
     v = ca.vertcat(
         w,
@@ -115,22 +141,25 @@ def interior_point(
     defects, results = collocation.interval.function.map(intervals)(v, starts, problem.p)
     results = ca.vec(results)
     (matrix, offset, weights), (which, rows, floor, ceiling) = problem.differences, problem.move_rows
-    squared = np.flatnonzero(aims.quadratic).tolist()
+    squared = np.flatnonzero(stage_costs.quadratic).tolist()
     cost = (
-        ca.dot(ca.sparsify(ca.DM(aims.linear.ravel())), results)
-        + ca.dot(aims.quadratic.flat[squared], (results[squared, 0] - ca.DM(aims.centre.flat[squared])) ** 2) / 2
+        ca.dot(ca.sparsify(ca.DM(stage_costs.linear.ravel())), results)
+        + ca.dot(
+            stage_costs.quadratic.flat[squared], (results[squared, 0] - ca.DM(stage_costs.centre.flat[squared])) ** 2
+        )
+        / 2
         + ca.dot(weights, (ca.sparsify(ca.DM(matrix)) @ q - offset) ** 2)
         + problem.time_cost * q[-1]
-        + ca.sum1(ca.DM(problem.effort) * (q - problem.reference) ** 2) / 2
-        + ca.dot(ca.DM(aims.prices.flat[bounded]), slack[:, 0] + slack[:, 1])
+        + ca.sum1(ca.DM(problem.effort) * (q - problem.q_reference) ** 2) / 2
+        + ca.dot(ca.DM(stage_costs.penalty_weights.flat[bounded]), slack[:, 0] + slack[:, 1])
     )
     moves = ca.sparsify(ca.DM(rows)) @ q if len(rows) else ca.MX(0, 1)
     constraints = ca.vertcat(ca.vec(defects), moves, results[bounded.tolist(), 0] + slack[:, 0] - slack[:, 1])
-    options: dict[str, Any] = {"mu_init": 1e-3, "nlp_scaling_method": "none", "obj_scaling_factor": weight}
+    options: dict[str, Any] = {"mu_init": 1e-3, "nlp_scaling_method": "none", "obj_scaling_factor": cost_weight}
     nlp = Nlp(ca.vertcat(ca.vec(w), q, ca.vec(slack)), ca.MX(0, 1), cost, constraints, **options)
     lower, upper = (np.tile(ends, intervals) for ends in collocation.outer_domain(guess))
     zeros, slacks = np.zeros(guess.w.size), np.zeros(slack.numel())
-    found = nlp.solve(
+    result = nlp.solve(
         np.concatenate([guess.w.ravel(), problem.q(guess), slacks]),
         np.zeros(0),
         (
@@ -138,18 +167,21 @@ def interior_point(
             np.concatenate([upper, problem.bounds[1], slacks + np.inf]),
         ),
         (
-            np.concatenate([zeros, floor, aims.lower.flat[bounded]]),
-            np.concatenate([zeros, ceiling, aims.upper.flat[bounded]]),
+            np.concatenate([zeros, floor, stage_costs.lower.flat[bounded]]),
+            np.concatenate([zeros, ceiling, stage_costs.upper.flat[bounded]]),
         ),
     )
     chosen = slice(len(zeros), len(zeros) + q.numel())
-    u, tau = found.x[chosen][:-1].reshape(guess.u.shape), found.x[chosen][-1]
-    path = replace(guess, lengths=problem.mesh.lengths(tau), u=u, w=found.x[: len(zeros)].reshape(guess.w.shape))
+    u, tau = result.x[chosen][:-1].reshape(guess.u.shape), result.x[chosen][-1]
+    path = replace(guess, lengths=problem.mesh.lengths(tau), u=u, w=result.x[: len(zeros)].reshape(guess.w.shape))
     of_q, of_rows = (
-        one * (np.abs(one) > 1e-6) for one in (found.x_multipliers[chosen], found.multipliers[len(zeros) :])
+        np.where(np.abs(part) > INACTIVE, part, 0.0)
+        for part in (result.x_multipliers[chosen], result.multipliers[len(zeros) :])
     )
-    reached, of_results = collocation.results(path), np.zeros(aims.linear.shape)
+    reached, of_results = collocation.results(path), np.zeros(stage_costs.linear.shape)
     of_results.flat[bounded] = of_rows[len(which) :]
     of_moves = np.bincount(which, of_rows[: len(which)], u.size).astype(float).reshape(u.shape)
-    duals = Duals(aims.slopes(reached) + of_results, of_results, of_q[:-1].reshape(u.shape), of_moves, float(of_q[-1]))
-    return Solution(found.status, path, reached, duals, found.iterations)
+    duals = Duals(
+        stage_costs.gradient(reached) + of_results, of_results, of_q[:-1].reshape(u.shape), of_moves, float(of_q[-1])
+    )
+    return Solution(result.status, path, reached, duals, result.iterations)

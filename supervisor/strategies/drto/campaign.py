@@ -6,6 +6,7 @@ import numpy as np
 
 from supervisor.errors import NoResult
 from supervisor.events import Event, Note
+from supervisor.memory import Slot
 from supervisor.model.compiled import Array
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.drto.formulation import Formulation
@@ -13,19 +14,26 @@ from supervisor.strategies.drto.formulation import Formulation
 TARGET_CHANGED = Event("target_changed", "info", ("target",))
 TARGET_UNKNOWN = Event("target_unknown", "warning", ("signal", "value"), lasting=True)
 
-NEAR = 0.01  # of its scale: an end value with no spec counts as reached within this
-FAR = 3.0  # times as far off as that, or as the spec's half width, calls for a new transition
+REACHED = 0.01  # of its scale: an end value with no spec counts as reached within this
+STRAYED = 3.0  # times REACHED, or the spec's half width, starts a new transition; the gap prevents chatter
 
 
 @dataclass(frozen=True)
 class CampaignProgress:
+    """Which campaign is running and how far it has got. Journals store these fields, so their names must stay."""
+
     target: int | None = None
     serial: int = 0  # counts the transitions
     began: float | None = None  # None while no batch is running
     over: bool = False
 
 
+PROGRESS = Slot("drto.progress", CampaignProgress, lasting=True)
+
+
 class Campaigns:
+    """Follows the campaign's signal, and decides when a transition or a batch begins and ends."""
+
     def __init__(self, formulation: Formulation) -> None:
         assert formulation.campaign is not None
         self._formulation, self._campaign = formulation, formulation.campaign
@@ -55,7 +63,9 @@ class Campaigns:
     def advanced(
         self, progress: CampaignProgress, cycle_input: CycleInput, values: Array, ends: float | None
     ) -> CampaignProgress:
-        """`ends` is when the plan in force ends this campaign's transition, if there is such a plan."""
+        """`progress` after this cycle. `ends` is when the plan in force ends this transition, if there is such a
+        plan.
+        """
         formulation, time = self._formulation, cycle_input.time
         if formulation.batch:
             if progress.over or progress.began is None:
@@ -66,7 +76,7 @@ class Campaigns:
         if progress.over:
             return (
                 CampaignProgress(progress.target, progress.serial + 1)
-                if distance is not None and distance > FAR
+                if distance is not None and distance > STRAYED
                 else progress
             )
         if ends is None or not cycle_input.in_control:
@@ -81,8 +91,10 @@ class Campaigns:
         distances = []
         for name, spec in target.spec.items():
             low, high = spec.ends
-            width = (high - low) / 2 if 0 < high - low < np.inf else NEAR * scales[index[name]]
+            width = (high - low) / 2 if 0 < high - low < np.inf else REACHED * scales[index[name]]
             distances.append(1 + max(values[index[name]] - high, low - values[index[name]]) / width)
         if not distances:
-            distances = [abs(values[index[n]] - value) / (NEAR * scales[index[n]]) for n, value in target.end.items()]
+            distances = [
+                abs(values[index[n]] - value) / (REACHED * scales[index[n]]) for n, value in target.end.items()
+            ]
         return float(max(distances)) if distances else None

@@ -10,26 +10,37 @@ from supervisor.strategies.deadband import worthwhile
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.records import InitialCondition
 
+HORIZON_SHARE = 0.25  # of the plan's: the MPC corrects deviations, and leaves the long view to the plan
+GROWTH_TIMES = 2  # an unstable plant's longest horizon, in e-folding times; more would magnify rounding errors
 
-class Follower:
+
+class LowerLevel:
+    """The tracking MPC on the DCS's loops: it sets the horizon, converts the units and applies the deadbands."""
+
     def __init__(self, formulation: Formulation) -> None:
         self._formulation, self._setup = formulation, formulation.plant.setup
-        ahead, envelope = min(formulation.duration, formulation.rolling) / 4, formulation.settings.envelope
+        horizon, envelope = (
+            min(formulation.duration, formulation.rolling) * HORIZON_SHARE,
+            formulation.settings.envelope,
+        )
         plant = formulation.plant
         if not formulation.batch and (rate := growth(plant, plant.reference)):
-            ahead = min(ahead, 2 / rate)  # looking further would only magnify rounding errors
-        self._tracker = TrackingMpc(formulation.collocation, self._setup.period, ahead, formulation.rates, envelope)
+            horizon = min(horizon, GROWTH_TIMES / rate)
+        self._mpc = TrackingMpc(formulation.collocation, self._setup.period, horizon, formulation.rates, envelope)
 
     def moves(
-        self, reference: Trajectory, offset: float, cycle_input: CycleInput, now: InitialCondition
+        self, reference_path: Trajectory, offset: float, cycle_input: CycleInput, initial: InitialCondition
     ) -> dict[str, float]:
-        """For the reference from `offset` seconds on; none if all are within their deadbands. May raise `NoResult`."""
+        """The moves that track the reference from `offset` seconds on; none if all are within their deadbands.
+
+        Raises `NoResult` if the MPC has no move that passes its check.
+        """
         dynamics = self._formulation.dynamics
         loops = [cycle_input.loops[name] for name in dynamics.controls]
         low, high = np.array([[loop.low, loop.high] for loop in loops]).T / dynamics.spans
-        left = float(reference.edges[-1]) - offset if self._formulation.batch else np.inf
-        window = self._tracker.window(reference, offset, now.p, left)
-        u = self._tracker.move(window, now.w[: dynamics.states], (now.lower, now.upper), (low, high))
+        remaining = float(reference_path.edges[-1]) - offset if self._formulation.batch else np.inf
+        window = self._mpc.window(reference_path, offset, initial.p, remaining)
+        u = self._mpc.move(window, initial.w[: dynamics.states], (initial.lower, initial.upper), (low, high))
         wanted = zip(dynamics.controls, loops, (u * dynamics.spans).tolist(), strict=True)
         return worthwhile(
             self._setup, cycle_input.loops, {n: min(max(v, loop.low), loop.high) for n, loop, v in wanted}

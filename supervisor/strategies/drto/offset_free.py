@@ -16,7 +16,7 @@ def offset_free(
     formulation: Formulation,
     kalman: KalmanFilter,
     estimate: Estimate,
-    anchor: SteadyTarget | None,
+    steady_target: SteadyTarget | None,
     corrected: CorrectedModel,
     memory: Memory,
 ) -> CorrectedModel:
@@ -26,7 +26,12 @@ def offset_free(
     """
     if formulation.plant.setup.settings.estimation.modifiers == "none":
         return corrected
-    limited = anchor and (anchor.prices * (anchor.lower < anchor.upper))[: len(formulation.constrained)].any()
+    limited = (
+        steady_target
+        and (steady_target.multipliers * (steady_target.lower < steady_target.upper))[
+            : len(formulation.constrained)
+        ].any()
+    )
     kalman.learn_offsets(estimate, memory, BESIDE_PARAMETERS * bool(limited) if kalman.parameters else 1.0)
     bias = dict(memory.working.get("drto.bias", {}))
     for name in estimate.used.intersection(formulation.constrained):

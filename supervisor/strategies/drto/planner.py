@@ -1,4 +1,6 @@
-"""The upper level: the economic optimum of the whole trajectory. This is the slow work."""
+"""The upper level: solves the problem of `formulation` for a plan, from a warm or a cold start. This is the slow
+work.
+"""
 
 from dataclasses import replace
 
@@ -15,61 +17,91 @@ from supervisor.numerics.solvers.nlp import EXPLANATIONS
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.records import Plan, PlanRequest, Reference
 
+PLAN_TOLERANCE = TOLERANCE / 10  # on a plan's bounds, which leaves most of TOLERANCE to its updates
+APPROACH_SHARE = 1 / 3  # of a rolling horizon, by default one time constant: the first guess reaches the target in it
+SUBDIVISIONS = 16  # of an interval that cannot be simulated in one step
+FEWEST_INTERVALS = 4  # of a shrinking horizon, so that several end conditions can still be met
 
-def make_plan(formulation: Formulation, brief: PlanRequest) -> Plan:
+
+def make_plan(formulation: Formulation, plan_request: PlanRequest) -> Plan:
     """Raises `NoResult` if there is no optimum. Bounds that cannot be kept are broken as little as possible."""
-    problem, anchor = posed(formulation, brief)
-    guess = brief.guess or first_guess(formulation, brief, problem, anchor)
-    found = optimise(formulation.collocation, problem, guess, brief.duals)
-    if found.status != "optimal":
-        raise NoResult(EXPLANATIONS[found.status] if found.status != "infeasible" else "the equations have no solution")
-    exact, found = raise_penalties(formulation.collocation, problem, found, TOLERANCE / 10)
-    prices = None if exact is problem else exact.aims.prices
-    excess = problem.aims.excess(found.results)[:, formulation.collocation.constrained_rows]
-    cost = problem.cost(found.path, found.results)
-    return Plan(brief.time, brief.task, found.path, found.duals, excess, anchor, cost, found.iterations, prices)
+    problem, steady_target = posed(formulation, plan_request)
+    guess = plan_request.guess or first_guess(formulation, plan_request, problem, steady_target)
+    solution = optimise(formulation.collocation, problem, guess, plan_request.duals)
+    if solution.status != "optimal":
+        raise NoResult(
+            EXPLANATIONS[solution.status] if solution.status != "infeasible" else "the equations have no solution"
+        )
+    exact, solution = raise_penalties(formulation.collocation, problem, solution, PLAN_TOLERANCE)
+    penalty_weights = None if exact is problem else exact.stage_costs.penalty_weights
+    excess = problem.stage_costs.excess(solution.results)[:, formulation.collocation.constrained_rows]
+    cost = problem.cost(solution.path, solution.results)
+    return Plan(
+        plan_request.time,
+        plan_request.horizon_spec,
+        solution.path,
+        solution.duals,
+        excess,
+        steady_target,
+        cost,
+        solution.iterations,
+        penalty_weights,
+    )
 
 
-def posed(formulation: Formulation, brief: PlanRequest) -> tuple[ControlProblem, SteadyTarget | None]:
-    task, now = brief.task, brief.conditions
-    anchor = None if task.transition else formulation.anchor(task, now, brief.anchor)
-    return formulation.pose(task, formulation.mesh(task), now, anchor, formulation.period or 0.0), anchor
+def posed(formulation: Formulation, plan_request: PlanRequest) -> tuple[ControlProblem, SteadyTarget | None]:
+    """The request's control problem, and the steady target in which it ends if its horizon rolls."""
+    horizon_spec, initial = plan_request.horizon_spec, plan_request.initial
+    steady_target = (
+        None
+        if horizon_spec.transition
+        else formulation.steady_target(horizon_spec, initial, plan_request.steady_target)
+    )
+    return formulation.pose(
+        horizon_spec, formulation.mesh(horizon_spec), initial, steady_target, formulation.period or 0.0
+    ), steady_target
 
 
 def first_guess(
-    formulation: Formulation, brief: PlanRequest, problem: ControlProblem, anchor: SteadyTarget | None
+    formulation: Formulation, plan_request: PlanRequest, problem: ControlProblem, steady_target: SteadyTarget | None
 ) -> Trajectory:
-    """A straight line to the steady state in which the plan will end; with none, the plant left alone."""
-    collocation, mesh, now = formulation.collocation, problem.mesh, brief.conditions
+    """A cold start: a straight line to the steady target, or with none a simulation at constant set-points."""
+    collocation, mesh, initial = formulation.collocation, problem.mesh, plan_request.initial
     lengths = mesh.lengths(min(max(1.0, mesh.span[0]), mesh.span[1]))
-    if anchor is None and not formulation.batch:
+    if steady_target is None and not formulation.batch:
         try:
-            anchor = formulation.anchor(brief.task, now, brief.anchor)
+            steady_target = formulation.steady_target(plan_request.horizon_spec, initial, plan_request.steady_target)
         except NoResult:
-            anchor = None
-    if anchor is None:
-        u = np.where(np.isnan(now.u), formulation.first_guess()[len(now.w) :], now.u)
-        return _left_alone(
-            formulation, now.w, problem.moves.nearest(np.tile(u, (len(lengths), 1)), lengths), now.p, lengths
+            steady_target = None
+    if steady_target is None:
+        u = np.where(np.isnan(initial.u), formulation.first_guess()[len(initial.w) :], initial.u)
+        return _open_loop_guess(
+            formulation, initial.w, problem.moves.nearest(np.tile(u, (len(lengths), 1)), lengths), initial.p, lengths
         )
-    guess = collocation.still(anchor.w, anchor.u, now.p, lengths)
+    guess = collocation.still(steady_target.w, steady_target.u, initial.p, lengths)
     times = guess.edges[:-1, None] + lengths[:, None] * collocation.nodes[1:]
-    way = guess.edges[brief.task.transition] if brief.task.transition else guess.edges[-1] / 3
-    w = guess.w + (np.maximum(1 - times / way, 0)[:, :, None] * (now.w - anchor.w)).reshape(guess.w.shape)
+    approach = (
+        guess.edges[plan_request.horizon_spec.transition]
+        if plan_request.horizon_spec.transition
+        else guess.edges[-1] * APPROACH_SHARE
+    )
+    w = guess.w + (np.maximum(1 - times / approach, 0)[:, :, None] * (initial.w - steady_target.w)).reshape(
+        guess.w.shape
+    )
     return replace(guess, w=w, u=problem.moves.nearest(guess.u, lengths))
 
 
-def _left_alone(formulation: Formulation, w: Array, u: Array, p: Array, lengths: Array) -> Trajectory:
-    """Simulated interval by interval; where that fails, it stays where it had got to."""
+def _open_loop_guess(formulation: Formulation, w: Array, u: Array, p: Array, lengths: Array) -> Trajectory:
+    """The response to `u`, simulated interval by interval. From an interval that fails on, the states stay constant."""
     collocation = formulation.collocation
     guess = replace(collocation.still(w, u[0], p, lengths), u=u)
     for slot, length in enumerate(lengths):
-        for parts in (1, 16):
-            found = collocation.simulate(
+        for parts in (1, SUBDIVISIONS):
+            simulated = collocation.simulate(
                 collocation.still(w, u[slot], p, np.full(parts, length / parts)), tolerance=1e-6
             )
-            if found:
-                guess.w[slot] = collocation.resample(found[0], 0.0, lengths[slot : slot + 1]).w[0]
+            if simulated:
+                guess.w[slot] = collocation.resample(simulated[0], 0.0, lengths[slot : slot + 1]).w[0]
                 break
         else:
             guess.w[slot:] = np.tile(w, collocation.points)
@@ -78,28 +110,42 @@ def _left_alone(formulation: Formulation, w: Array, u: Array, p: Array, lengths:
     return guess
 
 
-def next_brief(
-    formulation: Formulation, brief: PlanRequest, plan: Plan, course: Reference, reference: Trajectory, left: float
+def warm_started(
+    formulation: Formulation,
+    plan_request: PlanRequest,
+    plan: Plan,
+    reference: Reference,
+    reference_path: Trajectory,
+    remaining: float,
 ) -> PlanRequest:
-    """`brief` with the reference in force as its guess. `left` are the seconds that its transition has to go.
+    """The request with the reference in force as its guess. Its transition has `remaining` seconds to go.
 
-    A shrinking horizon keeps intervals of about the length that it began with, and no fewer than a handful.
+    A shrinking horizon keeps intervals of about the length that it began with, and no fewer than FEWEST_INTERVALS.
     """
-    task, period, offset = brief.task, formulation.period or 0.0, brief.time - course.time
-    if task.transition:
-        left = max(left, period)
-        count = max(round(task.transition * left / (left + task.elapsed)), min(4, int(left / period)), 1)
-        task = replace(task, transition=min(count, task.transition))
-    mesh = formulation.mesh(task)
-    lengths = mesh.lengths(min(max(left / formulation.duration, mesh.span[0]), mesh.span[1]))
-    guess = formulation.collocation.resample(reference, offset, lengths)
-    if bool(task.transition) != bool(plan.task.transition):
-        return replace(brief, task=task, guess=guess)
-    # Each interval takes the multipliers of the one that it was; the end's belong to the end.
+    horizon_spec, period, offset = (
+        plan_request.horizon_spec,
+        formulation.period or 0.0,
+        plan_request.time - reference.time,
+    )
+    if horizon_spec.transition:
+        remaining = max(remaining, period)
+        count = max(
+            round(horizon_spec.transition * remaining / (remaining + horizon_spec.elapsed)),
+            min(FEWEST_INTERVALS, int(remaining / period)),
+            1,
+        )
+        horizon_spec = replace(horizon_spec, transition=min(count, horizon_spec.transition))
+    mesh = formulation.mesh(horizon_spec)
+    lengths = mesh.lengths(min(max(remaining / formulation.duration, mesh.span[0]), mesh.span[1]))
+    guess = formulation.collocation.resample(reference_path, offset, lengths)
+    if bool(horizon_spec.transition) != bool(plan.horizon_spec.transition):
+        return replace(plan_request, horizon_spec=horizon_spec, guess=guess)
+    # Each new interval takes the multipliers of the old one that covers its middle. The terminal
+    # constraints move with the end, so the last intervals take those of the old last intervals.
     middles = offset + guess.edges[:-1] + lengths / 2
     last = len(plan.path.lengths) - 1
-    slots = np.minimum(course.first + np.searchsorted(reference.edges[1:], middles), max(last - 1, 0))
-    if task.transition:
-        slots[task.transition - 1 :] = np.arange(plan.task.transition - 1, last + 1)
+    slots = np.minimum(reference.first + np.searchsorted(reference_path.edges[1:], middles), max(last - 1, 0))
+    if horizon_spec.transition:
+        slots[horizon_spec.transition - 1 :] = np.arange(plan.horizon_spec.transition - 1, last + 1)
     slots[-1] = last
-    return replace(brief, task=task, guess=guess, duals=plan.duals.taken(slots))
+    return replace(plan_request, horizon_spec=horizon_spec, guess=guess, duals=plan.duals.taken(slots))

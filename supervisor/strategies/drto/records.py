@@ -10,7 +10,7 @@ from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 
 @dataclass(frozen=True)
 class InitialCondition:
-    """The plant now, scaled as in `Dynamics`. The bounds are on the planner's watched variables, then on u."""
+    """The plant now, scaled as in `Dynamics`. The bounds are on the constrained variables, then on u."""
 
     w: Array
     u: Array  # NaN where the present set-point is not known
@@ -21,7 +21,9 @@ class InitialCondition:
 
 @dataclass(frozen=True)
 class HorizonSpec:
-    """What to plan. With no `transition` intervals, the horizon rolls."""
+    """The horizon to plan: a transition of `transition` intervals to a campaign's `target`, or with none a rolling
+    one.
+    """
 
     target: int | None = None
     serial: int = 0  # tells one campaign from the next
@@ -34,11 +36,11 @@ class PlanRequest:
     """A request for a plan that starts at `time`, with a guess at it if there is one."""
 
     time: float
-    task: HorizonSpec
-    conditions: InitialCondition
+    horizon_spec: HorizonSpec
+    initial: InitialCondition
     guess: Trajectory | None = None
     duals: Duals | None = None
-    anchor: SteadyTarget | None = None
+    steady_target: SteadyTarget | None = None
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,14 @@ class Plan:
     """An optimum of the upper level. It does not change until the next one replaces it."""
 
     time: float
-    task: HorizonSpec
+    horizon_spec: HorizonSpec
     path: Trajectory
     duals: Duals
-    excess: Array  # of each watched variable over its bounds, in each interval
-    anchor: SteadyTarget | None
+    excess: Array  # of each constrained variable over its bounds, in each interval
+    steady_target: SteadyTarget | None
     cost: float
     iterations: int
-    prices: Array | None = None  # of its bounds, where they had to be raised
+    penalty_weights: Array | None = None  # of its bounds, where they had to be raised
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.exact_penalty import raise_penalties
-from supervisor.numerics.optimal_control.problem import ControlProblem
+from supervisor.numerics.optimal_control.problem import ACTIVE, ControlProblem
 from supervisor.numerics.optimal_control.solve import Solution, optimise
 from supervisor.numerics.optimal_control.terminal_cost import NoSteadyTarget, SteadyTarget
 from supervisor.numerics.solvers.newton import Singular
@@ -22,15 +22,19 @@ from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import first_guess, posed
 from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, PlanRequest
 
-CAREFUL_UP_TO = 20_000  # unknowns; a larger plan tries Newton's method first
-MOST_GAIN = 1e4
+IPOPT_FIRST_UP_TO = 20_000  # unknowns; a larger plan tries SQP first
+MOST_GAIN = 1e4  # of `CondensedQp.gain`; beyond it rounding errors spoil the parametric sensitivities
 AT_REST = 0.02  # of a state's size, in the time of a transition
-KEPT = 1e-6  # of a variable's scale
+FEASIBLE = 1e-6  # of a variable's scale: a smaller violation is the solver's own error
+PERTURBATION = 1e-5  # of a disturbance's typical size, for central differences
 
 
 @dataclass(frozen=True)
 class Planned:
-    """`objective` is the model's, integrated up to `duration`: the transition's end, or else the horizon's."""
+    """The result of `plan`, in the model's units.
+
+    `objective` is the model's, integrated up to `duration`: the transition's end, or else the horizon's.
+    """
 
     status: Status
     message: str
@@ -45,41 +49,46 @@ class Planned:
 
 
 def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
+    """The optimal plan from the start that `at` describes, or the reason why there is none."""
     formulation = Formulation(OperatedPlant(setup), closed_loop=False)
-    brief = first_brief(formulation, at)
+    plan_request = first_request(formulation, at)
     try:
-        problem, anchor = posed(formulation, brief)
-        end = None if formulation.batch else anchor or formulation.anchor(brief.task, brief.conditions, None)
+        problem, steady_target = posed(formulation, plan_request)
+        end = (
+            None
+            if formulation.batch
+            else steady_target or formulation.steady_target(plan_request.horizon_spec, plan_request.initial, None)
+        )
     except NoSteadyTarget as error:
         return Planned(error.status, f'{error}. For a batch, set terminal = "free"')
-    if end and (end.eased > KEPT).any():
+    if end and (end.relaxation > FEASIBLE).any():
         given = {name: value for name, value in at.items() if name in formulation.dynamics.given}
-        steady = find_optimum(setup, given | formulation.target(brief.task.target).end)
+        steady = find_optimum(setup, given | formulation.target(plan_request.horizon_spec.target).end)
         return Planned(
             "infeasible",
             "no steady state keeps the spec" if steady.solved else steady.message,
         )
-    collocation, guess = formulation.collocation, first_guess(formulation, brief, problem, anchor)
-    found = optimise(collocation, problem, guess, careful=guess.w.size <= CAREFUL_UP_TO)
-    if found.status != "optimal":
+    collocation, guess = formulation.collocation, first_guess(formulation, plan_request, problem, steady_target)
+    solution = optimise(collocation, problem, guess, ipopt_first=guess.w.size <= IPOPT_FIRST_UP_TO)
+    if solution.status != "optimal":
         return Planned(
-            found.status,
-            "the equations have no solution" if found.status == "infeasible" else EXPLANATIONS[found.status],
+            solution.status,
+            "the equations have no solution" if solution.status == "infeasible" else EXPLANATIONS[solution.status],
         )
-    problem, found = raise_penalties(collocation, problem, found, KEPT)
-    if broken := formulation.broken(problem.aims, found.results, KEPT):
+    problem, solution = raise_penalties(collocation, problem, solution, FEASIBLE)
+    if broken := formulation.broken(problem.stage_costs, solution.results, FEASIBLE):
         missed = listing(f"{name} by {excess:.4g}" for name, excess in broken.items())
         return Planned("infeasible", f"no plan keeps every bound; the nearest misses {missed}")
-    drift = np.abs(found.results[-1, collocation.rate_rows]) * formulation.duration
-    if brief.task.transition and (drift > AT_REST).any():
+    drift = np.abs(solution.results[-1, collocation.rate_rows]) * formulation.duration
+    if plan_request.horizon_spec.transition and (drift > AT_REST).any():
         states = [*formulation.model.names("state"), *formulation.dynamics.loops.values()]
-        moving = listing(name for name, one in zip(states, drift, strict=True) if one > AT_REST)
+        moving = listing(name for name, change in zip(states, drift, strict=True) if change > AT_REST)
         return Planned("infeasible", f"no plan brings {moving} to rest in time; allow a longer horizon or settle")
     with np.errstate(all="ignore"):
-        return _describe(formulation, brief, problem, anchor, found)
+        return _describe(formulation, plan_request, problem, steady_target, solution)
 
 
-def first_brief(formulation: Formulation, at: Mapping[str, float]) -> PlanRequest:
+def first_request(formulation: Formulation, at: Mapping[str, float]) -> PlanRequest:
     """The plant starts at a steady state for the nominal disturbances; `at` then changes states and disturbances."""
     model, dynamics, campaign = formulation.model, formulation.dynamics, formulation.campaign
     if outside := [
@@ -91,22 +100,26 @@ def first_brief(formulation: Formulation, at: Mapping[str, float]) -> PlanReques
     steady = not set(states) <= set(at)
     if not steady and (derived := _derived(formulation, at)):
         raise InputError(f"--at: every state is given, which leaves no freedom for {listing(derived)}")
-    values = _steady_start(formulation, at) if steady else np.array([one.value for one in model.variables.values()])
+    values = (
+        _steady_start(formulation, at)
+        if steady
+        else np.array([variable.value for variable in model.variables.values()])
+    )
     u = values[model.positions(dynamics.controls)] if steady else np.full(len(dynamics.controls), np.nan)
     values[model.positions(at)] = list(at.values())
-    u = np.array([at.get(name, one) for name, one in zip(dynamics.controls, u, strict=True)]) / dynamics.spans
+    u = np.array([at.get(name, value) for name, value in zip(dynamics.controls, u, strict=True)]) / dynamics.spans
     p, level = dynamics.p(at), formulation.first_guess(values)
     w = dynamics.consistent(level[: dynamics.size], level[dynamics.size :], p)
     if w is None:
         raise NoResult("the algebraic equations have no solution at the starting states")
-    task = HorizonSpec()
+    horizon_spec = HorizonSpec()
     if campaign is not None:
         signal = formulation.plant.setup.settings.signals.get(campaign.signal or "")
         number = int(signal.value) if campaign.target is None and signal else campaign.target
         if campaign.chosen(number) is None:
             raise InputError(f"drto.campaign.target: missing; say which of {listing(campaign.targets)} to plan for")
-        task = HorizonSpec(number, transition=formulation.settings.intervals)
-    return PlanRequest(0.0, task, InitialCondition(w, u, p, *formulation.bounds(lambda limit: limit.value, {})))
+        horizon_spec = HorizonSpec(number, transition=formulation.settings.intervals)
+    return PlanRequest(0.0, horizon_spec, InitialCondition(w, u, p, *formulation.bounds(lambda limit: limit.value, {})))
 
 
 def _derived(formulation: Formulation, at: Mapping[str, float]) -> list[str]:
@@ -121,24 +134,26 @@ def _steady_start(formulation: Formulation, at: Mapping[str, float]) -> Array:
     pins = {name: value for name, value in at.items() if name not in formulation.dynamics.given}
     if not _derived(formulation, at):
         pins = formulation.settings.start or {name: value for name, value in pins.items() if name not in states}
-    found = formulation.plant.optimum
+    optimum = formulation.plant.optimum
     if pins:
         free = [name for name in model.names("input") if name not in setup.fixed_inputs]
         pins = {name: value for name, value in pins.items() if name not in setup.fixed_inputs}
         optimizer = SteadyOptimizer(model, free, list(pins))
-        found = optimizer.solve(model.nominal, pins=pins)
-        if not found.solved:  # a plan may well have to start outside the limits
-            limits = [one for one in model.limits if one.variable in free and one.variable not in pins]
-            found = optimizer.solve(model.nominal, limits, pins)
-    if not found.solved or (formulation.batch and _finished(formulation, found.values)):
-        cause = "it comes to rest only when it is finished" if found.solved else found.message
+        optimum = optimizer.solve(model.nominal, pins=pins)
+        if not optimum.solved:  # a plan may well have to start outside the limits
+            limits = [limit for limit in model.limits if limit.variable in free and limit.variable not in pins]
+            optimum = optimizer.solve(model.nominal, limits, pins)
+    if not optimum.solved or (formulation.batch and _finished(formulation, optimum.values)):
+        cause = "it comes to rest only when it is finished" if optimum.solved else optimum.message
         missing = listing(name for name in states if name not in at)
         raise NoResult(f"there is no steady state to start from ({cause}); give {missing} with --at or drto.start")
-    return found.values.copy()
+    return optimum.values.copy()
 
 
 def _finished(formulation: Formulation, values: Array) -> bool:
-    """A batch is steady wherever it stops, or where its set-points no longer matter."""
+    """Whether this steady state is only that of a finished batch: the set-points have no effect, or it is not
+    isolated.
+    """
     dynamics = formulation.dynamics
     w, u = np.split(formulation.first_guess(values), [dynamics.size])
     rates, residuals, *_ = dynamics.function(w, u + 0.1, dynamics.p({}))
@@ -147,84 +162,113 @@ def _finished(formulation: Formulation, values: Array) -> bool:
 
 
 def _describe(
-    formulation: Formulation, brief: PlanRequest, problem: ControlProblem, anchor: SteadyTarget | None, found: Solution
+    formulation: Formulation,
+    plan_request: PlanRequest,
+    problem: ControlProblem,
+    steady_target: SteadyTarget | None,
+    solution: Solution,
 ) -> Planned:
-    dynamics, model, path = formulation.dynamics, formulation.model, found.path
-    counted = brief.task.transition or len(path.lengths)
+    dynamics, model, path = formulation.dynamics, formulation.model, solution.path
+    counted = plan_request.horizon_spec.transition or len(path.lengths)
     # Each row has the set-points that hold from its time on, and the algebraic variables that go with them.
     timed = int(np.flatnonzero(path.lengths)[-1]) + 1
     u = np.concatenate([path.u, path.u[-1:]])[: timed + 1]
     rows = []
-    for w, setpoints in zip([brief.conditions.w, *path.w[:timed, -dynamics.size :]], u, strict=True):
+    for w, setpoints in zip([plan_request.initial.w, *path.w[:timed, -dynamics.size :]], u, strict=True):
         solved = dynamics.consistent(w, setpoints, path.p)
         rows.append(dynamics.values(w if solved is None else solved, setpoints, path.p))
     constant = set(model.names("parameter")) - set(formulation.varying)
     values = {
         name: row for name, row in zip(model.variables, np.array(rows).T.tolist(), strict=True) if name not in constant
     }
-    account = PlanDiagnostics(formulation)
-    pulls = account.pulls(path, found.duals, brief.task)
+    diagnostics = PlanDiagnostics(formulation)
+    multipliers = diagnostics.plan_multipliers(path, solution.duals, plan_request.horizon_spec)
     return Planned(
         "optimal",
         EXPLANATIONS["optimal"],
-        objective=model.sense * float(found.results[:counted, 0].sum()),
-        total_cost=_total_cost(formulation, problem, found),
+        objective=model.sense * float(solution.results[:counted, 0].sum()),
+        total_cost=_total_cost(formulation, problem, solution),
         duration=float(path.edges[counted]),
         time=path.edges[: timed + 1].tolist(),
         values=values,
         setpoints=dict(zip(dynamics.controls, (u * dynamics.spans).T.tolist(), strict=True)),
-        sensitivities=_sensitivities(formulation, brief, problem, anchor, found),
-        active=[*account.shadow_prices(pulls, brief.task), *_active_in_spec(formulation, brief.task, problem, found)],
+        sensitivities=_sensitivities(formulation, plan_request, problem, steady_target, solution),
+        active=[
+            *diagnostics.shadow_prices(multipliers, plan_request.horizon_spec),
+            *_active_in_spec(formulation, plan_request.horizon_spec, problem, solution),
+        ],
     )
 
 
-def _active_in_spec(formulation: Formulation, task: HorizonSpec, problem: ControlProblem, found: Solution) -> list[str]:
-    """What binds the variables that have a spec: that, or their own limits."""
-    target, names = formulation.target(task.target), []
+def _active_in_spec(
+    formulation: Formulation, horizon_spec: HorizonSpec, problem: ControlProblem, solution: Solution
+) -> list[str]:
+    """The active bounds of the variables that have a spec: NAME.spec, or NAME.min and NAME.max for their own limits."""
+    target, names = formulation.target(horizon_spec.target), []
     for name, slot in zip(target.spec, formulation.slots(target.spec), strict=True):
         row = formulation.collocation.constrained_rows.start + slot
-        pulls, prices = found.duals.results[: -1 if name in target.end else None, row], problem.aims.prices[:, row]
-        for interval in np.flatnonzero(np.abs(pulls) > 1e-7):
-            side = "max" if pulls[interval] > 0 else "min"
-            names.append(f"{name}.{side if prices[interval] == problem.aims.prices.max() else 'spec'}")
+        multipliers, penalty_weights = (
+            solution.duals.results[: -1 if name in target.end else None, row],
+            problem.stage_costs.penalty_weights[:, row],
+        )
+        for interval in np.flatnonzero(np.abs(multipliers) > ACTIVE):
+            side = "max" if multipliers[interval] > 0 else "min"
+            names.append(
+                f"{name}.{side if penalty_weights[interval] == problem.stage_costs.penalty_weights.max() else 'spec'}"
+            )
     return list(dict.fromkeys(names))
 
 
-def _total_cost(formulation: Formulation, problem: ControlProblem, found: Solution) -> float:
+def _total_cost(formulation: Formulation, problem: ControlProblem, solution: Solution) -> float:
     """In the objective's unit. The end state is valued from the steady optimum, where its value is zero."""
     rows = formulation.collocation.state_rows
-    origin = problem.aims.linear[-1, rows] @ problem.aims.centre[-1, rows]
-    return float(problem.cost(found.path, found.results) - origin) * formulation.scale
+    origin = problem.stage_costs.linear[-1, rows] @ problem.stage_costs.centre[-1, rows]
+    return float(problem.cost(solution.path, solution.results) - origin) * formulation.plan_cost_scale
 
 
 def _sensitivities(
-    formulation: Formulation, brief: PlanRequest, problem: ControlProblem, anchor: SteadyTarget | None, found: Solution
+    formulation: Formulation,
+    plan_request: PlanRequest,
+    problem: ControlProblem,
+    steady_target: SteadyTarget | None,
+    solution: Solution,
 ) -> dict[str, dict[str, float]]:
-    """Of the total cost, by the envelope theorem; of the objective alone, along the optimum's own change.
+    """The derivatives of the total cost and of the objective by each disturbance.
 
-    Where the plant is too unstable for that, or the optimum too flat, they come from solving again.
+    The first follows from the envelope theorem, and the second from the parametric sensitivity of the optimum. Where
+    the plant is too unstable for that, or the optimum too flat, both come from solving again.
     """
-    collocation, now, counted = formulation.collocation, brief.conditions, brief.task.transition or None
+    collocation, initial, counted = (
+        formulation.collocation,
+        plan_request.initial,
+        plan_request.horizon_spec.transition or None,
+    )
     try:
-        expansion = CondensedQp(collocation, problem, found.path, found.duals)
+        condensed = CondensedQp(collocation, problem, solution.path, solution.duals)
     except Singular:
         return {}
 
     def figures(slot: int, nudge: float) -> Array:
-        p = now.p + nudge * (np.arange(len(now.p)) == collocation.varying[slot])
-        nudged, _ = posed(formulation, replace(brief, conditions=replace(now, p=p), anchor=anchor))
-        nudged = nudged.priced(problem.aims.prices)
-        step = expansion.step(nudged, expansion.shift(nudged.start, p)) if expansion.gain < MOST_GAIN else None
-        if step and step.order == "optimal":
-            cost = _total_cost(formulation, nudged, found) + expansion.by_varying[slot] * nudge * formulation.scale
+        p = initial.p.copy()
+        p[collocation.varying[slot]] += nudge
+        nudged, _ = posed(
+            formulation, replace(plan_request, initial=replace(initial, p=p), steady_target=steady_target)
+        )
+        nudged = nudged.with_penalties(problem.stage_costs.penalty_weights)
+        step = condensed.step(nudged, condensed.shift(nudged.start, p)) if condensed.gain < MOST_GAIN else None
+        if step and step.status == "optimal":
+            cost = (
+                _total_cost(formulation, nudged, solution)
+                + condensed.by_varying[slot] * nudge * formulation.plan_cost_scale
+            )
             return np.array([step.results[:counted, 0].sum(), cost])
-        again = optimise(collocation, nudged, found.path, found.duals)
-        solved = np.array([again.results[:counted, 0].sum(), _total_cost(formulation, nudged, again)])
-        return solved if again.status == "optimal" else np.nan * solved
+        resolved = optimise(collocation, nudged, solution.path, solution.duals)
+        solved = np.array([resolved.results[:counted, 0].sum(), _total_cost(formulation, nudged, resolved)])
+        return solved if resolved.status == "optimal" else np.nan * solved
 
     sensitivities = {}
     for slot, name in enumerate(formulation.varying):
-        nudge = 1e-5 * formulation.dynamics.typical[formulation.model.index[name]]
+        nudge = PERTURBATION * formulation.dynamics.typical[formulation.model.index[name]]
         objective, total = ((figures(slot, nudge) - figures(slot, -nudge)) / (2 * nudge)).tolist()
         sensitivities[name] = {"objective": formulation.model.sense * objective, "total_cost": total}
     return sensitivities

@@ -1,6 +1,17 @@
-"""Each cycle: how far the plan's sensitivities have moved, and an update of the plan that has been checked."""
+"""The sensitivity-based trigger of Kadam and others 2003, with the parametric update of the plan.
+
+L is the plan's Lagrangian and S = dL/dd its sensitivity to the disturbances d. With the plan's set-points and
+multipliers frozen, each cycle evaluates both at the new states x and disturbances, and re-optimises if
+
+    max(|dL - dL/dx . dx - S . dd|, max_i |dS_i| * range_i) > threshold
+
+Otherwise the `CondensedQp` updates the plan. This departs from the paper in three ways. Only the part of dL that the
+old sensitivities do not predict counts. A change of the active set is not also required. And each update is simulated
+on the nonlinear model: one that fails that check sets the trigger off too.
+"""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -14,22 +25,38 @@ from supervisor.numerics.solvers.newton import Singular
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.records import InitialCondition, Plan, Reference
 
-STRAY = 0.05  # of a state's size: how far that model may be from the update's own prediction
-EXPECTED = 0.05  # of its size: the range of a disturbance that declares no deviation
+PREDICTION_ERROR = 0.05  # of a state's size: how far the nonlinear model may be from the update's linear prediction
+DEFAULT_DEVIATION = 0.05  # of its size: the range of a disturbance that declares no deviation
+CHECK_TOLERANCE = 1e-4  # of the simulation that checks an update: well below TOLERANCE
+ENTRY_POINTS = 21  # the times along a new transition that are compared with the plant
+LEAST_TRAVEL = 1e-3  # of a state's size: one that moves less in a transition must not decide where it is entered
 
 
 @dataclass(frozen=True)
 class Update:
-    course: Reference
+    """An accepted update: the new reference, its trajectory and results on the nonlinear model, and the step behind
+    it.
+    """
+
+    reference: Reference
     path: Trajectory  # on the nonlinear model
     results: Array
     step: QpUpdate
-    anchor: SteadyTarget | None
+    steady_target: SteadyTarget | None
+
+
+@dataclass(frozen=True)
+class UpdateResult:
+    """The outcome of an update and its check: the `update` if it is accepted, and otherwise the `fault` in words."""
+
+    status: Literal["accepted", "infeasible", "diverged", "violates-bounds", "inaccurate"]
+    fault: str = ""
+    update: Update | None = None
 
 
 @dataclass(frozen=True)
 class TriggerResult:
-    """`figures` are for the log. There is either an update, or a `fault` in words."""
+    """What the trigger found in a cycle: `figures` for the log, and either an `update` or a `fault` in words."""
 
     figures: dict[str, float | int | str | bool | None] = field(default_factory=dict)
     change: float = 0.0  # to compare with the threshold
@@ -38,84 +65,103 @@ class TriggerResult:
 
 
 class Trigger:
-    """Works on the rest of the plan from the start of the present interval, for which the plan is still optimal.
+    """Tests and updates the plan in force.
 
-    The states' deviation from the plan, as it is now, is taken to have been there at that start.
+    It works on the rest of the plan from the start of the present interval. By the principle of optimality that rest is
+    optimal for its own problem. The states' present deviation from the plan is taken to have been there at that start.
     """
 
     def __init__(self, formulation: Formulation) -> None:
         self._formulation, self._collocation = formulation, formulation.collocation
         model, typical = formulation.model, formulation.dynamics.typical
         self._ranges = np.array(
-            [model.variables[name].deviation or EXPECTED * typical[model.index[name]] for name in formulation.varying]
+            [
+                model.variables[name].deviation or DEFAULT_DEVIATION * typical[model.index[name]]
+                for name in formulation.varying
+            ]
         )
-        # Nothing but saved work: an expansion serves all the cycles of one interval.
-        self._expansions: dict[tuple[bytes, int], CondensedQp] = {}
+        # Only a cache, not state: one condensed programme serves all the cycles of an interval.
+        self._cache: dict[tuple[bytes, int], CondensedQp] = {}
 
     def begin(self, plan: Plan, previous: Array) -> Reference:
+        """The reference of a plan that has just been adopted. `previous` are the set-points before it."""
         path, lead = plan.path, self._formulation.period or 0.0
-        return Reference(plan.time, 0, plan.task.elapsed, previous, lead, path.start, path.p, path.lengths, path.u)
+        return Reference(
+            plan.time, 0, plan.horizon_spec.elapsed, previous, lead, path.start, path.p, path.lengths, path.u
+        )
 
-    def joined(self, plan: Plan, course: Reference, time: float, w: Array) -> Reference:
-        """A new transition of free length, entered where it comes closest to the plant, and no later than is due.
+    def joined(self, plan: Plan, reference: Reference, time: float, w: Array) -> Reference:
+        """The reference of a new transition of free length, entered at the point that is closest to the plant.
 
-        While it was worked out the plant followed another reference, or none.
+        While the plan was worked out the plant followed another reference, or none. So it may be behind the plan's
+        clock, and only points up to the plan's age are considered.
         """
         n, path = self._formulation.dynamics.states, plan.path
-        ages = np.linspace(min(time - plan.time, path.edges[plan.task.transition]), 0.0, 21)
-        travel = np.maximum(np.ptp(path.w[:, self._collocation.ends], axis=0), 1e-3)
-        misfit = (((self._collocation.at(path, ages)[:, :n] - w[:n]) / travel) ** 2).sum(axis=1)
-        return replace(course, time=time - float(ages[np.argmin(misfit)]))
+        ages = np.linspace(min(time - plan.time, path.edges[plan.horizon_spec.transition]), 0.0, ENTRY_POINTS)
+        travel = np.maximum(np.ptp(path.w[:, self._collocation.ends], axis=0), LEAST_TRAVEL)
+        distance = (((self._collocation.at(path, ages)[:, :n] - w[:n]) / travel) ** 2).sum(axis=1)
+        return replace(reference, time=time - float(ages[np.argmin(distance)]))
 
     def examine(
-        self, plan: Plan, course: Reference, time: float, now: InitialCondition, near: SteadyTarget | None
+        self, plan: Plan, reference: Reference, time: float, initial: InitialCondition, near: SteadyTarget | None
     ) -> TriggerResult:
-        """`now.u` is the present set-point where that overrules the course's own, and otherwise NaN."""
-        if (now.p != plan.path.p)[self._formulation.dynamics.modes].any():
+        """Evaluate the trigger and update the plan.
+
+        `initial.u` is the present set-point where that overrules the reference's own, and otherwise NaN.
+        """
+        if (initial.p != plan.path.p)[self._formulation.dynamics.modes].any():
             return TriggerResult(fault="a loop has changed between manual and auto")
-        course, share = _advanced(course, time)
+        reference, share = _advanced(reference, time)
         try:
-            problem, anchor = self.problem(plan, course, self._seen_from_start(plan, course, share, now), near)
-            expansion = self.expansion(plan, course.first, problem)
+            problem, steady_target = self.problem(
+                plan, reference, self._seen_from_start(plan, reference, share, initial), near
+            )
+            condensed = self.condensed(plan, reference.first, problem)
         except Singular:
             return TriggerResult(fault="the model has no derivatives along the plan")
         except NoResult as error:
             return TriggerResult(fault=str(error))
-        shift = expansion.shift(problem.start, problem.p)
-        figures, change = self._figures(expansion, problem, shift)
-        found = self.update(plan, expansion, problem, shift)
-        if isinstance(found, str):
-            return TriggerResult(figures | {"update": "rejected"}, change, fault=found)
-        step, path, results = found
-        changes = int((step.duals.active() != expansion.duals.active()).sum())
-        course = replace(course, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
-        figures |= {"update": step.order, "active_set_changes": changes}
-        return TriggerResult(figures, change, Update(course, path, results, step, anchor))
+        shift = condensed.shift(problem.start, problem.p)
+        figures, change = self._figures(condensed, problem, shift)
+        result = self.update(plan, reference, steady_target, condensed, problem, shift)
+        if result.update is None:
+            return TriggerResult(figures | {"update": "rejected"}, change, fault=result.fault)
+        step = result.update.step
+        changes = int((step.duals.active() != condensed.duals.active()).sum())
+        return TriggerResult(figures | {"update": step.status, "active_set_changes": changes}, change, result.update)
 
-    def _seen_from_start(self, plan: Plan, course: Reference, share: float, now: InitialCondition) -> InitialCondition:
-        path, dynamics, first = plan.path, self._formulation.dynamics, course.first
+    def _seen_from_start(
+        self, plan: Plan, reference: Reference, share: float, initial: InitialCondition
+    ) -> InitialCondition:
+        """The initial condition moved back to the start of the present interval, of which `share` has passed."""
+        path, dynamics, first = plan.path, self._formulation.dynamics, reference.first
         planned, start = self._collocation.at(path, path.edges[first] + np.array([share * path.lengths[first], 0.0]))
-        w = dynamics.inside(start + now.w - planned, np.clip(now.w, *dynamics.domain))
+        w = dynamics.inside(start + initial.w - planned, np.clip(initial.w, *dynamics.domain))
         count = len(self._formulation.constrained)
-        u = np.minimum(np.maximum(course.previous, now.lower[count:]), now.upper[count:])
-        return replace(now, w=w, u=np.where(np.isnan(now.u), u, now.u))
+        u = np.minimum(np.maximum(reference.previous, initial.lower[count:]), initial.upper[count:])
+        return replace(initial, w=w, u=np.where(np.isnan(initial.u), u, initial.u))
 
     def problem(
-        self, plan: Plan, course: Reference, now: InitialCondition, near: SteadyTarget | None
+        self, plan: Plan, reference: Reference, initial: InitialCondition, near: SteadyTarget | None
     ) -> tuple[ControlProblem, SteadyTarget | None]:
+        """The problem of the rest of the plan for a new initial condition, and its new steady target."""
         formulation = self._formulation
-        anchor = plan.anchor and formulation.anchor(plan.task, now, near or plan.anchor)
-        task, mesh = formulation.tail(plan.task, course.first, course.elapsed)
-        problem = formulation.pose(task, mesh, now, anchor, course.lead, plan.anchor)
-        return problem if plan.prices is None else problem.priced(plan.prices[course.first :]), anchor
+        steady_target = plan.steady_target and formulation.steady_target(
+            plan.horizon_spec, initial, near or plan.steady_target
+        )
+        horizon_spec, mesh = formulation.tail(plan.horizon_spec, reference.first, reference.elapsed)
+        problem = formulation.pose(horizon_spec, mesh, initial, steady_target, reference.lead, plan.steady_target)
+        return problem if plan.penalty_weights is None else problem.with_penalties(
+            plan.penalty_weights[reference.first :]
+        ), steady_target
 
-    def expansion(self, plan: Plan, first: int, problem: ControlProblem) -> CondensedQp:
+    def condensed(self, plan: Plan, first: int, problem: ControlProblem) -> CondensedQp:
         key = (np.append(plan.path.u, [plan.time, plan.cost]).tobytes(), first)
-        if key not in self._expansions:
-            self._expansions.clear()
+        if key not in self._cache:
+            self._cache.clear()
             duals = plan.duals.taken(slice(first, None))
-            self._expansions[key] = CondensedQp(self._collocation, problem, self._rest(plan, first), duals)
-        return self._expansions[key]
+            self._cache[key] = CondensedQp(self._collocation, problem, self._rest(plan, first), duals)
+        return self._cache[key]
 
     def _rest(self, plan: Plan, first: int) -> Trajectory:
         path = plan.path
@@ -123,11 +169,11 @@ class Trigger:
         return Trajectory(start, path.p, path.lengths[first:], path.u[first:], path.w[first:])
 
     def _figures(
-        self, expansion: CondensedQp, problem: ControlProblem, shift: Array
+        self, condensed: CondensedQp, problem: ControlProblem, shift: Array
     ) -> tuple[dict[str, float | int | str | bool | None], float]:
         """Both figures are shares of the plan's cost scale; S counts over each disturbance's expected range."""
-        change = expansion.change(problem, shift)
-        if change is None:
+        change = condensed.change(problem, shift)
+        if change.status == "diverged":
             return {"lagrangian_change": None, "sensitivity_change": None}, np.inf
         moved = float(np.abs(change.sensitivities * self._ranges).max(initial=0.0))
         return {"lagrangian_change": change.unexplained, "sensitivity_change": moved}, max(
@@ -135,43 +181,60 @@ class Trigger:
         )
 
     def update(
-        self, plan: Plan, expansion: CondensedQp, problem: ControlProblem, shift: Array
-    ) -> tuple[QpUpdate, Trajectory, Array] | str:
-        """The quadratic programme's answer and its course on the nonlinear model, or in words why it will not do."""
+        self,
+        plan: Plan,
+        reference: Reference,
+        steady_target: SteadyTarget | None,
+        condensed: CondensedQp,
+        problem: ControlProblem,
+        shift: Array,
+    ) -> UpdateResult:
+        """Solve the quadratic programme, and check its answer on the nonlinear model."""
         collocation = self._collocation
-        step = expansion.step(problem, shift, self._formulation.settings.update)
-        if step is None:
-            return "no update keeps the set-points' limits"
-        guess = step.path.along(collocation.defined(expansion.path, step.path.w))
-        found = collocation.simulate(guess, expansion.linear.chain, 1e-4)
-        if found is None or not collocation.within_domain(found[0]):
-            return "the update runs away on the nonlinear model"
-        path, results = found
-        if broken := self._formulation.broken(problem.aims, results, plan.excess[-len(results) :] + TOLERANCE):
-            return f"the update breaks {listing(f'{name} by {excess:.3g}' for name, excess in broken.items())}"
-        if (np.abs(path.w - step.path.w) > STRAY * np.maximum(np.abs(path.w), 1)).any():
-            return "the nonlinear model strays from the update's prediction"
-        return step, path, results
+        step = condensed.step(problem, shift, self._formulation.settings.update)
+        if step.status == "infeasible":
+            return UpdateResult("infeasible", "no update keeps the set-points' limits")
+        guess = step.path.along(collocation.defined(condensed.path, step.path.w))
+        simulated = collocation.simulate(guess, condensed.linear.chain, CHECK_TOLERANCE)
+        if simulated is None or not collocation.within_domain(simulated[0]):
+            return UpdateResult("diverged", "the update runs away on the nonlinear model")
+        path, results = simulated
+        if broken := self._formulation.broken(problem.stage_costs, results, plan.excess[-len(results) :] + TOLERANCE):
+            violations = listing(f"{name} by {excess:.3g}" for name, excess in broken.items())
+            return UpdateResult("violates-bounds", f"the update breaks {violations}")
+        if (np.abs(path.w - step.path.w) > PREDICTION_ERROR * np.maximum(np.abs(path.w), 1)).any():
+            return UpdateResult("inaccurate", "the nonlinear model strays from the update's prediction")
+        reference = replace(reference, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
+        return UpdateResult("accepted", update=Update(reference, path, results, step, steady_target))
 
-    def replay(self, plan: Plan, course: Reference) -> Trajectory:
-        """The states along a course, which passed the check when it was made."""
-        rest = self._rest(plan, course.first)
-        guess = Trajectory(course.start, course.p, course.lengths, course.u, rest.w)
+    def replay(self, plan: Plan, reference: Reference) -> Trajectory:
+        """The trajectory of a reference, simulated again. It passed the check when it was made."""
+        rest = self._rest(plan, reference.first)
+        guess = Trajectory(reference.start, reference.p, reference.lengths, reference.u, rest.w)
         if all((getattr(guess, name) == getattr(rest, name)).all() for name in ("start", "p", "u")):
             return rest
-        found = self._collocation.simulate(guess, tolerance=1e-6)
-        return found[0] if found else guess
+        simulated = self._collocation.simulate(guess, tolerance=1e-6)
+        return simulated[0] if simulated else guess
 
 
-def _advanced(course: Reference, time: float) -> tuple[Reference, float]:
-    """The course without the intervals that are over, and how much of its first one is. Its `start` is stale."""
-    edges = course.time + np.append(0.0, np.cumsum(course.lengths))
-    done = min(int(np.searchsorted(edges[1:], time + 1e-9)), int(np.flatnonzero(course.lengths)[-1]))
-    share = min(max((time - edges[done]) / course.lengths[done], 0.0), 1.0)
+def _advanced(reference: Reference, time: float) -> tuple[Reference, float]:
+    """The reference without the intervals that are over, and the share of its first interval that has passed.
+
+    Its `start` is not moved on: the update replaces that.
+    """
+    edges = reference.time + np.append(0.0, np.cumsum(reference.lengths))
+    done = min(int(np.searchsorted(edges[1:], time + 1e-9)), int(np.flatnonzero(reference.lengths)[-1]))
+    share = min(max((time - edges[done]) / reference.lengths[done], 0.0), 1.0)
     if not done:
-        return course, share
+        return reference, share
     later = replace(
-        course, time=float(edges[done]), first=course.first + done, lengths=course.lengths[done:], u=course.u[done:]
+        reference,
+        time=float(edges[done]),
+        first=reference.first + done,
+        lengths=reference.lengths[done:],
+        u=reference.u[done:],
     )
-    elapsed = course.elapsed + later.time - course.time
-    return replace(later, elapsed=elapsed, previous=course.u[done - 1], lead=float(course.lengths[done - 1])), share
+    elapsed = reference.elapsed + later.time - reference.time
+    return replace(
+        later, elapsed=elapsed, previous=reference.u[done - 1], lead=float(reference.lengths[done - 1])
+    ), share
