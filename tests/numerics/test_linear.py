@@ -6,10 +6,13 @@ from scipy import signal
 from support import unit
 
 from supervisor.errors import NoResult
-from supervisor.numerics.linear.state_space import StateSpace, linearise
-from supervisor.numerics.linear.zeros import transmission_zeros
+from supervisor.numerics.linear.descriptor import DescriptorSystem, StateSpace, transmission_zeros
 from supervisor.numerics.steady.operated_plant import find_optimum
 from supervisor.settings.load import load
+
+
+def linearise(*arguments):
+    return DescriptorSystem(*arguments).state_space
 
 
 def test_the_evaporators_matrices_are_per_second():
@@ -36,6 +39,14 @@ def test_algebraic_variables_are_eliminated(tmp_path):
     model = dae(tmp_path, "z**2 - x - 2 * u")  # dz = dx / 4 + du / 2
     a, b, c, d = linearise(model, model.nominal, ["u"], ["z", "u"])
     assert [a.item(), b.item(), *c.ravel(), *d.ravel()] == pytest.approx([-2.75, 0.5, 0.25, 0, 0.5, 1])
+
+
+def test_the_frequency_response_poles_and_zeros_are_those_of_the_transfer_function(tmp_path):
+    model = dae(tmp_path, "z**2 - x - 2 * u")
+    system = DescriptorSystem(model, model.nominal, ["u"], ["z"])
+    assert system.frequency_response(1.0).item() == pytest.approx((1j + 3) / (2j + 5.5))  # (s + 3) / (2 s + 5.5)
+    for method in (system.zeros, system.poles):
+        assert [*method(), *method(["z"], ["u"])] == pytest.approx([-2.75, -3])
 
 
 def test_a_high_index_model_is_refused(tmp_path):

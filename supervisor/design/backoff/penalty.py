@@ -66,7 +66,7 @@ class Penalty:
         """
         weights = np.zeros(len(self.sizes))
         np.add.at(weights, np.array(self.positions, dtype=int), self.prices * self.signs)
-        hessian = self.tangent.curvature(weights)
+        hessian = self.tangent.reduced_hessian(weights)
         active = (self.rows / self.reach[:, None])[self.prices > 0]
         _, gains, directions = np.linalg.svd(np.vstack([active, np.zeros(len(self.free))]))
         along = directions[int((gains > NOISE).sum()) :].T

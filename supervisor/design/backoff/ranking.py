@@ -11,7 +11,7 @@ from supervisor.design.backoff.penalty import Penalty
 from supervisor.design.backoff.perfect_control import Response, Structure, frequencies, moving, resonances
 from supervisor.errors import InputError
 from supervisor.model.compiled import Array
-from supervisor.numerics.linear.zeros import HeldModes
+from supervisor.numerics.linear.descriptor import DescriptorSystem
 from supervisor.settings.setup import Setup
 
 MOST_STRUCTURES = 200_000
@@ -49,7 +49,7 @@ class BackoffStudy:
         self.candidates = _candidates(setup)
         _refuse_too_many(len(self.candidates), len(model.names("input")) - len(setup.fixed_inputs), len(model.limits))
         self.penalty = penalty = Penalty(setup, list(self.amplitudes))
-        self._modes = HeldModes(penalty.model, penalty.optimum.values, penalty.sizes, penalty.inputs, self.candidates)
+        self._modes = DescriptorSystem(penalty.model, penalty.optimum.values, penalty.inputs, self.candidates).zeros
         self.response = self._response(frequencies(self._modes(), design.shortest_period))
         loops = {name: valve for name, valve in setup.manipulated.items() if name != valve}
         self.loops = (set(loops), set(loops.values())) if setup.manipulated else None

@@ -8,8 +8,8 @@ from supervisor.design.backoff.penalty import Penalty
 from supervisor.design.backoff.perfect_control import moving
 from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array
+from supervisor.numerics.linear.descriptor import DescriptorSystem
 from supervisor.numerics.linear.lqg import NoisySystem, Unstable, kalman
-from supervisor.numerics.linear.state_space import linearise
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.design_backoff import RandomDisturbance
 
@@ -58,7 +58,7 @@ class NoisyPlant:
         self.sensors = list(design.sensors)
         self._outputs = [*constrained, *self.sensors]
         self._sources = [*inputs, *noises]
-        self._linear = linearise(model, penalty.optimum.values, self._sources, self._outputs)
+        self._linear = DescriptorSystem(model, penalty.optimum.values, self._sources, self._outputs).state_space
         self.disturbances = {name: self._completed(name, one) for name, one in noises.items()}
         lags = {name: one.correlation_time for name, one in self.disturbances.items() if one.correlation_time}
         lags |= {name: design.actuators[name].lag for name in inputs if name in design.actuators}

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse.linalg import splu
 
 from supervisor.model.compiled import Array
+from supervisor.numerics.linear.linearisation import solve_underdetermined
 from supervisor.numerics.multiperiod.scenarios import ScenarioModel
+from supervisor.numerics.solvers.lu import Singular
 
 DEPENDENT = 1e-9  # the least singular value of scaled gains that is more than rounding error
+LARGEST_GAIN = 1e4  # in a basis; orthonormalising one with more would lose the digits that DEPENDENT needs
 LEAK = 1e-9  # per second; gives an integrator, such as a level, a finite gain
 
 
@@ -24,25 +26,19 @@ class Pair:
 def freedoms(ensemble: ScenarioModel, x: Array, d: Array, leak: float = 0.0) -> Array | None:
     """How each watched variable moves along an orthonormal basis of the steady states near x.
 
-    The basis spans the null space of the equations' Jacobian A, found by projecting seeded vectors v:
-    [I A'; A 0] [n; y] = [v; 0]. None if the equations are themselves dependent there.
+    The basis spans the null space of the equations' Jacobian. None if the equations are themselves dependent there.
     """
     size, equations = len(x), ensemble.equations
     entries = ensemble.evaluate(x[None], d[None])[1][0]
     if not np.isfinite(entries).all():
         return None
     jacobian = ensemble.pattern.sparse(entries).tocsr()[:, :size]
-    a = jacobian[:equations] - leak * sparse.diags(ensemble.storage, shape=(equations, size)) if equations else None
-    basis = np.random.default_rng(0).normal(size=(size, size - equations))
+    leaks = sparse.diags(leak * ensemble.storage, shape=(equations, size))
     try:
-        factors = splu(sparse.bmat([[1e-3 * sparse.identity(size), a.T], [a, None]], "csc")) if a is not None else None
-    except RuntimeError:
+        _, _, basis, _ = solve_underdetermined(jacobian[:equations] - leaks, np.zeros((equations, 0)), LARGEST_GAIN)
+    except Singular:
         return None
-    for _ in range(2):
-        if factors is not None:
-            basis = factors.solve(np.vstack([basis, np.zeros((equations, basis.shape[1]))]))[:size]
-        basis = np.linalg.qr(basis)[0]
-    return np.asarray(jacobian[equations:-1] @ basis) if np.isfinite(basis).all() else None
+    return np.asarray(jacobian[equations:-1] @ np.linalg.qr(basis)[0])
 
 
 def independent(ensemble: ScenarioModel, gains: Array, held: Sequence[str]) -> bool:

@@ -1,20 +1,29 @@
-"""The small motions that a model's equations allow about a steady state, steady or as waves."""
+"""The null-space form of the linearised model: every small motion that its equations allow.
+
+    (A - i f E) w + B_d d + B_p p = 0
+
+A, B and E are those of the descriptor system, f is a frequency, d are the free variables and p the forcing.
+There are more unknowns (w, d) than equations, so the matrix is bordered with one row for each free variable.
+That gives a basis N of its null space, and a particular solution for each forcing.
+"""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from supervisor.errors import NoResult
 from supervisor.model.compiled import Array, CompiledModel
-from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
-from supervisor.numerics.solvers.scaling import typical_sizes
+from supervisor.numerics.linear.descriptor import DescriptorSystem
+from supervisor.numerics.solvers.casadi_calls import evaluated, pick
+from supervisor.numerics.solvers.lu import Lu, Singular
 
 BOUNDLESS = 1e9  # a scaled gain beyond this is a singular matrix seen through rounding
+BESIDE = 0.002  # of a mode: how far to either side of it the determinant is compared
+DIP = 2.0  # by how much the determinant's logarithm must be lower at a true mode
 
 
 @dataclass(frozen=True)
@@ -29,88 +38,83 @@ class Response:
 
 
 class Linearisation:
-    """Solves (J - i w E) dw = -J_p p for the states, algebraic variables and `free` variables; stays sparse.
+    """The motions about a steady state when the `free` variables may move and the `forcing` drives the plant.
 
     The free variables are the coordinates d of the answer wherever they determine the rest. At an
     integrator's frequency, zero, they do not, and other coordinates take their place.
     """
 
     def __init__(self, model: CompiledModel, values: Array, free: Sequence[str], forcing: Sequence[str] = ()) -> None:
-        self.model, self._at = model, values[: model.point_size]
-        self.sizes = np.maximum(np.abs(values), typical_sizes(model))
-        self._columns = model.positions([*model.names("state", "algebraic"), *free])
-        self._free = len(free)
-        self._point = ca.SX.sym("point", model.point_size)
-        rates, residuals, self._values, objective = model.function(self._point)
-        self._equations, self._cost = ca.vertcat(rates, residuals), model.sense * objective
-        scale = sparse.diags(self.sizes[self._columns])
-        equations, results = self._slopes(self._equations), self._slopes(self._values)
-        self._jacobian, self._results = equations[:, self._columns] @ scale, results[:, self._columns] @ scale
-        self._push, self._direct = (one[:, model.positions(forcing)].toarray() for one in (equations, results))
-        self._mass = (
-            sparse.diags(
-                (np.arange(len(model.equation_names)) < rates.numel()).astype(float), shape=self._jacobian.shape
-            )
-            @ scale
-        )
+        self.model, self._at, self._free = model, values[: model.point_size], list(free)
+        self._system = system = DescriptorSystem(model, values, [*free, *forcing], list(model.variables))
+        self.sizes, self._columns = system.sizes, system.positions(free)
+        self._scale, count = sparse.diags(self.sizes[self._columns]), len(self._columns)
+        self._outputs = system.matrix[system.size :, :count] @ self._scale
+        self._forcing, self._feedthrough = np.vsplit(system.matrix[:, count:].toarray(), [system.size])
 
     def motions(self, frequency: float = 0.0) -> Response:
         """At `frequency` in rad/s. The answer is real at zero."""
-        _, _, solved = self._solve(frequency)
-        moved = self._results @ solved
-        return Response(moved[:, : self._free], moved[:, self._free :] + self._direct)
+        _, _, basis, particular = self._solve(frequency)
+        return Response(self._outputs @ basis, self._outputs @ particular + self._feedthrough)
 
-    def curvature(self, weights: Array) -> Array:
+    def reduced_hessian(self, weights: Array) -> Array:
         """The Hessian of cost + weights . values over the steady motions d: N' L_ww N, with adjoints in L."""
-        total = self._cost + ca.dot(ca.sparsify(ca.DM(weights)), self._values)
-        sizes = self.sizes[self._columns]
-        factors, rows, solved = self._solve(0.0)
-        pull = self._slopes(total).toarray()[0, self._columns] * sizes
-        adjoint = -factors.solve(pull, "T")[: len(rows)] * rows
-        lagrangian = total + ca.dot(ca.DM(adjoint), self._equations) if len(rows) else total
-        hessian, _ = ca.hessian(lagrangian, pick(self._point, self._columns))
-        entries = np.nan_to_num(BufferedFunction.of([self._point], [hessian])(self._at)[0], posinf=0.0, neginf=0.0)
-        basis = solved[:, : self._free] * sizes[:, None]
-        return np.asarray(basis.T @ Pattern(hessian).times(entries, basis))
+        point = ca.SX.sym("point", self.model.point_size)
+        rates, residuals, values, objective = self.model.function(point)
+        lagrangian = self.model.sense * objective + ca.dot(ca.sparsify(ca.DM(weights)), values)
+        unknowns, (factors, row_scales, basis, _) = pick(point, self._columns), self._solve(0.0)
+        if len(row_scales):
+            gradient = evaluated(ca.jacobian(lagrangian, unknowns), point, self._at) @ self._scale
+            adjoint = -factors.solve(gradient.toarray()[0], transposed=True)[: len(row_scales)] * row_scales
+            lagrangian += ca.dot(ca.DM(adjoint), ca.vertcat(rates, residuals))
+        hessian, basis = evaluated(ca.hessian(lagrangian, unknowns)[0], point, self._at), self._scale @ basis
+        hessian.data = np.nan_to_num(hessian.data, posinf=0.0, neginf=0.0)
+        return np.asarray(basis.T @ (hessian @ basis))
 
     def resonates(self, mode: complex, held: Sequence[str]) -> bool:
-        """Whether det(J - s E), with the `held` variables fixed, really vanishes at s = `mode`.
+        """Whether the system matrix, with the `held` variables as outputs, is really singular at s = `mode`.
 
-        It must be far smaller there than just beside. An eigenvalue that is made of rounding error fails this.
+        Its determinant must be far smaller there than just beside. A mode made of rounding error fails this.
         """
-        rows = self._results.tocsr()[self.model.positions(held)]
 
         def logarithm(s: complex) -> float:
             try:
-                factors = splu(sparse.vstack([self._jacobian - s * self._mass, rows], format="csc"))
-            except RuntimeError:
+                return Lu((self._system.system_matrix(s, held, self._free) @ self._scale).tocsc()).log_determinant()
+            except Singular:
                 return -np.inf
-            return float(np.log(np.abs(factors.U.diagonal())).sum())
 
-        return logarithm(mode) < (logarithm(1.002 * mode) + logarithm(0.998 * mode)) / 2 - 2
+        return logarithm(mode) < (logarithm((1 + BESIDE) * mode) + logarithm((1 - BESIDE) * mode)) / 2 - DIP
 
-    def _slopes(self, rows: ca.SX) -> sparse.csc_matrix:
-        jacobian = ca.jacobian(rows, self._point)
-        return Pattern(jacobian).sparse(BufferedFunction.of([self._point], [jacobian])(self._at)[0])
+    def _solve(self, frequency: float) -> tuple[Lu, Array, Array, Array]:
+        matrix = self._system.system_matrix(1j * frequency if frequency else 0.0, (), self._free) @ self._scale
+        try:
+            return solve_underdetermined(matrix, -self._forcing)
+        except Singular:
+            raise NoResult(
+                "the model's equations are singular at its optimum, or their derivatives are not finite there: "
+                "look for a state that no input can hold, or an equation that repeats others"
+            ) from None
 
-    def _solve(self, frequency: float) -> tuple[Any, Array, np.ndarray]:
-        """(factors, the equations' scales, the scaled solutions for each coordinate and then each forcing)."""
-        matrix = self._jacobian - 1j * frequency * self._mass if frequency else self._jacobian
-        count, size = matrix.shape
-        largest = abs(matrix).max(axis=1).toarray().ravel() if count else np.zeros(0)
-        rows = 1 / np.where(largest > 0, largest, 1.0)
-        right = np.zeros((size, self._free + self._push.shape[1]), dtype=matrix.dtype)
-        right[count:, : self._free], right[:count, self._free :] = np.eye(self._free), -rows[:, None] * self._push
-        anyhow = np.random.default_rng(0).normal(size=(self._free, size))
-        for border in (sparse.eye(self._free, size, count), sparse.csr_matrix(anyhow / np.sqrt(size))):
-            try:
-                factors = splu(sparse.vstack([sparse.diags(rows) @ matrix, border], format="csc"))
-            except RuntimeError:
-                continue
-            solved = factors.solve(right)
-            if np.isfinite(solved).all() and np.abs(solved[:, : self._free]).max(initial=0.0) < BOUNDLESS:
-                return factors, rows, solved
-        raise NoResult(
-            "the model's equations are singular at its optimum, or their derivatives are not finite there: "
-            "look for a state that no input can hold, or an equation that repeats others"
-        )
+
+def solve_underdetermined(
+    matrix: sparse.spmatrix, right: Array, largest: float = BOUNDLESS
+) -> tuple[Lu, Array, Array, Array]:
+    """For a wide matrix A: (the bordered factors, the rows' scales, a basis of the null space, X with A X = right).
+
+    The basis has the last unknowns as its coordinates if that leaves no entry above `largest`, and otherwise
+    seeded random combinations of all unknowns. Raises `Singular` if the rows are dependent.
+    """
+    count, size = matrix.shape
+    free = size - count
+    row_sizes = abs(matrix).max(axis=1).toarray().ravel() if count else np.zeros(0)
+    row_scales = 1 / np.where(row_sizes > 0, row_sizes, 1.0)
+    cases = np.zeros((size, free + right.shape[1]), dtype=matrix.dtype)
+    cases[count:, :free], cases[:count, free:] = np.eye(free), row_scales[:, None] * right
+    random = sparse.csr_matrix(np.random.default_rng(0).normal(size=(free, size)) / np.sqrt(size))
+    for border, bound in ((sparse.eye(free, size, count), largest), (random, BOUNDLESS)):
+        with suppress(Singular):
+            factors = Lu(sparse.vstack([sparse.diags(row_scales) @ matrix, border], format="csc"))
+            solved = factors.solve(cases)
+            if np.isfinite(solved).all() and np.abs(solved[:, :free]).max(initial=0.0) < bound:
+                return factors, row_scales, solved[:, :free], solved[:, free:]
+    raise Singular

@@ -1,4 +1,11 @@
-"""The steady covariance of a noisy linear plant under optimal feedback, and how it moves with the weights."""
+"""Linear-quadratic-Gaussian (LQG) control: the steady covariance under optimal feedback, and its derivatives.
+
+    dx/dt = a x + b u + noise,   u = L x,   (a + b L) X + X (a + b L)' + W = 0
+
+L is the gain, from an algebraic Riccati equation; X is the states' covariance and W the noise's intensity.
+The Kalman filter is the dual problem. It departs from the textbook where the weights leave an integrator
+undetectable: a faint weight on every state is then added, so that a stabilising gain exists.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -9,7 +16,7 @@ from scipy.linalg import LinAlgWarning, lapack, schur, solve_continuous_are
 
 from supervisor.model.compiled import Array
 
-FAINT = 1e-10  # a weight that makes an integrator count, and nothing else
+FAINT = 1e-10  # relative weight on every state: enough to stabilise an integrator, too little to change the rest
 
 
 class Unstable(ArithmeticError):
@@ -75,7 +82,7 @@ class NoisySystem:
 
     def regulated(self, weights: Array) -> "ClosedLoop":
         """Under the gain that minimises weights . variances of z."""
-        zx, zu = (np.sqrt(weights)[:, None] * one for one in (self.zx, self.zu))
+        zx, zu = (np.sqrt(weights)[:, None] * matrix for matrix in (self.zx, self.zu))
         return ClosedLoop(self, riccati(self.a, self.b, zx.T @ zx, zu.T @ zu, zx.T @ zu))
 
 
@@ -102,11 +109,11 @@ class ClosedLoop:
         G_i = b' P_i + zu_i' z_i, where P_i is the cost-to-go of z_i alone.
         """
         b, zu = self.system.b, self.system.zu
-        pulls = np.array(
+        gradients = np.array(
             [
                 b.T @ self._lyapunov(np.outer(row, row), transposed=True) + np.outer(direct, row)
                 for row, direct in zip(self._z, zu, strict=True)
             ]
         )
-        moves = np.linalg.solve(zu.T @ (weights[:, None] * zu), pulls)
-        return np.asarray(-2 * (pulls @ self._states).reshape(len(zu), -1) @ moves.reshape(len(zu), -1).T)
+        gain_changes = np.linalg.solve(zu.T @ (weights[:, None] * zu), gradients)
+        return np.asarray(-2 * (gradients @ self._states).reshape(len(zu), -1) @ gain_changes.reshape(len(zu), -1).T)
