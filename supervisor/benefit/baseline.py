@@ -7,9 +7,12 @@ from supervisor.journal.reader import Entry
 from supervisor.numerics.dynamic.simulator import SimulatorInput
 from supervisor.settings.setup import Setup
 
+SINGLE_PRECISION = 2e-7  # of a value: what a DCS loses by keeping it in 32 bits
+MOVE_ROUNDING = 1e-4  # of our move: what a DCS may add by rounding it
+
 
 class Baseline:
-    """Starts at the first set-points that it is shown, and follows every change that was not our write."""
+    """The set-points without the supervisor: the first that were read, with every change that was not our write."""
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
@@ -22,7 +25,7 @@ class Baseline:
         self.outside_moves = 0
 
     def follow(self, entry: Entry, writes: Iterable[Mapping[str, Any]]) -> tuple[SimulatorInput, SimulatorInput] | None:
-        """(as it was, left alone) up to this cycle; None if not every set-point could be read."""
+        """The inputs up to this cycle, (as they were, left alone); None if not every set-point could be read."""
         valves, read = self._setup.manipulated, entry.setpoints
         for name in valves.keys() & read.keys():
             self._take(name, read[name])
@@ -45,6 +48,7 @@ class Baseline:
         return actual, alone
 
     def _take(self, name: str, value: float) -> None:
+        """Note a reading. One that our own write cannot explain is an outside move, which the baseline follows."""
         before = self._read.get(name)
         self._read[name] = value
         if before is None:
@@ -52,7 +56,7 @@ class Baseline:
             return
         # Our write may have been refused or cut short, or kept by the DCS in 32 bits.
         low, high = sorted((before, self._written.pop(name, before)))
-        slack = 2e-7 * abs(value) + 1e-4 * (high - low)
+        slack = SINGLE_PRECISION * abs(value) + MOVE_ROUNDING * (high - low)
         if not low - slack <= value <= high + slack:
             self.setpoints[name] = value
             self.outside_moves += 1

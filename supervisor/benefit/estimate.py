@@ -1,4 +1,10 @@
-"""What a period of the journal was worth: time in service, time held, and the model's estimate of the gain."""
+"""What a period of the journal was worth: time in service, time held, and the model's estimate of the gain.
+
+    gain = integral of (cost with the baseline's set-points - cost with the actual set-points) dt
+
+It is a counterfactual. Both costs come from simulating the model under the recorded disturbances, so that a
+constant error of the model cancels. If the model cannot be simulated, its steady states are compared instead.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -21,12 +27,16 @@ from supervisor.settings.setup import Setup
 
 STOPPED = "stopped"  # in a tally: the daemon was not recording
 MOST_STEPS = 20_000  # of the model; a longer period is sampled evenly
-OVER_LIMIT = 1e-3  # of the variable's typical size
+OVER_LIMIT = 1e-3  # of the variable's typical size: a smaller excess does not count as time beyond a limit
+LONGEST_PAUSE = 256  # steps between attempts, while the model keeps failing
 
 
 @dataclass
 class Benefit:
-    """Times are seconds of plant time. Gains are amounts, in `unit`; a positive one is an improvement."""
+    """The result of `assess`.
+
+    Times are seconds of plant time. Gains are amounts, in `unit`; a positive one is an improvement.
+    """
 
     unit: str
     tally: Tally = field(default_factory=Tally)
@@ -39,7 +49,8 @@ class Benefit:
     outside_moves: int = 0
     over_limit: dict[str, list[float]] = field(default_factory=dict)  # time beyond each: as it was, left alone
     other_model: bool = False  # some cycles ran with a model that is not today's
-    curve: list[tuple[float, float, float, float, float]] = field(default_factory=list)  # wall, time, both, gain
+    # Wall time, plant time, the objective as it was, the objective left alone, and the gain so far.
+    curve: list[tuple[float, float, float, float, float]] = field(default_factory=list)
 
 
 def amount_unit(model: CompiledModel) -> str:
@@ -63,7 +74,7 @@ def intervals(
             before, ran = run_of(last.run), entry.time - last.time
             period, speed = before["period"], before["speed"]
             if entry.run != last.run and ran > 2 * period:
-                # Plant time skips at most a day of a stop.
+                # Plant time advances by at most a day across a stop, so the wall clock measures a longer one.
                 ran, stopped = period, max(ran, (entry.wall - last.wall) * speed) - period
             elif ran > speed * stall_seconds(setup.settings, period / speed):
                 ran, stopped = period, ran - period
@@ -74,11 +85,11 @@ def intervals(
 def assess(
     setup: Setup, reader: Reader, since: float, until: float, advance: Callable[[], None] = lambda: None
 ) -> Benefit:
-    """The period's ends are wall times; what they span beyond its cycles counts as stopped."""
+    """The benefit between two wall times. What they span beyond the recorded cycles counts as stopped."""
     benefit, baseline = Benefit(amount_unit(setup.model)), Baseline(setup)
     comparison, stride = _Comparison(setup, benefit), ceil(reader.count(since, until) / MOST_STEPS)
     last: Entry | None = None
-    waiting: tuple[Entry, SimulatorInput, SimulatorInput] | None = None
+    pending: tuple[Entry, SimulatorInput, SimulatorInput] | None = None
     counted = skipped = 0.0
     for entry, run, ran, stopped in intervals(setup, reader, since, until):
         if last is None:
@@ -89,17 +100,17 @@ def assess(
             benefit.tally.add(STOPPED, "", stopped)
         benefit.cycles += 1
         benefit.other_model |= run["model_digest"] != setup.model_digest
-        drives = baseline.follow(entry, reader.writes_of(entry))
-        if waiting and (stopped or drives is None or benefit.cycles % stride == 0):
-            comparison.advance(*waiting, counted, skipped)
-            waiting, counted, skipped = None, 0.0, 0.0
-        skipped += stopped + (0.0 if drives else ran)
-        if drives:
-            waiting, counted = (entry, *drives), counted + ran
+        both_inputs = baseline.follow(entry, reader.writes_of(entry))
+        if pending and (stopped or both_inputs is None or benefit.cycles % stride == 0):
+            comparison.advance(*pending, counted, skipped)
+            pending, counted, skipped = None, 0.0, 0.0
+        skipped += stopped + (0.0 if both_inputs else ran)
+        if both_inputs:
+            pending, counted = (entry, *both_inputs), counted + ran
         last = entry
         advance()
-    if waiting:
-        comparison.advance(*waiting, counted, skipped)
+    if pending:
+        comparison.advance(*pending, counted, skipped)
     if last is not None:
         _count_edge(benefit, (until - last.wall) * run["speed"], run)
     benefit.baseline, benefit.outside_moves = baseline.first, baseline.outside_moves
@@ -125,7 +136,7 @@ class _Comparison:
         plant = self._plant = OperatedPlant(setup)
         if instability(plant):
             benefit.method = None
-        self._twin, self._benefit, self._model = Simulator(plant), benefit, setup.model
+        self._simulator, self._benefit, self._model = Simulator(plant), benefit, setup.model
         self._pair: tuple[SteadyState, SteadyState] | None = None
         self._failures = self._pause = 0
         limits = self._limits = setup.model.limits
@@ -137,7 +148,7 @@ class _Comparison:
     def advance(
         self, entry: Entry, actual: SimulatorInput, alone: SimulatorInput, seconds: float, skipped: float
     ) -> None:
-        """`skipped` seconds pass uncounted first."""
+        """Simulate both copies for `skipped` seconds that do not count, and then for `seconds` that do."""
         if self._pause or self._benefit.method is None:
             self._pause = max(self._pause - 1, 0)
             return
@@ -148,44 +159,44 @@ class _Comparison:
         if pair is None:
             # A search for a steady state that does not exist is slow, so it is not made in every cycle.
             self._failures += 1
-            self._pause = min(2**self._failures // 4, 256)
+            self._pause = min(2**self._failures // 4, LONGEST_PAUSE)
             return
         self._pair, self._failures = pair, 0
         if skipped and self._benefit.curve:
             self._benefit.curve.append((*self._benefit.curve[-1][:2], nan, nan, self._benefit.gain))
-        self._book(entry, pair, seconds)
+        self._record(entry, pair, seconds)
 
-    def _start(self, entry: Entry, drive: SimulatorInput) -> tuple[SteadyState, SteadyState] | None:
-        measured, steady = entry.record["measured"], self._twin.settle(drive)
+    def _start(self, entry: Entry, inputs: SimulatorInput) -> tuple[SteadyState, SteadyState] | None:
+        measured, steady = entry.record["measured"], self._simulator.steady_state(inputs)
         states = {name: measured[name] for name in self._model.names("state") if name in measured}
-        inputs = {name: drive.setpoints[name] for name in self._model.names("input") if name in drive.setpoints}
-        start = self._twin.at({**drive.known, **inputs, **states}, steady)
+        direct = {name: inputs.setpoints[name] for name in self._model.names("input") if name in inputs.setpoints}
+        start = self._simulator.at({**inputs.known, **direct, **states}, steady)
         if steady and growth(self._plant, steady.values):
             self._benefit.method = None
             return None
-        dynamic = bool(self._model.names("state")) and self._twin.stable(steady or start, drive)
+        dynamic = bool(self._model.names("state")) and self._simulator.stable(steady or start, inputs)
         self._benefit.method = "dynamic" if dynamic else "steady"
-        found = start if dynamic and np.isfinite(start.objective) else steady
-        return (found, found) if found else None
+        initial = start if dynamic and np.isfinite(start.objective) else steady
+        return (initial, initial) if initial else None
 
     def _step(
         self, pair: tuple[SteadyState, SteadyState], actual: SimulatorInput, alone: SimulatorInput, seconds: float
     ) -> tuple[SteadyState, SteadyState] | None:
-        def step(last: SteadyState, drive: SimulatorInput) -> SteadyState | None:
-            moved = self._twin.step(last, drive, seconds) if self._benefit.method == "dynamic" else None
-            return moved or self._twin.settle(drive, last)
+        def step(last: SteadyState, inputs: SimulatorInput) -> SteadyState | None:
+            moved = self._simulator.step(last, inputs, seconds) if self._benefit.method == "dynamic" else None
+            return moved or self._simulator.steady_state(inputs, last)
 
         first = step(pair[0], actual)
         second = first if first is None or (pair[0] is pair[1] and actual == alone) else step(pair[1], alone)
         return (first, second) if first and second else None
 
-    def _book(self, entry: Entry, pair: tuple[SteadyState, SteadyState], seconds: float) -> None:
+    def _record(self, entry: Entry, pair: tuple[SteadyState, SteadyState], seconds: float) -> None:
         benefit, (actual, alone) = self._benefit, pair
         benefit.gain += (
             self._model.sense * (alone.objective - actual.objective) * seconds / self._model.objective_seconds
         )
         benefit.estimated += seconds
         benefit.curve.append((entry.wall, entry.time, actual.objective, alone.objective, benefit.gain))
-        for column, one in enumerate(pair):
-            for row in np.flatnonzero(self._signs * one.values[self._limited] > self._bounds):
+        for column, state in enumerate(pair):
+            for row in np.flatnonzero(self._signs * state.values[self._limited] > self._bounds):
                 benefit.over_limit.setdefault(self._limits[row].name, [0.0, 0.0])[column] += seconds

@@ -70,7 +70,7 @@ class BackoffCost:
         bounds[list(self._limits).index(name)] += self._limits[name].sign * margin
         nlp = replace(outlook.nlp, bounds=bounds)
         freer = solve_sqp(nlp, best.steady, outlook.range, best.multipliers)
-        return max(nlp.evaluate(best.steady)[0] - nlp.evaluate(freer.steady)[0], 0.0) if freer else None
+        return None if freer.failed else max(nlp.evaluate(best.steady)[0] - nlp.evaluate(freer.steady)[0], 0.0)
 
     def _news(self, corrected: CorrectedModel, costs: dict[str, float], memory: Memory) -> list[Note]:
         told, notes = dict(memory.working.get("margin_costs.told", {})), []

@@ -125,7 +125,7 @@ class Policy(Strategy):
         multipliers = np.zeros(len(self.model.limits))
         nlp = ProjectionProblem.to(wanted, outlook)
         target = solve_sqp(nlp, outlook.inside(outlook.range, outlook.present), outlook.range, multipliers)
-        if target is None or not nlp.explains(target):
+        if target.failed or not nlp.explains(target):
             shown = listing(f"{name} = {value:g}" for name, value in by_law.items())
             raise NoResult(f"the model has no path of steady states towards the laws' {shown}")
         near = LocalQp(ProjectionProblem.to(target.s, outlook), outlook.neighbourhood().sensitivities, outlook.reach)

@@ -89,11 +89,12 @@ class SteadyProblem:
         for start in (last, (step.steady if step else self.present).values):
             if found is None and start is not None:
                 try:
-                    found = solve_sqp(
+                    search = solve_sqp(
                         self.nlp, self.inside(self.range, SteadyState(start, np.nan)), self.range, multipliers
                     )
                 except NoResult:
                     continue
+                found = None if search.failed else search
         self._memory.working["outlook.best"] = found.steady.values if found else None
         self._memory.working["outlook.prices"] = found.multipliers if found else 0 * multipliers
         return found

@@ -72,9 +72,9 @@ STEPS = {  # set-point, (x, u) after one implicit Euler step of 5 s from rest at
 @pytest.mark.parametrize(("setpoint", "stepped", "steady"), STEPS.values(), ids=STEPS)
 def test_simulation_of_a_loop(tmp_path, setpoint, stepped, steady):
     simulator = Simulator(OperatedPlant(setup_of(tmp_path, "m.derivative(x, (u - x) / 10)", settings=LOOP)))
-    rest, inputs = simulator.settle(SimulatorInput({"x": 1}, {})), SimulatorInput({"x": setpoint}, {})
+    rest, inputs = simulator.steady_state(SimulatorInput({"x": 1}, {})), SimulatorInput({"x": setpoint}, {})
     assert simulator.step(rest, inputs, 5.0).values[:2] == approx(stepped, abs=1e-9)
-    assert simulator.settle(inputs).values[:2] == approx(steady, abs=1e-9)
+    assert simulator.steady_state(inputs).values[:2] == approx(steady, abs=1e-9)
 
 
 SECOND = 'y = m.state("y", 1)'

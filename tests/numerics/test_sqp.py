@@ -46,6 +46,7 @@ PROBLEMS = {  # cost, constrained, start, status, end, multiplier
 )
 def test_solve_sqp(tmp_path, cost, constrained, start, status, end, multiplier):
     result = solve_sqp(*problem(tmp_path, cost, constrained, start), BOX, np.zeros(1))
+    assert (result.status, result.failed) == (status, False)
     assert result.s == approx(end, abs=1e-3)
     assert result.multipliers == approx([multiplier], abs=1e-2)
     assert result.violated.any() == (status == "infeasible")
@@ -55,3 +56,13 @@ def test_one_step_solves_a_quadratic_programme(tmp_path):
     nlp, start = problem(tmp_path, BOWL, "u + v", [0, -1])
     step = sqp_step(LocalQp(nlp, nlp.map.sensitivities(start), BOX), np.zeros(1))
     assert [*step.s, *step.multipliers] == approx([1, 1, 2])
+    assert step.status == "improved"
+    assert sqp_step(LocalQp(nlp, nlp.map.sensitivities(step.steady), BOX), step.multipliers).status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("cost", "iterations", "status"), [("(u - 2)**4 + v**2", 2, "iteration-limit"), ("ca.sqrt(u) + v", 60, "failed")]
+)
+def test_a_search_that_is_broken_off_says_why(tmp_path, cost, iterations, status):
+    result = solve_sqp(*problem(tmp_path, cost, "v", [0, 0]), BOX, np.zeros(1), iterations)
+    assert (result.status, result.failed) == (status, True)

@@ -170,7 +170,7 @@ class StructureEvaluator:
         return len(problem.held) == len(self.ensemble.free) and not problem.ranges.any()
 
     def _solve(self, problem: Multiperiod, start: Array) -> Solution:
-        if self._determines(problem) and (quick := solve_reduced(problem, start)):
+        if self._determines(problem) and (quick := solve_reduced(problem, start)).status == "optimal":
             return quick
         if len(few := self._extremes):
             weights = np.full(len(few), 1 / len(few))
@@ -181,7 +181,7 @@ class StructureEvaluator:
                 return rough
             if rough.status == "optimal" and self._determines(problem):
                 guess = rough.x[_nearest(problem.d, problem.d[few])]
-                if quick := solve_reduced(problem, guess, rough.coefficients):
+                if (quick := solve_reduced(problem, guess, rough.coefficients)).status == "optimal":
                     return quick
         return self._persist(problem, start)
 

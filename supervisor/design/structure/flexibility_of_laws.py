@@ -63,8 +63,7 @@ def _nominal_state(model: CompiledModel, laws: Laws) -> Array:
     optimum = SteadyOptimizer(model, model.names("input")).solve(model.nominal)
     known = optimum.values if optimum.solved else BufferedFunction(model.function)(model.nominal)[2]
     steady_map = SteadyMap(model, laws.held)
-    nudged = known + 0.01 * steady_map.sizes * np.random.default_rng(0).uniform(size=len(known))
-    if (loose := steady_map.undetermined(known)) and steady_map.undetermined(nudged):
+    if loose := steady_map.undetermined_around(known):
         raise InputError(
             f"--hold: holding {listing(laws.held)} does not determine the plant; "
             f"{listing(loose)} could still take any value"

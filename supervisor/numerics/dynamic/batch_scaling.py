@@ -10,7 +10,8 @@ from supervisor.numerics.dynamic.integrate import Integrator
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
 from supervisor.settings.setup import Setup
 
-SAMPLES = 20
+SAMPLES = 20  # in each trial run
+TOLERANCE = 1e-5  # of the integration; only orders of magnitude are wanted
 SHARES = (0.25, 0.75)  # of each input's range, in the trial runs
 ROUNDING = 1e-9  # of the size by first guess: no more than this is taken for zero
 
@@ -20,6 +21,7 @@ def batch_sizes(setup: Setup, guessed: Array) -> Array:
     model, settings = setup.operated, setup.settings.drto
     if settings.horizon is None or not model.names("state"):
         return guessed
+    # A batch of free length is run for the geometric mean of its shortest and its longest.
     shortest = settings.campaign and settings.campaign.shortest
     seconds = float(np.sqrt((shortest or settings.horizon) * settings.horizon))
     charge = model.point({name: settings.start[name] for name in model.names("state") if name in settings.start})
@@ -29,12 +31,12 @@ def batch_sizes(setup: Setup, guessed: Array) -> Array:
     for share in SHARES:
         point = charge.copy()
         for name in model.names("input"):
-            one = model.variables[name]
-            if name not in setup.fixed_inputs and np.isfinite(one.max - one.min):
-                point[model.index[name]] = one.min + share * (one.max - one.min)
+            variable = model.variables[name]
+            if name not in setup.fixed_inputs and np.isfinite(variable.max - variable.min):
+                point[model.index[name]] = variable.min + share * (variable.max - variable.min)
         for values in _run(model, integrator, point, seconds):
             reached = np.maximum(reached, np.abs(values))
-    moving = np.array([one.kind in ("state", "algebraic", "output") for one in model.variables.values()])
+    moving = np.array([variable.kind in ("state", "algebraic", "output") for variable in model.variables.values()])
     return np.where(moving & (reached > ROUNDING * guessed), reached, guessed)
 
 
@@ -46,17 +48,17 @@ def residual_sizes(model: CompiledModel, sizes: Array) -> Array:
 
 
 def _run(model: CompiledModel, integrator: Integrator, point: Array, seconds: float) -> Iterator[Array]:
-    """The values as time passes, within their limits. It ends where it breaks a new one, as it may be running away."""
+    """A trial run's values, clipped to their limits. It stops on crossing a limit, as it may be running away."""
     states, algebraic = (model.positions(model.names(kind)) for kind in ("state", "algebraic"))
-    lower, upper = np.array([(one.min, one.max) for one in model.variables.values()]).T
+    lower, upper = np.array([(variable.min, variable.max) for variable in model.variables.values()]).T
     evaluate = BufferedFunction(model.function)
     values = evaluate(point)[2]
     inside = (values >= lower) & (values <= upper)
     for _ in range(SAMPLES):
-        found = integrator(point[states], point[algebraic], point, seconds / SAMPLES)
-        if found is None:
+        end = integrator(point[states], point[algebraic], point, seconds / SAMPLES)
+        if end is None:
             return
-        point[states], point[algebraic] = found
+        point[states], point[algebraic] = end
         values = np.nan_to_num(evaluate(point)[2], posinf=0.0, neginf=0.0)
         yield np.clip(values, lower, upper)
         if (inside & ((values < lower) | (values > upper))).any():
@@ -66,11 +68,11 @@ def _run(model: CompiledModel, integrator: Integrator, point: Array, seconds: fl
 def _integrator(model: CompiledModel, sizes: Array) -> Integrator:
     positions = [model.positions(model.names(kind)) for kind in ("state", "algebraic")]
     point, given = ca.SX.sym("point", model.point_size), ca.SX.sym("given", model.point_size)
-    x, z = (pick(point, one) for one in positions)
+    x, z = (pick(point, part) for part in positions)
     moving = positions[0] + positions[1]
     unknown = set(moving)
     rates, residuals, *_ = model.function(
         ca.vertcat(*((point if slot in unknown else given)[slot] for slot in range(model.point_size)))
     )
     scaled = residuals / residual_sizes(model, sizes) if z.numel() else residuals
-    return Integrator((x, z, given, ca.SX.sym("share")), rates, scaled, sizes[moving], 1e-5)
+    return Integrator((x, z, given, ca.SX.sym("share")), rates, scaled, sizes[moving], TOLERANCE)

@@ -1,4 +1,8 @@
-"""Stiff integration of a semi-explicit DAE over one interval."""
+"""Stiff integration of a semi-explicit DAE over one interval, by SUNDIALS' variable-order BDF methods.
+
+CVODES takes an ODE and IDAS a DAE of index one. Time is scaled to run from 0 to 1, with the interval's length
+as a parameter, so that one integrator serves intervals of any length.
+"""
 
 import casadi as ca
 import numpy as np

@@ -1,4 +1,12 @@
-"""The model, following given set-points and disturbances through time."""
+"""Open-loop simulation of the model under ideal DCS loops, by the implicit Euler method.
+
+    (x - x0) / h = rates,   0 = residuals,   specified = r + (specified0 - r) lag / (lag + h)
+
+x are the states, h the step and r the set-points; 0 marks a value before the step. Each loop follows its
+set-point with a first-order lag, until its valve reaches a limit and stays there. Prescribing a controlled
+variable makes a DAE of high index, which this method can bear. For a linear plant the area under a transient
+is exact at any step size, and that area is what a profit depends on.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,7 +16,7 @@ import casadi as ca
 import numpy as np
 
 from supervisor.model.compiled import Array
-from supervisor.numerics.linear.stability import poles
+from supervisor.numerics.linear.stability import MARGINAL, poles
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, pick
 from supervisor.numerics.solvers.newton import SquareSystem
 from supervisor.numerics.solvers.scaling import domains
@@ -34,24 +42,20 @@ class SimulatorInput:
 
 
 class Simulator:
-    """Implicit Euler steps: (x - x0) / h = rates, residuals = 0, held variables = s.
-
-    Each DCS loop is taken to follow its set-point with its configured lag, until its valve reaches a
-    limit. That makes a DAE of high index, which this method can bear. For a linear plant, the area of a
-    transient comes out exact at any step size, and that area is what a profit depends on.
-    """
+    """Steps the plant through time. It keeps no state: each step takes the last values and returns the next."""
 
     def __init__(self, plant: OperatedPlant) -> None:
         self._plant, self._model = plant, plant.model
         self._states, self._size = len(self._model.names("state")), plant.steady_map().size
         self._values = BufferedFunction(self._model.function)
-        self._lags = {name: one.lag for name, one in plant.setup.settings.setpoints.items() if one.lag}
+        self._lags = {name: setpoint.lag for name, setpoint in plant.setup.settings.setpoints.items() if setpoint.lag}
         self._systems: dict[frozenset[str], SquareSystem] = {}
 
-    def settle(self, drive: SimulatorInput, near: SteadyState | None = None) -> SteadyState | None:
-        values = near.values if near else None
+    def steady_state(self, inputs: SimulatorInput, last: SteadyState | None = None) -> SteadyState | None:
+        """Where the plant ends up, with no valve past its limits. `last` is an earlier answer to start from."""
+        plant, start = self._plant, last.values if last else None
         return self._saturating(
-            lambda one: self._plant.steady_state(one.setpoints, one.known, one.manual, values), drive, near
+            lambda given: plant.steady_state(given.setpoints, given.known, given.manual, start), inputs, last
         )
 
     def at(self, values: Mapping[str, float], rest: SteadyState | None) -> SteadyState:
@@ -59,52 +63,36 @@ class Simulator:
         _, _, everything, objective = self._values(self._model.point(values, rest.values if rest else None))
         return SteadyState(everything, float(objective[0]))
 
-    def stable(self, at: SteadyState, drive: SimulatorInput) -> bool:
-        """With the set-points held exactly. A loop with an inverse response is not, though the real one is."""
-        held = self._plant.steady_map(drive.manual).specified
-        return bool(poles(self._model, at.values, held).real.max(initial=0.0) <= 1e-9)
+    def stable(self, at: SteadyState, inputs: SimulatorInput) -> bool:
+        """Whether this simulation is stable. An ideal loop round an inverse response is not, though a real one is."""
+        held = self._plant.steady_map(inputs.manual).specified
+        return bool(poles(self._model, at.values, held).real.max(initial=0.0) <= MARGINAL)
 
-    def step(self, last: SteadyState, drive: SimulatorInput, seconds: float) -> SteadyState | None:
+    def step(self, last: SteadyState, inputs: SimulatorInput, seconds: float) -> SteadyState | None:
+        """The values after `seconds`, or None if the equations have no solution."""
         for pieces in PIECES:
             now: SteadyState | None = last
             for _ in range(pieces):
-                now = now and self._saturating(partial(self._step, now, seconds / pieces), drive, now)
+                now = now and self._saturating(partial(self._step, now, seconds / pieces), inputs, now)
             if now is not None:
                 return now
         return None
 
     def _saturating(
-        self, solve: Callable[[SimulatorInput], SteadyState | None], drive: SimulatorInput, last: SteadyState | None
+        self, solve: Callable[[SimulatorInput], SteadyState | None], inputs: SimulatorInput, last: SteadyState | None
     ) -> SteadyState | None:
-        """Solve again with each valve that went past a limit held there. Otherwise a baseline could cost anything."""
-        valves, found, stuck = self._plant.setup.manipulated, solve(drive), dict[str, float]()
-        # A set-point far out of reach has no solution at all: the valves then stay where they saturated.
-        while more := self._at_limits(found or last, drive, stuck):
-            stuck |= more
-            found = solve(drive.with_valves(stuck, valves))
-        return found
+        valves = self._plant.setup.manipulated
+        return self._plant.saturate(lambda stuck: solve(inputs.with_valves(stuck, valves)), inputs.manual, last)[1]
 
-    def _at_limits(
-        self, point: SteadyState | None, drive: SimulatorInput, stuck: Mapping[str, float]
-    ) -> dict[str, float]:
-        """The loops in auto, other than those already stuck, whose valves are at or past a limit; and that limit."""
-        found = {}
-        for name, valve in self._plant.setup.manipulated.items():
-            if point is not None and valve != name and name not in stuck and name not in drive.manual:
-                travel, position = self._model.variables[valve], point.values[self._model.index[valve]]
-                if not travel.min < position < travel.max:
-                    found[name] = min(max(position, travel.min), travel.max)
-        return found
-
-    def _step(self, last: SteadyState, seconds: float, drive: SimulatorInput) -> SteadyState | None:
-        point, index = self._model.point(drive.known), self._model.index
+    def _step(self, last: SteadyState, seconds: float, inputs: SimulatorInput) -> SteadyState | None:
+        point, index = self._model.point(inputs.known), self._model.index
         s = []
-        for name in self._plant.steady_map(drive.manual).specified:
-            wanted = drive.setpoints[name] if name in drive.setpoints else point[index[name]]
+        for name in self._plant.steady_map(inputs.manual).specified:
+            wanted = inputs.setpoints[name] if name in inputs.setpoints else point[index[name]]
             lag = self._lags.get(name, 0.0)
             s.append(wanted + (last.values[index[name]] - wanted) * lag / (lag + seconds))
         given = np.concatenate([point[self._size :], last.values[: self._states], s, [1 / seconds]])
-        w = self._system(drive.manual).solve(last.values[: self._size], given)
+        w = self._system(inputs.manual).solve(last.values[: self._size], given)
         if w is None:
             return None
         point[: self._size] = w

@@ -1,7 +1,10 @@
-"""The multiperiod problem of a complete structure, in the laws' coefficients alone.
+"""Reduced-space SQP for the multiperiod problem of a complete structure, in the laws' coefficients c alone.
 
-The laws determine every period's steady state, so the problem has a handful of unknowns however many
-periods there are, and Newton's method on its optimality conditions takes a few small QPs.
+    min  sum_p w[p] cost(x[p](c))   subject to   limits(x[p](c)) <= 0
+
+The laws determine every period's steady state x[p], so the problem has a handful of unknowns however many
+periods there are. Each QP takes in the limits by constraint generation. There is no merit function: a step is
+shortened only to keep every period on its branch, and on any failure the caller turns to the full space.
 """
 
 import numpy as np
@@ -10,78 +13,89 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.multiperiod.full_space import Multiperiod, Solution
 from supervisor.numerics.multiperiod.scenarios import ScenarioStates, ScenarioSteadyMap
 from supervisor.numerics.solvers.batched_lu import Mask
+from supervisor.numerics.solvers.nlp import Status
 from supervisor.numerics.solvers.qp import convexified, solve_qp
 
-FLATTEST = 1e-5
-REACH = 0.5  # of one step, in each scaled coefficient
+ITERATIONS = 25
+DAMPING = (1.0, 0.3, 0.1)
+CONVERGED = 1e-8  # the last step, in the scaled coefficients
+ROUNDING = 1e-14  # a predicted change of the scaled cost below this is none
+FLATTEST = 1e-5  # the least curvature of the scaled QP
+REACH = 0.5  # the trust region: the longest step in each scaled coefficient
 KEPT = 1e-9  # a scaled limit counts as kept within this
 
 
-def solve_reduced(problem: Multiperiod, start: Array, laws: Array | None = None) -> Solution | None:
-    """A point that meets the optimality conditions on one branch of steady states. None proves nothing."""
-    holding = ScenarioSteadyMap(problem.ensemble, problem.held)
+def solve_reduced(problem: Multiperiod, start: Array, laws: Array | None = None) -> Solution:
+    """A KKT point on one branch of steady states. No other status than "optimal" proves anything of the problem."""
+    steady_map = ScenarioSteadyMap(problem.scenarios, problem.held)
     coefficients = problem.fitted(start) if laws is None else laws
-    settled = holding.settle(start, problem.d, problem.terms @ coefficients.T)
-    if not on_one_branch(settled):
-        return None
-    prices = np.zeros(settled.excess.shape)
-    for _ in range(25):
-        found = _step(problem, settled, prices)
-        if found is None:
-            return None
-        move, prices, gain = found
-        if (np.abs(move).max() < 1e-8 or abs(gain) < 1e-14) and settled.excess.max(initial=0.0) < 10 * KEPT:
-            return Solution("optimal", settled.x, coefficients, float(problem.weights @ settled.rows[:, -1]))
-        for share in (1.0, 0.3, 0.1):
-            guess = settled.x + (settled.tangents @ (share * problem.terms @ move.T)[:, :, None])[:, :, 0]
-            guess = np.where((guess > problem.ensemble.lower) & (guess < problem.ensemble.upper), guess, settled.x)
-            trial = holding.settle(guess, problem.d, problem.terms @ (coefficients + share * move).T)
-            if (trial.branches == settled.branches).all():
-                settled, coefficients = trial, coefficients + share * move
+    states = steady_map.settle(start, problem.d, problem.terms @ coefficients.T)
+
+    def ended(status: Status) -> Solution:
+        cost = float(problem.weights @ states.rows[:, -1]) if status == "optimal" else np.nan
+        return Solution(status, states.x, coefficients, cost)
+
+    if not on_one_branch(states):
+        return ended("failed")
+    multipliers = np.zeros(states.excess.shape)
+    for _ in range(ITERATIONS):
+        step = _step(problem, states, multipliers)
+        if step is None:
+            return ended("failed")
+        move, multipliers, predicted = step
+        if (np.abs(move).max() < CONVERGED or abs(predicted) < ROUNDING) and states.excess.max(initial=0.0) < 10 * KEPT:
+            return ended("optimal")
+        for damping in DAMPING:
+            guess = states.x + (states.tangents @ (damping * problem.terms @ move.T)[:, :, None])[:, :, 0]
+            guess = np.where((guess > problem.scenarios.lower) & (guess < problem.scenarios.upper), guess, states.x)
+            trial = steady_map.settle(guess, problem.d, problem.terms @ (coefficients + damping * move).T)
+            if (trial.branches == states.branches).all():
+                states, coefficients = trial, coefficients + damping * move
                 break
         else:
-            return None
-    return None
+            return ended("stalled")
+    return ended("iteration-limit")
 
 
-def on_one_branch(settled: ScenarioStates) -> bool:
-    return bool(settled.branches[0] != 0 and (settled.branches == settled.branches[0]).all())
+def on_one_branch(states: ScenarioStates) -> bool:
+    """Whether every period has a steady state, and the Jacobian's determinant has one sign in all."""
+    return bool(states.branches[0] != 0 and (states.branches == states.branches[0]).all())
 
 
-def _step(problem: Multiperiod, settled: ScenarioStates, prices: Array) -> tuple[Array, Array, float] | None:
+def _step(problem: Multiperiod, states: ScenarioStates, multipliers: Array) -> tuple[Array, Array, float] | None:
     """(move of the coefficients, the limits' multipliers, the cost's predicted change) from the local QP."""
-    ensemble, terms = problem.ensemble, problem.terms
+    scenarios, terms = problem.scenarios, problem.terms
     count, shape = len(problem.held) * terms.shape[1], (len(problem.held), terms.shape[1])
-    slopes = settled.along(settled.tangents, np.zeros((problem.d.shape[1], shape[0])))
-    gradient = ((problem.weights[:, None] * slopes[:, -1]).T @ terms).ravel()
-    weights = np.zeros(settled.rows.shape)
+    jacobian = states.along(states.tangents, np.zeros((problem.d.shape[1], shape[0])))
+    gradient = ((problem.weights[:, None] * jacobian[:, -1]).T @ terms).ravel()
+    weights = np.zeros(states.rows.shape)
     weights[:, -1] = problem.weights
-    np.add.at(weights.T, ensemble.equations + ensemble.limit_slots, (prices * ensemble.signs).T)
+    np.add.at(weights.T, scenarios.equations + scenarios.limit_slots, (multipliers * scenarios.signs).T)
     products = terms[:, :, None] * terms[:, None, :]
-    hessian = np.tensordot(settled.curvature(weights), products, (0, 0)).transpose(0, 2, 1, 3).reshape(count, count)
-    if not (np.isfinite(hessian).all() and np.isfinite(slopes).all()):
+    hessian = np.tensordot(states.curvature(weights), products, (0, 0)).transpose(0, 2, 1, 3).reshape(count, count)
+    if not (np.isfinite(hessian).all() and np.isfinite(jacobian).all()):
         return None
-    pulls, excess = settled.limit_part(slopes), settled.excess
+    limit_jacobian, excess = states.limit_part(jacobian), states.excess
 
     def rows_of(chosen: Mask) -> Array:
         periods, limits = np.nonzero(chosen)
-        return np.asarray((pulls[periods, limits][:, :, None] * terms[periods][:, None, :]).reshape(-1, count))
+        return np.asarray((limit_jacobian[periods, limits][:, :, None] * terms[periods][:, None, :]).reshape(-1, count))
 
-    unit = max(np.abs(gradient).max(), np.abs(hessian).max(), 1e-6)
-    hessian = convexified((hessian + hessian.T) / (2 * unit), rows_of(prices > 0), FLATTEST)
+    cost_scale = max(np.abs(gradient).max(), np.abs(hessian).max(), 1e-6)
+    hessian = convexified((hessian + hessian.T) / (2 * cost_scale), rows_of(multipliers > 0), FLATTEST)
     # Of thousands of limits a few bind. Each pass adds, for every limit, the period that breaks it most.
-    chosen, box = prices > 0, np.full(count, REACH)
+    chosen, box = multipliers > 0, np.full(count, REACH)
     for _ in range(20 + 5 * count):
         rows = rows_of(chosen)
-        found = solve_qp(hessian, gradient / unit, (-box, box), rows, (np.full(len(rows), -np.inf), -excess[chosen]))
-        if found is None:
+        qp = solve_qp(hessian, gradient / cost_scale, (-box, box), rows, (np.full(len(rows), -np.inf), -excess[chosen]))
+        if qp is None:
             return None
-        move = found.x.reshape(shape)
-        ahead = np.where(chosen, 0.0, excess + (pulls @ (terms @ move.T)[:, :, None])[:, :, 0])
-        broken = np.flatnonzero(ahead.max(axis=0) > KEPT + 1e-6 * np.abs(move).max())
-        if not len(broken):
-            prices = np.zeros(excess.shape)
-            prices[chosen] = unit * np.maximum(found.multipliers, 0.0)
-            return move, prices, float(gradient @ found.x)
-        chosen[ahead.argmax(axis=0)[broken], broken] = True
+        move = qp.x.reshape(shape)
+        ahead = np.where(chosen, 0.0, excess + (limit_jacobian @ (terms @ move.T)[:, :, None])[:, :, 0])
+        violated = np.flatnonzero(ahead.max(axis=0) > KEPT + 1e-6 * np.abs(move).max())
+        if not len(violated):
+            multipliers = np.zeros(excess.shape)
+            multipliers[chosen] = cost_scale * np.maximum(qp.multipliers, 0.0)
+            return move, multipliers, float(gradient @ qp.x)
+        chosen[ahead.argmax(axis=0)[violated], violated] = True
     return None

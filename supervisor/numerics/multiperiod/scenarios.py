@@ -1,4 +1,11 @@
-"""A plant's steady states at many values of its disturbances at once. Arrays have a row for each period."""
+"""A plant's steady states in many scenarios at once, by a batched Newton method.
+
+    equations(x[p], d[p]) = 0,   held(x[p], d[p]) = s[p]   for each period p
+
+A period is one scenario: a value d of the disturbances. x are its unknowns and s the values of its held
+variables. Arrays have a row for each period. All periods iterate together, and each leaves the batch when it
+converges or fails. The step's length is capped, in place of a line search, which would not vectorise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +22,10 @@ from supervisor.numerics.solvers.newton import fraction_to_boundary
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 
 LONGEST_STEP = 0.5  # of Newton's method, as a share of a variable's size; a longer one may change branch
+ITERATIONS = 30
+TOLERANCE = 1e-11  # on the relative correction
+ROUNDING = 1e-8  # a correction below this that has stopped shrinking is rounding error
+PATIENCE = 5  # iterations, after which a period whose correction grows is given up
 
 
 class ScenarioModel:
@@ -35,8 +46,8 @@ class ScenarioModel:
     ) -> None:
         self.model, self.free, self.disturbances = model, list(free), list(disturbances)
         self.unknowns = [*model.names("state", "algebraic"), *free]
-        stays = set(model.names("input")) - set(free)
-        self.limits = [limit for limit in model.limits if limit.variable not in stays]
+        fixed = set(model.names("input")) - set(free)
+        self.limits = [limit for limit in model.limits if limit.variable not in fixed]
         self.constrained = list(dict.fromkeys([*named, *free, *(limit.variable for limit in self.limits)]))
         self.equations = len(model.equation_names)
         self.nominal = model.nominal[model.positions(disturbances)]
@@ -54,9 +65,9 @@ class ScenarioModel:
         rows = ca.vertcat(rates, residuals, pick(values, model.positions(self.constrained)), model.sense * objective)
         sizes = self._row_sizes(rows)
         self.sizes, self.cost_size = sizes[self.equations : -1], float(sizes[-1])
-        states = len(model.names("state"))
+        count = len(model.names("state"))
         self.storage = np.zeros(self.equations)  # equation i is storage[i] * dx[i]/dt
-        self.storage[:states] = self.x_sizes[:states] / sizes[:states]
+        self.storage[:count] = self.x_sizes[:count] / sizes[:count]
 
         self._rows = ca.densify(rows / sizes)
         self.function = ca.Function("rows", [self._x, self._d], [self._rows])
@@ -73,14 +84,14 @@ class ScenarioModel:
         at = self.reference, np.zeros(len(self.disturbances))
         values, entries = BufferedFunction.of([self._x, self._d], [ca.densify(rows), jacobian])(*at)
         floors = 1e-3 * np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
-        # At an optimum slopes may vanish, so a point a little aside has its say too.
+        # Derivatives may vanish at an optimum, so those at a point a little aside count too.
         aside = np.clip(self.reference + 0.01 * np.cos(np.arange(len(self.reference))), self.lower, self.upper)
-        (nearby,) = BufferedFunction.of([self._x, self._d], [jacobian])(aside, at[1])
-        terms = np.fmax(np.abs(entries), np.abs(nearby))
+        (entries_aside,) = BufferedFunction.of([self._x, self._d], [jacobian])(aside, at[1])
+        terms = np.fmax(np.abs(entries), np.abs(entries_aside))
         return np.maximum(Pattern(jacobian).row_sizes(terms, np.ones(jacobian.shape[1])), floors)
 
     def slots(self, names: Sequence[str]) -> Indices:
-        """Where these variables are among the watched ones."""
+        """Where these variables are among the constrained ones."""
         places = {name: slot for slot, name in enumerate(self.constrained)}
         return np.array([places[name] for name in names], dtype=np.intp)
 
@@ -107,43 +118,44 @@ class ScenarioModel:
 
 
 class ScenarioSteadyMap:
-    """The square systems equations(x, d) = 0, held(x, d) = s. `s` is scaled like the watched variables."""
+    """The square systems equations(x, d) = 0, held(x, d) = s. `s` is scaled like the constrained variables."""
 
-    def __init__(self, ensemble: ScenarioModel, held: Sequence[str]) -> None:
-        self.ensemble, self.slots = ensemble, ensemble.slots(held)
-        self.size, pattern = len(ensemble.unknowns), ensemble.pattern
-        self.rows = np.concatenate([np.arange(ensemble.equations), ensemble.equations + self.slots])
+    def __init__(self, scenarios: ScenarioModel, held: Sequence[str]) -> None:
+        self.scenarios, self.slots = scenarios, scenarios.slots(held)
+        self.size, pattern = len(scenarios.unknowns), scenarios.pattern
+        self.rows = np.concatenate([np.arange(scenarios.equations), scenarios.equations + self.slots])
         places = np.full(pattern.shape[0], -1)
         places[self.rows] = np.arange(self.size)
         self._inside = np.flatnonzero((places[pattern.rows] >= 0) & (pattern.columns < self.size))
         self._square = places[pattern.rows[self._inside]], pattern.columns[self._inside].astype(np.intp)
 
     def batch(self, entries: Array) -> BatchedLu:
+        """The square systems' Jacobians, from the non-zeros of all the rows' Jacobians."""
         return BatchedLu(self.size, *self._square, entries[:, self._inside])
 
     def settle(self, start: Array, d: Array, s: Array) -> "ScenarioStates":
         """Newton's method in every period. Where it does not converge, the answer is NaN."""
-        ensemble = self.ensemble
+        scenarios = self.scenarios
         x, last = np.array(np.broadcast_to(start, (len(d), self.size))), np.full(len(d), np.inf)
-        rows = np.full((len(d), ensemble.pattern.shape[0]), np.nan)
-        entries = np.full((len(d), len(ensemble.pattern.rows)), np.nan)
-        going = np.arange(len(d))
+        rows = np.full((len(d), scenarios.pattern.shape[0]), np.nan)
+        entries = np.full((len(d), len(scenarios.pattern.rows)), np.nan)
+        active = np.arange(len(d))
         with np.errstate(all="ignore"):
-            for iteration in range(30):
-                now = x[going]
-                values, slopes = ensemble.evaluate(now, d[going])
-                misfit = values[:, self.rows]
-                misfit[:, ensemble.equations :] -= s[going]
-                step = self.batch(slopes).solve(misfit[:, :, None])[:, :, 0]
+            for iteration in range(ITERATIONS):
+                now = x[active]
+                values, jacobian = scenarios.evaluate(now, d[active])
+                residuals = values[:, self.rows]
+                residuals[:, scenarios.equations :] -= s[active]
+                step = self.batch(jacobian).solve(residuals[:, :, None])[:, :, 0]
                 size = (np.abs(step) / np.maximum(np.abs(now), 1.0)).max(axis=1)
-                stalled = size >= last[going]
-                done = (size < 1e-11) | (stalled & (size < 1e-8))
-                rows[going[done]], entries[going[done]] = values[done], slopes[done]
+                stalled = size >= last[active]
+                done = (size < TOLERANCE) | (stalled & (size < ROUNDING))
+                rows[active[done]], entries[active[done]] = values[done], jacobian[done]
                 trial = now - step * np.minimum(1.0, LONGEST_STEP / size)[:, None]
-                x[going] = fraction_to_boundary(now, trial, ensemble.lower, ensemble.upper)
-                last[going] = size
-                going = going[~done & np.isfinite(size) & ~(stalled & (iteration > 5))]
-                if not len(going):
+                x[active] = fraction_to_boundary(now, trial, scenarios.lower, scenarios.upper)
+                last[active] = size
+                active = active[~done & np.isfinite(size) & ~(stalled & (iteration > PATIENCE))]
+                if not len(active):
                     break
         return ScenarioStates(self, x, d, rows, entries)
 
@@ -152,7 +164,7 @@ class ScenarioSteadyMap:
 class ScenarioStates:
     """Steady states under a `ScenarioSteadyMap`, and their derivatives."""
 
-    holding: ScenarioSteadyMap
+    steady_map: ScenarioSteadyMap
     x: Array
     d: Array
     rows: Array
@@ -160,7 +172,7 @@ class ScenarioStates:
 
     @cached_property
     def batch(self) -> BatchedLu:
-        return self.holding.batch(self.entries)
+        return self.steady_map.batch(self.entries)
 
     @cached_property
     def branches(self) -> Array:
@@ -170,18 +182,20 @@ class ScenarioStates:
     @property
     def excess(self) -> Array:
         """Over each limit, scaled; negative inside it."""
-        ensemble = self.holding.ensemble
-        return np.asarray(ensemble.signs * (self.rows[:, ensemble.equations + ensemble.limit_slots] - ensemble.bounds))
+        scenarios = self.steady_map.scenarios
+        return np.asarray(
+            scenarios.signs * (self.rows[:, scenarios.equations + scenarios.limit_slots] - scenarios.bounds)
+        )
 
     @cached_property
     def tangents(self) -> Array:
         """dx/ds = inv(F_x) [0; I]."""
-        size, count = self.holding.size, len(self.holding.slots)
+        size, count = self.steady_map.size, len(self.steady_map.slots)
         return self.batch.solve(np.broadcast_to(np.eye(size, count, count - size), (len(self.x), size, count)))
 
     def along(self, dx: Array, dd: Array) -> Array:
         """The change of every row for each column of (dx, dd)."""
-        pattern, count = self.holding.ensemble.pattern, len(self.x)
+        pattern, count = self.steady_map.scenarios.pattern, len(self.x)
         height, width = pattern.shape
         offsets = np.arange(count)[:, None]
         places = (pattern.rows + height * offsets).ravel(), (pattern.columns + width * offsets).ravel()
@@ -191,25 +205,27 @@ class ScenarioStates:
 
     def limit_part(self, changes: Array) -> Array:
         """From changes of the rows, those of the excesses."""
-        ensemble = self.holding.ensemble
-        return np.asarray(ensemble.signs[:, None] * changes[:, ensemble.equations + ensemble.limit_slots])
+        scenarios = self.steady_map.scenarios
+        return np.asarray(scenarios.signs[:, None] * changes[:, scenarios.equations + scenarios.limit_slots])
 
-    def drift(self, law_slopes: Array) -> Array:
-        """d excess / d d, when the held values follow the disturbances with ds/dd = `law_slopes`."""
-        holding, dd = self.holding, np.eye(self.d.shape[1])
-        right = -self.along(np.zeros((len(self.x), holding.size, len(dd))), dd)[:, holding.rows]
-        right[:, holding.ensemble.equations :] += law_slopes
+    def drift(self, law_gradients: Array) -> Array:
+        """d excess / d d, when the held values follow the disturbances with ds/dd = `law_gradients`."""
+        steady_map, dd = self.steady_map, np.eye(self.d.shape[1])
+        right = -self.along(np.zeros((len(self.x), steady_map.size, len(dd))), dd)[:, steady_map.rows]
+        right[:, steady_map.scenarios.equations :] += law_gradients
         return self.limit_part(self.along(self.batch.solve(right), dd))
 
     def curvature(self, weights: Array) -> Array:
         """The Hessian in s of weights . rows: Z' L_xx Z, with the adjoint multipliers in L."""
-        holding, ensemble = self.holding, self.holding.ensemble
-        pattern, count = ensemble.pattern, len(self.x)
-        pull = np.zeros((count, pattern.shape[1]))
-        np.add.at(pull.T, pattern.columns, (self.entries * weights[:, pattern.rows]).T)
+        steady_map, scenarios = self.steady_map, self.steady_map.scenarios
+        pattern, count = scenarios.pattern, len(self.x)
+        gradient = np.zeros((count, pattern.shape[1]))
+        np.add.at(gradient.T, pattern.columns, (self.entries * weights[:, pattern.rows]).T)
         multipliers = weights.copy()
-        multipliers[:, holding.rows] -= self.batch.solve(pull[:, : holding.size, None], transposed=True)[:, :, 0]
-        places, hessian = ensemble.hessian
+        multipliers[:, steady_map.rows] -= self.batch.solve(gradient[:, : steady_map.size, None], transposed=True)[
+            :, :, 0
+        ]
+        places, hessian = scenarios.hessian
         (entries,) = hessian(self.x, self.d, multipliers)
         left = self.tangents[:, places.rows] * entries[:, :, None]
         return np.asarray(left.transpose(0, 2, 1) @ self.tangents[:, places.columns])

@@ -1,6 +1,6 @@
 """The steady-state problem that a configuration poses: which variables are held, and its optimum."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -27,7 +27,7 @@ def find_optimum(setup: Setup, at: Mapping[str, float] | None = None) -> Optimum
 
 
 class OperatedPlant:
-    """A configuration's steady states. Whatever is costly is built on first use, and once."""
+    """The model under its control structure, and its steady states. What is costly is built once, on first use."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -42,7 +42,7 @@ class OperatedPlant:
     def steady_map(self, manual: frozenset[str] = frozenset()) -> SteadyMap:
         """Holds the set-points, then the fixed inputs; a loop in `manual` holds its valve instead.
 
-        It watches the variable of each of `model.limits`, in their order.
+        Its constrained variables are those of `model.limits`, in their order.
         """
         if manual not in self._maps:
             specified = [valve if name in manual else name for name, valve in self.setup.manipulated.items()]
@@ -75,14 +75,43 @@ class OperatedPlant:
         )
         return steady_map.solve(point, s, self.reference if last is None else last)
 
+    def valves_at_limits(self, values: Array, manual: frozenset[str], past: bool = False) -> dict[str, float]:
+        """For each loop in auto whose valve is at or past a limit, that limit. With `past`, at it is not enough."""
+        limits = {}
+        for name, valve in self.setup.manipulated.items():
+            if valve != name and name not in manual:
+                travel, position = self.model.variables[valve], float(values[self.model.index[valve]])
+                limit = min(max(position, travel.min), travel.max)
+                if limit != position or (not past and limit in (travel.min, travel.max)):
+                    limits[name] = limit
+        return limits
+
+    def saturate(
+        self,
+        solve: Callable[[dict[str, float]], SteadyState | None],
+        manual: frozenset[str],
+        last: SteadyState | None = None,
+    ) -> tuple[dict[str, float], SteadyState | None]:
+        """(the saturated loops with their valves' positions, the solution in which no valve is past a limit).
+
+        `solve(saturated)` solves the model with those valves fixed. It is called again for as long as further
+        valves pass their limits. A set-point far out of reach may have no solution at all; the valves that were
+        at their limits in `last` are then taken to stay there.
+        """
+        saturated: dict[str, float] = {}
+        while True:
+            solution = solve(saturated)
+            point = solution or last
+            more = point and self.valves_at_limits(point.values, manual.union(saturated), past=solution is not None)
+            if not more:
+                return saturated, solution
+            saturated |= more
+
     def require_determined(self) -> None:
         """Refuse set-points that do not pin the steady state down."""
-        loose = self.steady_map().undetermined(self.reference)
-        # One point may be singular by chance, such as a first guess of zero flow.
-        nudged = self.reference + 0.01 * self.steady_map().sizes * np.random.default_rng(0).uniform(
-            size=len(self.reference)
-        )
-        if loose and (self.optimum.solved or self.steady_map().undetermined(nudged)):
+        steady_map = self.steady_map()
+        undetermined = steady_map.undetermined if self.optimum.solved else steady_map.undetermined_around
+        if loose := undetermined(self.reference):
             raise InputError(
                 f"setpoints: holding {listing(self.setup.manipulated)} does not determine the steady state; "
                 f"{listing(loose)} could still take any value. Hold one of those, or check their equations"

@@ -1,4 +1,16 @@
-"""One improving step of the held values on the steady-state model, checked on the nonlinear equations."""
+"""Reduced-space sequential quadratic programming (SQP) with a trust region, on the steady-state model.
+
+    min g'd + d'H d / 2   subject to   c + A d <= 0,   d within the box and the trust region
+
+s are the specified values (the set-points), and d is their move in units of `Box.steps`. The model's equations
+are solved at every iterate, so each is a steady state. g is the cost's gradient, c the excess over each limit,
+A its Jacobian, and H the exact Hessian of the Lagrangian, made positive definite. A step that the limits'
+curvature spoils gets second-order corrections. If the QP is infeasible, a restoration phase takes over.
+
+It departs from the textbook in having no merit function, because an iterate may be sent to the plant. A step
+is accepted only if it makes no limit worse, and reduces the violation or else the cost. The trust region
+starts each step at the whole box, and is halved until a step is accepted.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,20 +19,27 @@ from functools import cached_property, partial
 import numpy as np
 
 from supervisor.model.compiled import Array
+from supervisor.numerics.solvers.nlp import Status
 from supervisor.numerics.solvers.qp import QpResult, convexified, solve_qp
 from supervisor.numerics.steady.steady_map import Sensitivities, SteadyMap, SteadyState
 
 FLATTEST = 1e-6  # the least curvature of the scaled QP, which also stands in for a linear programme
 TOLERANCE = 1e-6  # a limit counts as kept within this share of what one full step can change
+REPORTED = 1e3 * TOLERANCE  # a smaller violation is not worth telling of
+ROUNDING = 1e-9  # the share of a value that may be rounding error
+CONVERGED = 0.01  # of `Box.steps`; with exact Hessians, the error left after such a step is about its square
+HALVINGS = 12  # of the trust region, which leaves a two-thousandth of the box
+CORRECTIONS = 4  # trials of one step: itself, and its second-order corrections
+ACCEPTED_RATIO = 0.3  # of the actual to the predicted reduction of the violation
 Bounds = tuple[Array, Array]
-Solve = Callable[[Array], QpResult | None]  # a QP, as a function of the room left at each limit
+QpOfRoom = Callable[[Array], QpResult | None]  # a QP, as a function of the room left at each limit
 
 
 @dataclass(frozen=True)
 class SteadyNlp:
-    """Minimise cost = sense * objective subject to excess = signs * (watched - bounds) <= 0.
+    """Minimise cost = sense * objective subject to excess = signs * (constrained - bounds) <= 0.
 
-    `gradient_modifier` adds tilt @ (s - origin) to the objective (its first row) and to each watched variable.
+    `gradient_modifier` @ (s - origin) is added to the objective (the first row) and to each constrained variable.
     """
 
     map: SteadyMap
@@ -37,25 +56,25 @@ class SteadyNlp:
         """(cost, excess) at a steady state."""
         objective, constrained = steady.objective, steady.values[self.positions]
         if self.gradient_modifier is not None and self.origin is not None:
-            lift = self.gradient_modifier @ (self.map.specified_values(steady.values) - self.origin)
-            objective, constrained = objective + lift[0], constrained + lift[1:]
+            modifier = self.gradient_modifier @ (self.map.specified_values(steady.values) - self.origin)
+            objective, constrained = objective + modifier[0], constrained + modifier[1:]
         return self.map.model.sense * objective, self.signs * (constrained - self.bounds)
 
     def gradients(self, sensitivities: Sensitivities) -> tuple[Array, Array]:
-        """Of the cost and of each excess, with respect to the held values."""
+        """Of the cost and of each excess, with respect to the specified values."""
         objective, constrained = sensitivities.objective, sensitivities.constrained
         if self.gradient_modifier is not None:
             objective, constrained = objective + self.gradient_modifier[0], constrained + self.gradient_modifier[1:]
         return self.map.model.sense * objective, self.signs[:, None] * constrained
 
     def hessian(self, sensitivities: Sensitivities, multipliers: Array) -> Array:
-        """The Hessian of cost + prices . excess, with respect to the held values."""
+        """The Hessian of cost + multipliers . excess, with respect to the specified values."""
         return self.map.hessian(sensitivities, np.append(self.map.model.sense, multipliers * self.signs))
 
 
 @dataclass(frozen=True)
 class Box:
-    """Where the held values may go. `steps` are their natural sizes of move."""
+    """Where the specified values may go. `steps` are their natural sizes of move."""
 
     lower: Array
     upper: Array
@@ -64,11 +83,26 @@ class Box:
 
 @dataclass(frozen=True)
 class SqpStep:
+    """Where a step or a search ended, and why. Whatever the status, `steady` is the steady state at `s`.
+
+    - "optimal": the KKT conditions hold within the box.
+    - "infeasible": the iteration has converged, but to a point that still violates a limit.
+    - "improved": one step made progress, and another may make more.
+    - "stalled": the local model predicts progress, but the nonlinear model confirms next to none.
+    - "iteration-limit", "failed": the search ran out of iterations, or met a point with no derivatives.
+    """
+
     s: Array
     steady: SteadyState
     multipliers: Array  # each limit's multiplier: cost per unit of excess
     bound_multipliers: Array  # the same for the box: positive at an upper end, negative at a lower
     violated: Array  # for each limit, by how much it is still exceeded; zero if kept
+    status: Status = "improved"
+
+    @property
+    def failed(self) -> bool:
+        """Whether the search was broken off, so that `s` is only some point on the way."""
+        return self.status in ("iteration-limit", "failed")
 
 
 class LocalQp:
@@ -85,9 +119,10 @@ class LocalQp:
         self.gradient, rows = gradient[self.free] * self.steps, rows[:, self.free] * self.steps
         reach = np.abs(rows).max(axis=1, initial=0.0)
         # A limit that no move affects must not turn rounding error into a direction.
-        noise = 1e-9 * nlp.map.sizes[nlp.positions]
+        noise = ROUNDING * nlp.map.sizes[nlp.positions]
         self.row_sizes = np.maximum(reach, 1e3 * noise)
         self.rows = np.where(reach[:, None] > noise[:, None], rows, 0.0) / self.row_sizes[:, None]
+        # The largest excess that is no worse than now. A violated limit gets less play, so that it cannot creep.
         self.ceiling = np.maximum(self.excess + TOLERANCE / 5 * self.row_sizes, TOLERANCE * self.row_sizes) + noise
 
     def worsens(self, excess: Array) -> bool:
@@ -95,135 +130,146 @@ class LocalQp:
         return bool((excess > self.ceiling).any())
 
     def violations(self, excess: Array) -> Array:
+        """Each limit's scaled excess beyond the tolerance."""
         return np.asarray(np.maximum(excess / self.row_sizes - TOLERANCE, 0.0))
 
     def arrive(self, move: Array) -> tuple[Array, SteadyState | None]:
+        """(s, its steady state on the nonlinear model) after a scaled move of the free entries."""
         s = self.s.copy()
         s[self.free] += move * self.steps
         s = s.clip(self.box.lower, self.box.upper)
         return s, self.nlp.map.moved(self.sensitivities, s)
 
-    def result(self, s: Array, steady: SteadyState, multipliers: Array, bound_multipliers: Array) -> SqpStep:
+    def result(
+        self, s: Array, steady: SteadyState, multipliers: Array, bound_multipliers: Array, status: Status = "improved"
+    ) -> SqpStep:
+        """The step that ends at `steady`. A point that violates a limit is "infeasible", never "optimal"."""
         excess = self.nlp.evaluate(steady)[1]
-        return SqpStep(
-            s, steady, multipliers, bound_multipliers, np.where(excess > 1e3 * TOLERANCE * self.row_sizes, excess, 0.0)
-        )
+        violated = np.where(excess > REPORTED * self.row_sizes, excess, 0.0)
+        status = "infeasible" if status == "optimal" and violated.any() else status
+        return SqpStep(s, steady, multipliers, bound_multipliers, violated, status)
 
 
-def sqp_step(near: LocalQp, multipliers: Array, curved: bool = True) -> SqpStep:
-    """min g'd + d'Hd/2 over the box, subject to the linearised limits; H = 0 unless `curved`.
+def sqp_step(local: LocalQp, multipliers: Array, curved: bool = True) -> SqpStep:
+    """One accepted step, or none; the status says why. H uses these `multipliers`, and is zero unless `curved`."""
+    start, bound_multipliers = (local.s, local.sensitivities.at), np.zeros(len(local.s))
+    if not len(local.free):
+        return local.result(*start, np.zeros_like(multipliers), bound_multipliers, "optimal")
+    hessian = _hessian(local, multipliers) if curved else np.zeros((len(local.free),) * 2)
+    cost_scale = max(np.abs(local.gradient).max(), np.abs(hessian).max(), ROUNDING * abs(local.cost), 1e-300)
+    on_box = np.eye(len(local.free))[(local.bounds[0] == 0) | (local.bounds[1] == 0)]
+    hessian = convexified(hessian / cost_scale, np.vstack([local.rows[multipliers > 0], on_box]), FLATTEST)
+    room, widest = -local.excess / local.row_sizes, max(-local.bounds[0].min(), local.bounds[1].max())
+    # They stay zero if the QP is infeasible: the multipliers of relaxed limits would price nothing real.
+    multipliers, converged = np.zeros(len(room)), False
 
-    H is the Hessian of the Lagrangian with the multipliers `multipliers`. Limits that the box cannot meet
-    are eased by the least amount. The step is corrected for the limits' curvature, and halved until
-    the nonlinear model confirms it. If none is confirmed, the result is no move.
-    """
-    bound_multipliers = np.zeros(len(near.s))
-    if not len(near.free):
-        return near.result(near.s, near.sensitivities.at, 0 * multipliers, bound_multipliers)
-    hessian = _hessian(near, multipliers) if curved else np.zeros((len(near.free),) * 2)
-    unit = max(np.abs(near.gradient).max(), np.abs(hessian).max(), 1e-9 * abs(near.cost), 1e-300)
-    on_box = np.eye(len(near.free))[(near.bounds[0] == 0) | (near.bounds[1] == 0)]
-    hessian = convexified(hessian / unit, np.vstack([near.rows[multipliers > 0], on_box]), FLATTEST)
-    room, widest = -near.excess / near.row_sizes, max(-near.bounds[0].min(), near.bounds[1].max())
-
-    for halving in range(12):
-        span = 0.5**halving * widest
-        bounds = np.maximum(near.bounds[0], -span), np.minimum(near.bounds[1], span)
-        economic = partial(_limited_qp, hessian, near.gradient / unit, bounds, near.rows)
-        first = economic(room)
-        if halving == 0:
-            # The multipliers of eased limits would price nothing real.
-            multipliers = first.multipliers * unit / near.row_sizes if first else 0 * multipliers
-            bound_multipliers[near.free] = first.x_multipliers * unit / near.steps if first else 0.0
-        found = (
-            _accept_step(near, economic, room, first) if first else _restore_feasibility(near, economic, bounds, room)
-        )
-        if found is not None:
-            return near.result(*found, multipliers, bound_multipliers)
-    return near.result(near.s, near.sensitivities.at, multipliers, bound_multipliers)
-
-
-def _hessian(near: LocalQp, multipliers: Array) -> Array:
-    whole = near.nlp.hessian(near.sensitivities, multipliers)[near.free][:, near.free] * np.outer(
-        near.steps, near.steps
-    )
-    return np.asarray((whole + whole.T) / 2 if np.isfinite(whole).all() else np.zeros_like(whole))
+    for halving in range(HALVINGS):
+        radius = 0.5**halving * widest
+        bounds = np.maximum(local.bounds[0], -radius), np.minimum(local.bounds[1], radius)
+        economic = partial(_solve_within, hessian, local.gradient / cost_scale, bounds, local.rows)
+        qp = economic(room)
+        if qp and halving == 0:
+            multipliers = qp.multipliers * cost_scale / local.row_sizes
+            bound_multipliers[local.free] = qp.x_multipliers * cost_scale / local.steps
+            converged = bool(
+                np.abs(qp.x).max() <= CONVERGED or abs(local.gradient @ qp.x) <= ROUNDING * abs(local.cost)
+            )
+        end = _accept_step(local, economic, room, qp) if qp else _restore_feasibility(local, economic, bounds, room)
+        if end is None:
+            continue
+        # A short step shows convergence only if it was not the trust region that cut it short.
+        status: Status = "optimal" if converged or halving == 0 else "stalled"
+        if (np.abs(end[0] - local.s) > CONVERGED * local.box.steps).any():
+            status = "improved"
+        return local.result(*end, multipliers, bound_multipliers, status)
+    return local.result(*start, multipliers, bound_multipliers, "optimal" if converged else "stalled")
 
 
-def _accept_step(near: LocalQp, solve: Solve, room: Array, found: QpResult | None) -> tuple[Array, SteadyState] | None:
+def _hessian(local: LocalQp, multipliers: Array) -> Array:
+    """Of the Lagrangian in the scaled move; zero where the model has no second derivatives."""
+    hessian = local.nlp.hessian(local.sensitivities, multipliers)[local.free][:, local.free]
+    hessian = hessian * np.outer(local.steps, local.steps)
+    return np.asarray((hessian + hessian.T) / 2 if np.isfinite(hessian).all() else np.zeros_like(hessian))
+
+
+def _accept_step(local: LocalQp, solve: QpOfRoom, room: Array, qp: QpResult | None) -> tuple[Array, SteadyState] | None:
     """Where the QP's move leads, if the nonlinear model bears it out, perhaps after second-order corrections."""
-    before = near.violations(near.excess)
-    for corrections in range(4):
-        if found is None:
+    before = local.violations(local.excess)
+    for corrections in range(CORRECTIONS):
+        if qp is None:
             break
-        move = found.x[: len(near.free)]
+        move = qp.x[: len(local.free)]
         if np.abs(move).max() < TOLERANCE:
-            return near.s, near.sensitivities.at
-        s, steady = near.arrive(move)
+            return local.s, local.sensitivities.at
+        s, steady = local.arrive(move)
         if steady is None:
             break
-        cost, excess = near.nlp.evaluate(steady)
-        linear = near.excess + near.rows @ move * near.row_sizes
-        if not near.worsens(excess):
-            promised, achieved = (_progress(before, near.violations(one)) for one in (linear, excess))
-            sound = achieved >= 0.3 * promised if promised > TOLERANCE * before.sum() else cost < near.cost
-            if not sound:
+        cost, excess = local.nlp.evaluate(steady)
+        linear = local.excess + local.rows @ move * local.row_sizes
+        if not local.worsens(excess):
+            predicted, actual = (_reduction(before, local.violations(after)) for after in (linear, excess))
+            restoring = predicted > TOLERANCE * before.sum()
+            if not (actual >= ACCEPTED_RATIO * predicted if restoring else cost < local.cost):
                 break
             return s, steady
-        # Corrections close in from outside. Aiming as far inside as the last one fell short ends them.
-        short = np.maximum(excess - near.ceiling, 0.0) if corrections else 0.0
-        found = solve(room - (excess - linear + short) / near.row_sizes)
+        # Second-order correction: shift each limit by its linearisation error. Such corrections approach a
+        # limit from outside, so the later ones also aim inside it by what the last one overshot.
+        overshoot = np.maximum(excess - local.ceiling, 0.0) if corrections else 0.0
+        qp = solve(room - (excess - linear + overshoot) / local.row_sizes)
     return None
 
 
-def _progress(before: Array, after: Array) -> float:
+def _reduction(before: Array, after: Array) -> float:
     """The fall in the sum of squared violations, without cancellation."""
     return float((before - after) @ (before + after))
 
 
 def _restore_feasibility(
-    near: LocalQp, economic: Solve, bounds: Bounds, room: Array
+    local: LocalQp, economic: QpOfRoom, bounds: Bounds, room: Array
 ) -> tuple[Array, SteadyState] | None:
     """The limits cannot all be met within `bounds`: come as near as possible, and earn the most while doing so.
 
-    The first stage is min |violations|^2 / 2, with its own curvature, making no limit worse.
+    The first stage is min |violations|^2 / 2, with its own curvature, making no limit worse. The second is
+    the economic QP, with each limit relaxed to what the first stage reached.
     """
-    size, broken = len(near.free), room < 0
-    excess, allowed = -room[broken], np.maximum(room, 0.0)
-    # A slack is measured from today's violation, so that a distant limit leaves the QP well scaled.
+    size, violated = len(local.free), room < 0
+    excess, allowed = -room[violated], np.maximum(room, 0.0)
+    # A slack is measured from the present violation, so that a distant limit leaves the QP well scaled.
     weight = 1 / excess.max(initial=1.0)
-    gradient, rows = np.append(np.zeros(size), weight * excess), np.hstack([near.rows, -np.eye(len(room))[:, broken]])
+    gradient = np.append(np.zeros(size), weight * excess)
+    rows = np.hstack([local.rows, -np.eye(len(room))[:, violated]])
     ends = np.append(bounds[0], -excess), np.append(bounds[1], 0 * excess)
     hessian = np.diag([FLATTEST] * size + [max(weight, FLATTEST)] * len(excess))
-    nearest = _limited_qp(hessian, gradient, ends, rows, allowed)
+    nearest = _solve_within(hessian, gradient, ends, rows, allowed)
     if nearest is None:
         return None
-    economics = _hessian(near, 0 * room)
-    scale = np.abs(economics).max() or 1.0  # so that taking the cost's part away again loses no digits
-    curvature = _hessian(near, scale * nearest.multipliers / near.row_sizes) - economics
-    hessian[:size, :size] = convexified(curvature / scale, near.rows[:0], FLATTEST)
-    restore = partial(_limited_qp, hessian, gradient, ends, rows)
+    # The violations' Hessian is the Lagrangian's less the cost's.
+    cost_hessian = _hessian(local, 0 * room)
+    scale = np.abs(cost_hessian).max() or 1.0  # so that taking the cost's part away again loses no digits
+    hessian_of_limits = _hessian(local, scale * nearest.multipliers / local.row_sizes) - cost_hessian
+    hessian[:size, :size] = convexified(hessian_of_limits / scale, local.rows[:0], FLATTEST)
+    restore = partial(_solve_within, hessian, gradient, ends, rows)
     nearest = restore(allowed) or nearest
-    eased = np.maximum(room, near.rows @ nearest.x[:size] + TOLERANCE / 10)
-    return _accept_step(near, economic, eased, economic(eased)) or _accept_step(near, restore, allowed, nearest)
+    eased = np.maximum(room, local.rows @ nearest.x[:size] + TOLERANCE / 10)
+    return _accept_step(local, economic, eased, economic(eased)) or _accept_step(local, restore, allowed, nearest)
 
 
-def _limited_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, room: Array) -> QpResult | None:
+def _solve_within(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, room: Array) -> QpResult | None:
     """The QP with rows @ x <= room. A limit that no move affects is left out, even if it is violated."""
     ceiling = np.where(rows.any(axis=1), room, np.inf)
     result = solve_qp(hessian, gradient, bounds, rows, (np.full(len(room), -np.inf), ceiling))
     return result and replace(result, multipliers=np.maximum(result.multipliers, 0.0))
 
 
-def solve_sqp(nlp: SteadyNlp, start: SteadyState, box: Box, multipliers: Array, iterations: int = 60) -> SqpStep | None:
-    """Repeat `sqp_step` with the whole box in reach, up to the constrained optimum. None if not reached."""
+def solve_sqp(nlp: SteadyNlp, start: SteadyState, box: Box, multipliers: Array, iterations: int = 60) -> SqpStep:
+    """Repeat `sqp_step` for as long as it improves. The result is an optimum only if its status says so."""
+    s, violated = nlp.map.specified_values(start.values), np.maximum(nlp.evaluate(start)[1], 0.0)
+    step = SqpStep(s, start, multipliers, np.zeros(len(s)), violated)
     for _ in range(iterations):
-        sensitivities = nlp.map.sensitivities(start)
+        sensitivities = nlp.map.sensitivities(step.steady)
         if sensitivities is None:
-            return None
-        near = LocalQp(nlp, sensitivities, box)
-        step = sqp_step(near, multipliers)
-        if (np.abs(step.s - near.s) <= 0.01 * box.steps).all():
+            return replace(step, status="failed")
+        step = sqp_step(LocalQp(nlp, sensitivities, box), step.multipliers)
+        if step.status != "improved":
             return step
-        start, multipliers = step.steady, step.multipliers
-    return None
+    return replace(step, status="iteration-limit")

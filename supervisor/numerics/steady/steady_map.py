@@ -1,4 +1,11 @@
-"""The steady state that a set of held variables leads to, and its derivatives."""
+"""The steady state as an implicit function of the specified variables, and its derivatives.
+
+    F(w, s) = [rates(w); residuals(w); specified(w) - s] = 0,   Z = dw/ds = inv(F_w) [0; I]
+
+w are the states, algebraic variables and inputs, and s the specified values. F is solved by Newton's method,
+with natural-parameter continuation from a known steady state so as to stay on its branch. First derivatives
+come from the implicit function theorem, and second derivatives from one adjoint solve.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,27 +20,36 @@ from supervisor.numerics.solvers.newton import Factors, Singular, SquareSystem
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 from supervisor.numerics.steady.optimum import SteadyOptimizer
 
+SAME_BRANCH = 0.3  # of each unknown's size: a steady state further from the last one may be on another branch
+NEARBY = 0.05  # of each unknown's size: sensitivities from this close are a good predictor
+CONTINUATION_STEPS = 60
+SURE_STRIDE = 0.02  # of the continuation's path: after so short a step, even a large change is believed
+LEAST_STRIDE = 1e-3  # if a shorter step is needed, the branch has ended at a fold
+NUDGE = 0.01  # of each variable's size: enough to leave a point that is singular by chance
+
 
 @dataclass(frozen=True)
 class SteadyState:
+    """The model's values and objective at a solution of its equations."""
+
     values: Array  # the point, then the outputs
     objective: float
 
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """Total derivatives with respect to the held values, at one steady state."""
+    """Total derivatives with respect to the specified values, at one steady state."""
 
     at: SteadyState
     objective: Array
-    constrained: Array  # a row for each watched variable
+    constrained: Array  # a row for each constrained variable
     unknowns: Array  # a row for each state, algebraic variable and input
     factors: Factors
-    partials: Array  # of the objective and the watched variables, with respect to the unknowns
+    partials: Array  # of the objective and the constrained variables, with respect to the unknowns
 
 
 class SteadyMap:
-    """Solves rates = 0, residuals = 0 and held variables = s for the states, algebraics and inputs.
+    """Solves rates = 0, residuals = 0 and specified variables = s for the states, algebraics and inputs.
 
     `specified` names as many variables as there are inputs: the set-points, and each input that stays put.
     `constrained` are the variables whose derivatives are wanted.
@@ -79,7 +95,7 @@ class SteadyMap:
         return SteadyState(values, float(objective[0]))
 
     def moved(self, sensitivities: Sensitivities, s: Array, given: Array | None = None) -> SteadyState | None:
-        """The steady state for other held values (and disturbances and parameters), from a first-order prediction."""
+        """The steady state for another s (and other disturbances and parameters), from a first-order predictor."""
         point = sensitivities.at.values[: self.model.point_size].copy()
         point[: self.size] += sensitivities.unknowns @ (s - self.specified_values(sensitivities.at.values))
         if given is not None:
@@ -87,37 +103,38 @@ class SteadyMap:
         return self.near(point, s, sensitivities)
 
     def solve(self, point: Array, s: Array, known: Array | None = None) -> SteadyState | None:
-        """As `near`, but persistent. `known` are the values of another steady state, whose branch is followed.
+        """As `near`, but by continuation from the values `known` first, and by IPOPT as a last resort.
 
         A plant can have several steady states for the same set-points; continuation finds the one that
-        the plant would drift to.
+        the plant would drift to from `known`.
         """
-        found = None if known is None else self._follow(known, point, s)
-        found = found or self.near(point, s)
-        if found is None:
+        steady = None if known is None else self._continuation(known, point, s)
+        steady = steady or self.near(point, s)
+        if steady is None:
             pins = dict(zip(self.specified, s.tolist(), strict=True))
             rough = self._optimizer.solve(point, limits=(), pins=pins, diagnose=False)
-            found = self.near(rough.values, s) if rough.solved else None
-        return found
+            steady = self.near(rough.values, s) if rough.solved else None
+        return steady
 
-    def _follow(self, known: Array, point: Array, s: Array) -> SteadyState | None:
+    def _continuation(self, known: Array, point: Array, s: Array) -> SteadyState | None:
+        """Move s, the disturbances and the parameters in steps, from those of `known` to the wanted ones."""
         given = slice(self.size, self.model.point_size)
         trial, origin = known[: self.model.point_size].copy(), self.specified_values(known)
         done, stride = 0.0, 1.0
-        if self._recent is not None and self._close(known, self._recent.at.values, 0.05):
-            found = self.moved(self._recent, s, point[given])
-            if found and self._close(found.values, known, 0.3):
-                return found
-        for _ in range(60):
+        if self._recent is not None and self._close(known, self._recent.at.values, NEARBY):
+            steady = self.moved(self._recent, s, point[given])
+            if steady and self._close(steady.values, known, SAME_BRANCH):
+                return steady
+        for _ in range(CONTINUATION_STEPS):
             share = min(done + stride, 1.0)
             trial[given] = point[given] + (1 - share) * (known[given] - point[given])
-            found = self.near(trial, s + (1 - share) * (origin - s))
+            steady = self.near(trial, s + (1 - share) * (origin - s))
             # A long jump may have landed on another branch.
-            if found and (stride < 0.02 or self._close(found.values, trial, 0.3)):
+            if steady and (stride < SURE_STRIDE or self._close(steady.values, trial, SAME_BRANCH)):
                 if share == 1.0:
-                    return found
-                trial[: self.size], done, stride = found.values[: self.size], share, 1.5 * stride
-            elif (stride := stride / 2) < 1e-3:
+                    return steady
+                trial[: self.size], done, stride = steady.values[: self.size], share, 1.5 * stride
+            elif (stride := stride / 2) < LEAST_STRIDE:
                 break
         return None
 
@@ -139,26 +156,33 @@ class SteadyMap:
         unknowns = factors.solve(self._selector)
         pattern, jacobian = self._partials
         (partials,) = jacobian(point)
-        total = pattern.times(partials, unknowns)
+        with np.errstate(invalid="ignore"):
+            total = pattern.times(partials, unknowns)
         self._recent = (
             Sensitivities(at, total[0], total[1:], unknowns, factors, partials) if np.isfinite(total).all() else None
         )
         return self._recent
 
     def hessian(self, sensitivities: Sensitivities, weights: Array) -> Array:
-        """The Hessian in s of weights . (objective, watched): Z' L_ww Z, with adjoint multipliers in L."""
+        """The Hessian in s of weights . (objective, constrained): Z' L_ww Z, with adjoint multipliers in L."""
         pattern, _ = self._partials
-        pull = np.bincount(pattern.columns, sensitivities.partials * weights[pattern.rows], self.size).astype(float)
-        adjoint = -sensitivities.factors.solve_transposed(pull)
+        gradient = np.bincount(pattern.columns, sensitivities.partials * weights[pattern.rows], self.size).astype(float)
+        adjoint = -sensitivities.factors.solve_transposed(gradient)
         pattern, hessian = self._hessian
         (entries,) = hessian(sensitivities.at.values[: self.model.point_size], weights, adjoint)
         return sensitivities.unknowns.T @ pattern.times(entries, sensitivities.unknowns)
 
     def undetermined(self, values: Array) -> list[str]:
-        """The variables that the held ones leave free near these values; none if they determine the plant."""
+        """The variables that the specified ones leave free near these values; none if they determine the plant."""
         given = np.append(values[self.size : self.model.point_size], np.zeros(len(self.specified)))
         names = list(self.model.variables)
         return [names[position] for position in self._system.loose_unknowns(values[: self.size], given)]
+
+    def undetermined_around(self, values: Array) -> list[str]:
+        """As `undetermined`, but none if only this point is singular, as a first guess of zero flow may be."""
+        nudged = values + NUDGE * self.sizes * np.random.default_rng(0).uniform(size=len(values))
+        loose = self.undetermined(values)
+        return loose if loose and self.undetermined(nudged) else []
 
     @cached_property
     def _optimizer(self) -> SteadyOptimizer:
