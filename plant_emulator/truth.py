@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.settings.checks.emulator import true_plant_problems
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.emulator import Scenario
 from supervisor.text import assignments, listing
@@ -22,7 +23,7 @@ def true_model(setup: Setup) -> CompiledModel:
     settings = setup.settings
     plant = settings.emulator.true_plant(settings.plant)
     model = plant.load(setup.folder, "emulator")
-    if problems := [*_missing(setup, model), *settings.emulator.mismatches(model, settings)]:
+    if problems := [*_missing(setup, model), *true_plant_problems(model, settings)]:
         raise InputError(*problems)
     values = {name: value for name, value in plant.values.items() if name in model.variables}
     return plant.model_copy(update={"values": values, "limits": {}}).apply(model)

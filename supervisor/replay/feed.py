@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from supervisor.historian.export import Export, Sample
 from supervisor.settings.setup import Setup
-from supervisor.settings.tables.replay import recorded_tags
 from supervisor.signals.checks import Reading, bad
 
 MISSED = 10  # samples that may fail to come before it counts as a gap
@@ -37,7 +36,7 @@ class Feed:
 
     def __init__(self, setup: Setup, export: Export) -> None:
         self._export, self._period, told = export, setup.period, setup.settings.replay.max_gap
-        self._keys = {label: tag.key for label, tag in recorded_tags(setup.settings).items()}
+        self._keys = {label: tag.key for label, tag in setup.settings.recorded_tags().items()}
         self.silence = max(longest_silence(export, told), self._period)
         self._patience = {
             label: max(MISSED * one.interval, told or 0.0, self._period)

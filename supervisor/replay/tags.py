@@ -9,7 +9,6 @@ from dataclasses import replace
 from supervisor.historian.export import Export, Recorded
 from supervisor.historian.names import Channel, Names
 from supervisor.settings.setup import Setup
-from supervisor.settings.tables.replay import recorded_tags
 from supervisor.settings.tables.tags import LOOP_ROLES, Analogue, Measurement, Setpoint, Tag
 from supervisor.text import listing
 
@@ -18,7 +17,7 @@ SWITCH_ROLES = ("remote", "manual", "windup_low", "windup_high")
 
 def wanted(setup: Setup, only: Sequence[str] | None = None) -> Names:
     """Every tag that a cycle reads; or `only` these variables, measured or not."""
-    tags = recorded_tags(setup.settings)
+    tags = setup.settings.recorded_tags()
     channels = [_channel(setup, label, tags.get(label)) for label in (tags if only is None else only)]
     return Names(channels, setup.settings.replay.columns, [*setup.model.variables, *tags])
 
@@ -54,7 +53,7 @@ def fitted(setup: Setup, export: Export) -> Setup:
     """
     settings = setup.settings
     found = {
-        tag.key: export.recorded[label] for label, tag in recorded_tags(settings).items() if label in export.recorded
+        tag.key: export.recorded[label] for label, tag in settings.recorded_tags().items() if label in export.recorded
     }
     advisory = any(one.channel.role == "setpoint" for one in found.values())
     mode = {"mode": "advisory" if advisory else "closed-loop", "shed_after": math.inf}
@@ -90,7 +89,7 @@ def _setpoint(rules: Setpoint, absent: list[str]) -> Setpoint:
 def missing(setup: Setup, export: Export) -> dict[str, str]:
     """For each tag that the file lacks, what is done instead."""
     instead = {}
-    for label, tag in recorded_tags(setup.settings).items():
+    for label, tag in setup.settings.recorded_tags().items():
         variable = setup.model.variables.get(tag.name)
         if label in export.recorded:
             continue
@@ -109,7 +108,7 @@ def missing(setup: Setup, export: Export) -> dict[str, str]:
 
 def warnings(setup: Setup, export: Export) -> Iterator[str]:
     """What could make the result mislead."""
-    tags = recorded_tags(setup.settings)
+    tags = setup.settings.recorded_tags()
     rules = {**setup.settings.measurements, **setup.settings.signals}
     if critical := [name for name, one in rules.items() if one.critical and name not in export.recorded]:
         yield f"the file lacks the critical {listing(critical)}; where the daemon would hold, replay goes on without"

@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from supervisor.errors import InputError, suggestion
+from supervisor.settings.checks import all_problems
 from supervisor.settings.messages import validate
 from supervisor.settings.root import Settings
 from supervisor.settings.setup import Setup
@@ -33,7 +34,7 @@ def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
         model = settings.plant.load(_folder(path))
     except InputError as error:
         raise InputError(*problems, *error.problems) from None
-    for problem in settings.all_problems(model):
+    for problem in all_problems(model, settings):
         # With a faulty entry left out, a complaint that something is absent may be our own doing.
         if complete or "the model has no variable" in problem:
             problems.append(problem)

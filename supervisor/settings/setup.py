@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from math import inf, isfinite
+from math import isfinite
 from pathlib import Path
 
 from supervisor.errors import InputError, suggestion
@@ -24,15 +24,8 @@ class Setup:
 
     @cached_property
     def operated(self) -> CompiledModel:
-        """The model with each set-point's own range merged into its variable's limits."""
-        ranges = {}
-        for name, setpoint in self.settings.setpoints.items():
-            variable = self.model.variables[name]
-            ranges[name] = {
-                "min": max(variable.min, -inf if setpoint.min is None else setpoint.min),
-                "max": min(variable.max, inf if setpoint.max is None else setpoint.max),
-            }
-        return self.model.altered(ranges)
+        """The model with the limits that the strategies must keep, which include the set-points' own ranges."""
+        return self.settings.with_setpoint_ranges(self.model)
 
     @cached_property
     def manipulated(self) -> dict[str, str]:

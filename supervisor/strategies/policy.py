@@ -70,7 +70,7 @@ class Policy(Strategy):
         super().__init__(plant)
         plant.require_determined()
         settings = self.setup.settings
-        form = Form(settings.policy.scales(self.setup.model, settings), settings.design.order)
+        form = Form(settings.policy.scales(self.setup.model, settings.measurements), settings.design.order)
         if settings.policy.laws:
             self._laws = Laws.of(form.scales, settings.policy.laws)
             form = Form(form.scales, max(form.order, self._laws.form.order))

@@ -13,7 +13,7 @@ from supervisor.settings.load import load
 
 def index_of(config, *overrides, **laws):
     setup = load(config, overrides)
-    return try_laws(setup, Laws.of(setup.settings.policy.scales(setup.model, setup.settings), laws)).found
+    return try_laws(setup, Laws.of(setup.settings.policy.scales(setup.model, setup.settings.measurements), laws)).found
 
 
 def plant(folder, lines, disturbances=2, measured=1):

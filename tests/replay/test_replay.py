@@ -13,7 +13,6 @@ from supervisor.replay import tags
 from supervisor.replay.run import replay
 from supervisor.reports.replay_text import Account
 from supervisor.settings.load import load
-from supervisor.settings.tables.replay import recorded_tags
 
 MODEL = """
 m = Model("mixer", time_unit="s")
@@ -121,7 +120,7 @@ def test_a_signal_is_read_like_a_measurement_and_has_its_configured_value_if_abs
 @pytest.mark.parametrize(("example", "columns"), [("williams-otto", 7), ("evaporator", 9), ("evaporator", 11)])
 def test_the_record_of_a_closed_loop_gets_the_very_moves_that_were_made(tmp_path, example, columns):
     """With all the columns, the set-points are in the file too."""
-    recorded = list(recorded_tags(load(example).settings).items())[:columns]
+    recorded = list(load(example).settings.recorded_tags().items())[:columns]
     rows, made = {}, []
 
     def watch(dcs, decision):

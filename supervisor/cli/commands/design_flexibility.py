@@ -54,7 +54,7 @@ def _laws(setup: "Setup", texts: list[str]) -> "Laws":
     from supervisor.settings.tables.policy import miscounted
 
     model, policy = setup.model, setup.settings.policy
-    scales = policy.scales(model, setup.settings)
+    scales = policy.scales(model, setup.settings.measurements)
     if not texts and not policy.laws:
         raise InputError("--hold: missing; give NAME=V for as many variables as the model has inputs")
     if not texts:

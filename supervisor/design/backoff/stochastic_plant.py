@@ -11,7 +11,7 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.linear.descriptor import DescriptorSystem
 from supervisor.numerics.linear.lqg import NoisySystem, Unstable, kalman
 from supervisor.settings.setup import Setup
-from supervisor.settings.tables.design_backoff import RandomDisturbance
+from supervisor.settings.tables.design import RandomDisturbance
 
 MOST_STATES = 200
 

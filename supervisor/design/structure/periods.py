@@ -9,7 +9,7 @@ import numpy as np
 
 from supervisor.errors import InputError
 from supervisor.model.compiled import Array, CompiledModel
-from supervisor.settings.tables.design_structure import MOST_PERIODS, StructureSettings
+from supervisor.settings.tables.design import MOST_PERIODS, StructureSettings
 
 MOST_UNKNOWNS = 250_000  # in all periods together
 USUAL_PERIODS, USUAL_UNKNOWNS = 750, 4_000  # what the default grid stays within, if it can

@@ -14,7 +14,7 @@ from supervisor.errors import InputError
 from supervisor.model.compiled import CompiledModel
 from supervisor.settings.root import Settings
 from supervisor.settings.setup import Setup
-from supervisor.settings.tables.design_structure import StructureSettings
+from supervisor.settings.tables.design import StructureSettings
 from supervisor.settings.tables.policy import measured_scales
 
 LISTED_UP_TO = 100  # structures; more are pruned, unless the settings say otherwise
@@ -103,7 +103,10 @@ def select(
     model, settings, design = setup.model, setup.settings, setup.settings.design
     free = model.names("input")
     candidates = holdable(model, settings, free)
-    periods, form = make_periods(model, design, history), Form(measured_scales(model, settings), design.order)
+    periods, form = (
+        make_periods(model, design, history),
+        Form(measured_scales(model, settings.measurements), design.order),
+    )
     done = 0
 
     def advance(count: int) -> None:

@@ -2,14 +2,11 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from supervisor.model.compiled import CompiledModel, Kind
-
-if TYPE_CHECKING:
-    from supervisor.settings.root import Settings
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -40,14 +37,25 @@ def one_of(choices: Collection[str]) -> AfterValidator:
     return AfterValidator(check)
 
 
+def ordered(low: str = "min", high: str = "max", strictly: str = "") -> Any:
+    """A table's check that the key `low` is not above the key `high`, where both are given.
+
+    With `strictly`, which words the fault, they may not be equal either.
+    """
+
+    def check(table: "Table") -> "Table":
+        least, most = getattr(table, low), getattr(table, high)
+        if least is not None and most is not None and (least >= most if strictly else least > most):
+            raise ValueError(f"{low} {least:g} {strictly or 'is above'} {high} {most:g}")
+        return table
+
+    return model_validator(mode="after")(check)
+
+
 class Table(BaseModel):
-    """Strict on purpose: `max_step = true` or `period = "4"` is a mistake, not a number."""
+    """A TOML table. It is strict on purpose: `max_step = true` or `period = "4"` is a mistake, not a number."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
-
-    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
-        """The faults that show only beside the model or the other tables, each led by its full key."""
-        yield from ()
 
 
 def misnamed(model: CompiledModel, key: str, names: Iterable[str], *kinds: Kind) -> Iterator[str]:

@@ -1,25 +1,69 @@
-"""`[design]`: the keys that all studies share, together with each study's own."""
+"""`[design]`: the keys of the structure studies and of the back-off studies."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from supervisor.model.compiled import CompiledModel
-from supervisor.settings.tables.base import misnamed
-from supervisor.settings.tables.design_backoff import BackoffStudySettings
-from supervisor.settings.tables.design_structure import StructureSettings
+from supervisor.settings.tables.backoff import Confidence
+from supervisor.settings.tables.base import Count, NotNegative, Positive, Table, ordered
 
-if TYPE_CHECKING:
-    from supervisor.settings.root import Settings
+HIGHEST_ORDER = 5
+MOST_POINTS = 100
+MOST_PERIODS = MOST_POINTS**2
+
+
+class StructureSettings(Table):
+    order: Annotated[int, Field(ge=0, le=HIGHEST_ORDER)] = 1
+    points: Annotated[int, Field(ge=2, le=MOST_POINTS)] | None = None
+    cover: bool = False
+    samples: Annotated[int, Field(ge=10, le=MOST_PERIODS)] = 200
+    seed: Annotated[int, Field(ge=0)] = 0
+    ranges: dict[str, Positive] = Field(default_factory=dict)
+    search: Literal["auto", "all", "prune"] = "auto"
+    keep: Count = 5
+
+
+class DesignRange(Table):
+    min: float
+    max: float
+
+    _ordered = ordered(strictly="must be below")
+
+
+class RandomDisturbance(Table):
+    """A first-order process (`spread`, `correlation_time`), or white noise (`intensity`, in unit² s)."""
+
+    spread: NotNegative | None = None
+    correlation_time: Positive | None = None
+    intensity: Positive | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if self.intensity is not None and (self.spread is not None or self.correlation_time is not None):
+            raise ValueError("white noise has an intensity alone, with no spread or correlation_time")
+        return self
+
+
+class NoisySensor(Table):
+    """Independent errors with the standard deviation `sigma`, one every `interval` seconds."""
+
+    sigma: Positive
+    interval: Positive
+
+
+class Actuator(Table):
+    lag: Positive
+
+
+class BackoffStudySettings(Table):
+    variables: dict[str, DesignRange] = Field(default_factory=dict)
+    shortest_period: Positive | None = None
+    confidence: Confidence = 0.95
+    disturbances: dict[str, RandomDisturbance] = Field(default_factory=dict)
+    sensors: dict[str, NoisySensor] = Field(default_factory=dict)
+    actuators: dict[str, Actuator] = Field(default_factory=dict)
+    max_spread: dict[str, Positive] = Field(default_factory=dict)
 
 
 class DesignSettings(StructureSettings, BackoffStudySettings):
     candidates: list[str] = Field(default_factory=list)
-
-    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
-        yield from misnamed(model, "design.candidates", self.candidates, "state", "algebraic", "output", "input")
-        for name in sorted({name for name in self.candidates if self.candidates.count(name) > 1}):
-            yield f"design.candidates: {name} is listed twice"
-        yield from StructureSettings.problems(self, model, settings)
-        yield from BackoffStudySettings.problems(self, model, settings)

@@ -1,17 +1,11 @@
 """`[emulator]`: the true plant, its control loops and sensors, and what happens to it."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from supervisor.errors import suggestion
-from supervisor.model.compiled import CompiledModel
-from supervisor.settings.tables.base import FilePath, NotNegative, Positive, Table, misnamed
+from supervisor.settings.tables.base import FilePath, NotNegative, Positive, Table
 from supervisor.settings.tables.plant import PlantSettings
-
-if TYPE_CHECKING:
-    from supervisor.settings.root import Settings
 
 NodeType = Literal["Double", "Float", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64"]
 
@@ -129,43 +123,3 @@ class EmulatorSettings(Table):
         model = self.model or plant.model
         options = (plant.options if model == plant.model else {}) | self.options
         return plant.model_copy(update={"model": model, "options": options, "values": plant.values | self.values})
-
-    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
-        looped = [name for name, setpoint in settings.setpoints.items() if setpoint.manipulates]
-        measured = [*settings.measurements, *settings.signals]
-        yield from _strangers("emulator.loops", self.loops, looped, "a set-point that manipulates an input")
-        yield from _strangers("emulator.sensors", self.sensors, measured, "a measurement")
-        direct = [name for name in settings.setpoints if name not in looped]
-        for name, fallback in self.fallback.items():
-            key = f"emulator.fallback.{name}.manipulates"
-            yield from _strangers(key, [fallback.manipulates], direct, "an input that is a set-point")
-        for title, scenario in self.scenarios.items():
-            key = f"emulator.scenarios.{title}"
-            yield from _strangers(f"{key}.start", scenario.start, list(settings.setpoints), "a set-point")
-            yield from _strangers(f"{key}.sensors", scenario.sensors, measured, "a measurement")
-            for fault in scenario.faults:
-                if fault.name and fault.fault in SENSOR_FAULTS:
-                    yield from _strangers(f"{key}.faults", [fault.name], measured, "a measurement")
-                elif fault.name:
-                    yield from _strangers(f"{key}.faults", [fault.name], list(settings.setpoints), "a set-point")
-        if self.model is None and not self.options:
-            yield from self.mismatches(model, settings)
-
-    def mismatches(self, truth: CompiledModel, settings: "Settings") -> Iterator[str]:
-        """The names that the true plant's model must have, and has not."""
-        yield from misnamed(truth, "emulator.values", self.values)
-        yield from misnamed(truth, "emulator.fallback", self.fallback, "state", "algebraic", "output")
-        driven = {setpoint.manipulates or name for name, setpoint in settings.setpoints.items()}
-        for title, scenario in self.scenarios.items():
-            key = f"emulator.scenarios.{title}"
-            changed = [change.name for change in scenario.changes if change.name not in settings.signals]
-            yield from misnamed(truth, f"{key}.initial", scenario.initial, "state")
-            yield from misnamed(truth, f"{key}.changes", changed, "disturbance", "parameter", "input")
-            for name in sorted(driven.intersection(changed)):
-                yield f"{key}.changes: {name} follows a set-point; move that with the fault operator-setpoint"
-
-
-def _strangers(key: str, names: Any, known: list[str], what: str) -> Iterator[str]:
-    for name in names:
-        if name not in known:
-            yield f"{key}: {name!r} is not {what}{suggestion(name, known)}"

@@ -1,18 +1,11 @@
 """`[estimation]`: what is estimated, and how."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from supervisor.errors import suggestion
-from supervisor.model.compiled import CompiledModel
 from supervisor.registry import ESTIMATORS
-from supervisor.settings.tables.base import Positive, Table, misnamed, one_of
-from supervisor.settings.tables.filter import FilterSettings
-
-if TYPE_CHECKING:
-    from supervisor.settings.root import Settings
+from supervisor.settings.tables.base import NotNegative, Positive, Table, one_of, ordered
 
 LEAST_CYCLES = 12  # in a window: fewer cannot tell a trend from noise
 
@@ -34,11 +27,18 @@ class Bounds(Table):
     max: float | None = None
     max_step: Positive | None = None
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.min is not None and self.max is not None and self.min >= self.max:
-            raise ValueError(f"min {self.min:g} is not below max {self.max:g}")
-        return self
+    _ordered = ordered(strictly="is not below")
+
+
+class FilterSettings(Table):
+    """`[estimation.filter]`: the Kalman filter's tuning.
+
+    `uncertainty` and `drift` are standard deviations, in the unit of a state or an estimated parameter.
+    """
+
+    uncertainty: dict[str, NotNegative] = Field(default_factory=dict)  # at the start
+    drift: dict[str, NotNegative] = Field(default_factory=dict)  # of the unexplained change in one hour
+    delay: dict[str, Positive] = Field(default_factory=dict)  # seconds from an analyser's sample to its result
 
 
 class EstimationSettings(Table):
@@ -50,34 +50,3 @@ class EstimationSettings(Table):
     trust_model: bool = False
     steady: SteadySettings = Field(default_factory=SteadySettings)
     filter: FilterSettings = Field(default_factory=FilterSettings)
-
-    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
-        yield from misnamed(model, "estimation.parameters", self.parameters, "parameter", "disturbance")
-        for name in sorted({name for name in self.parameters if self.parameters.count(name) > 1}):
-            yield f"estimation.parameters: {name} is listed twice"
-        for key, names, known, what in (
-            ("bounds", self.bounds, self.parameters, "in estimation.parameters"),
-            ("probes", self.probes, settings.setpoints, "a set-point"),
-            ("steady.ignore", self.steady.ignore, settings.measurements, "a measurement"),
-        ):
-            for name in names:
-                if name not in known:
-                    yield f"estimation.{key}: {name!r} is not {what}{suggestion(name, known)}"
-        yield from self._outside_bounds(model, settings)
-        window, period = self.steady.window, settings.supervisor.period
-        if window and period and window < LEAST_CYCLES * period:
-            yield f"estimation.steady.window: it must span {LEAST_CYCLES} cycles, which is {LEAST_CYCLES * period:g} s"
-        responses = {
-            *model.names("state", "algebraic", "output"),
-            *(s.manipulates for s in settings.setpoints.values()),
-        }
-        if self.modifiers == "gradient" and not (responses - set(settings.setpoints)) & set(settings.measurements):
-            yield 'estimation.modifiers: "gradient" needs a measurement of something that the set-points affect'
-        yield from self.filter.problems(model, settings)
-
-    def _outside_bounds(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
-        for name, bounds in self.bounds.items():
-            if name in model.variables:
-                value = settings.plant.values.get(name, model.variables[name].value)
-                if (bounds.min is not None and value < bounds.min) or (bounds.max is not None and value > bounds.max):
-                    yield f"estimation.bounds.{name}: they leave out its nominal value, {value:g}"

@@ -42,16 +42,17 @@ class PlantSettings(Table):
     def mismatches(self, model: CompiledModel, table: str = "plant") -> Iterator[str]:
         yield from misnamed(model, f"{table}.values", self.values, *KINDS[:-1])
         yield from misnamed(model, f"{table}.limits", self.limits, "state", "algebraic", "input", "output")
-        for name, variable in self._altered(model).variables.items():
+        for name, variable in self.altered(model).variables.items():
             if variable.min > variable.max:
                 yield f"{table}.limits.{name}: min {variable.min:g} is above max {variable.max:g}"
             if not variable.domain[0] <= variable.value <= variable.domain[1]:
                 yield f"{table}.values.{name}: {variable.value:g} is outside the domain {variable.domain}"
 
     def apply(self, model: CompiledModel) -> CompiledModel:
-        return at_first_guess(self._altered(model))
+        return at_first_guess(self.altered(model))
 
-    def _altered(self, model: CompiledModel) -> CompiledModel:
+    def altered(self, model: CompiledModel) -> CompiledModel:
+        """The model with these values and limits, not yet evaluated at them."""
         changes = {name: limits.model_dump(exclude_none=True) for name, limits in self.limits.items()}
         for name, value in self.values.items():
             changes.setdefault(name, {})["value"] = value

@@ -1,20 +1,13 @@
 """`[replay]`: how a historian's export is read. Each key settles something that a file can leave open."""
 
 import re
-from collections.abc import Iterator
 from datetime import UTC, timedelta, timezone, tzinfo
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from supervisor.errors import suggestion
-from supervisor.model.compiled import CompiledModel
 from supervisor.settings.tables.base import Positive, Table
-from supervisor.settings.tables.tags import Tag
-
-if TYPE_CHECKING:
-    from supervisor.settings.root import Settings
 
 DateOrder = Literal["day-first", "month-first", "year-first"]
 OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
@@ -31,17 +24,6 @@ def find_zone(text: str) -> tzinfo | None:
         return ZoneInfo(text)
     except (KeyError, ValueError, OSError):
         return None
-
-
-def recorded_tags(settings: "Settings") -> dict[str, Tag]:
-    """The tags that a replay can read, by the names that `columns` and the results give them."""
-    found = {}
-    for tag in settings.tags():
-        if tag.role == "measurement" or (tag.role == "setpoint" and tag.name not in settings.measurements):
-            found[tag.name] = tag
-        elif tag.name and tag.role != "advice":
-            found[f"{tag.name}.{tag.role}"] = tag
-    return found
 
 
 def _zone(text: str) -> str:
@@ -86,13 +68,3 @@ class ReplaySettings(Table):
     good_quality: Texts | None = None
     empty_cells: Literal["bad", "unchanged"] | None = None
     max_gap: Positive | None = None
-
-    def problems(self, model: CompiledModel, settings: "Settings") -> Iterator[str]:
-        scenarios = settings.emulator.scenarios.values()
-        known = [
-            *recorded_tags(settings),
-            *(one.name for scenario in scenarios for one in scenario.changes if one.file),
-        ]
-        for name in self.columns:
-            if name not in known:
-                yield f"replay.columns: {name!r} is no measurement or set-point{suggestion(name, known)}"

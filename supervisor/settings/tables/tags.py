@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from supervisor.settings.tables.base import Count, NotNegative, Positive, Table
+from supervisor.settings.tables.base import Count, NotNegative, Positive, Table, ordered
 from supervisor.settings.tables.node import Node
 
 Role = Literal[
@@ -46,12 +46,12 @@ class Analogue(Table):
     offset: float = 0.0
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _invertible(self) -> Self:
         if self.scale == 0:
             raise ValueError("scale cannot be 0")
-        if self.min is not None and self.max is not None and self.min > self.max:
-            raise ValueError(f"min {self.min:g} is above max {self.max:g}")
         return self
+
+    _ordered = ordered()
 
     def from_raw(self, raw: float) -> float:
         return self.scale * raw + self.offset
