@@ -26,7 +26,7 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.solvers.block_lu import Blocks, Chain
 from supervisor.numerics.solvers.casadi_calls import Mapped, Pattern, pick
-from supervisor.numerics.solvers.newton import Singular
+from supervisor.numerics.solvers.newton import LinearSolve, Singular, newton
 
 TOLERANCE = 1e-9  # on the scaled unknowns
 OVERSHOOT = 1e-3  # how far a polynomial may stray outside a domain
@@ -220,24 +220,29 @@ class Collocation:
 
         `near` are factors of a nearby trajectory, kept for as long as the corrections shrink quickly.
         """
-        path, chain, last = guess, near, np.inf
-        with np.errstate(all="ignore"):
-            for _ in range(30):
-                defects, results = self.interval(*self._arguments(path))
-                try:
-                    step = chain.solve(defects[:, :, None])[:, :, 0] if chain else None
-                    if step is None or not np.abs(step).max() < 0.3 * last:
-                        chain = self.linearise(path).chain
-                        step = chain.solve(defects[:, :, None])[:, :, 0]
-                except Singular:
-                    return None
-                last = np.abs(step).max()
-                if last < tolerance * max(1.0, np.abs(path.w).max()):
-                    return (path, results) if np.isfinite(results).all() else None
-                if not last < 1e8:
-                    return None
-                path = path.along(self.defined(path, path.w - step))
-        return None
+        results = np.zeros(0)
+
+        def defects(w: Array) -> Array:
+            nonlocal results
+            values, results = self.interval(*self._arguments(guess.along(w)))
+            return values
+
+        def solver(chain: Chain) -> LinearSolve:
+            return lambda right: chain.solve(right[:, :, None])[:, :, 0]
+
+        root = newton(
+            defects,
+            lambda w: solver(self.linearise(guess.along(w)).chain),
+            guess.w,
+            scale=lambda w: max(1.0, np.abs(w).max()),
+            project=lambda w, trial: self.defined(guess.along(w), trial),
+            tolerance=tolerance,
+            iterations=30,
+            damping=(),
+            chord_contraction=0.3,  # a factorisation costs many solves, so slow convergence is borne
+            solve=solver(near) if near else None,
+        )
+        return (guess.along(root[0]), results) if root and np.isfinite(results).all() else None
 
     def defined(self, path: Trajectory, w: Array) -> Array:
         """`w`, or if the model has no value there, `w` stopped short of the domains' edges.

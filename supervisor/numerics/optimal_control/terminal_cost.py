@@ -28,7 +28,7 @@ from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
-from supervisor.numerics.solvers.newton import Factors, Singular
+from supervisor.numerics.solvers.newton import Factors, newton
 from supervisor.numerics.solvers.nlp import EXPLANATIONS, Status
 from supervisor.numerics.steady.programme import SteadyProgramme
 
@@ -161,18 +161,22 @@ class TargetOptimizer:
         )
 
     def _stationary(self, start: Array, p: Array, active: Array, ends: Array) -> Array | None:
-        unknowns, ones, (lower, upper) = start, np.ones(len(start)), self._dynamics.domain
-        for _ in range(8):
-            gradient, hessian = self._kkt(unknowns, p, active, ends)
-            try:
-                step = Factors(self._pattern, hessian, ones).solve(gradient)
-            except Singular:
-                return None
-            unknowns = unknowns - step
-            if (np.abs(step) < 1e-5 * np.maximum(np.abs(unknowns), 1)).all():
-                w = unknowns[: len(lower)]
-                return unknowns if ((w >= lower - FEASIBLE) & (w <= upper + FEASIBLE)).all() else None
-        return None
+        """The KKT point of this active set, by full Newton steps; None if it is not close, or outside the domain."""
+        root = newton(
+            lambda unknowns: self._kkt(unknowns, p, active, ends)[0],
+            lambda unknowns: Factors(self._pattern, self._kkt(unknowns, p, active, ends)[1], np.ones(len(start))).solve,
+            start,
+            scale=lambda unknowns: np.maximum(np.abs(unknowns), 1),
+            tolerance=1e-5,  # the last correction is applied, which leaves about its square
+            iterations=8,
+            damping=(),
+            chord_contraction=0.0,
+        )
+        if root is None:
+            return None
+        unknowns, (lower, upper) = root[0] - root[1], self._dynamics.domain
+        w = unknowns[: len(lower)]
+        return unknowns if ((w >= lower - FEASIBLE) & (w <= upper + FEASIBLE)).all() else None
 
     @cached_property
     def _programme(self) -> SteadyProgramme:
