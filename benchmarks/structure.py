@@ -90,12 +90,14 @@ def main() -> int:
     # The baseline has no test for structures that leave the plant undetermined, so those are not compared.
     compared = [one for one in alone.structures if one.status != "singular"]
     wrong = [
-        one.held
+        one.controlled
         for one in compared
-        if (costs[one.held] is None) != (one.status != "optimal")
-        or abs((costs[one.held] or 0) - np.nan_to_num(one.objective)) > 0.01
+        if (costs[one.controlled] is None) != (one.status != "optimal")
+        or abs((costs[one.controlled] or 0) - np.nan_to_num(one.objective)) > 0.01
     ]
-    same = [(one.held, one.cost) for one in alone.structures] == [(one.held, one.cost) for one in shared.structures]
+    same = [(one.controlled, one.cost) for one in alone.structures] == [
+        (one.controlled, one.cost) for one in shared.structures
+    ]
     print(f"Structure selection, evaporator, {POINTS**2} periods, {len(costs)} structures")
     print(
         f"  plain IPOPT     {plain_wall:6.2f} s wall  {plain_cpu:6.2f} s CPU, {failing:.2f} s of it on infeasible ones"

@@ -123,7 +123,7 @@ def _swings(document: Document, study: BackoffStudy, best: Assessment) -> None:
     """Where in the band each margin comes from; the dearest limits first."""
     penalty, band = study.penalty, study.response.band
     (swings,) = study.response.swings([best.structure])
-    order = sorted(np.flatnonzero(best.margins), key=lambda slot: -penalty.prices[slot] * best.margins[slot])
+    order = sorted(np.flatnonzero(best.margins), key=lambda slot: -penalty.multipliers[slot] * best.margins[slot])
     slots = {penalty.limits[slot].variable: slot for slot in order} if len(band) > 1 else {}
     for name, slot in list(slots.items())[:MOST_PLOTS]:
         document.figure(

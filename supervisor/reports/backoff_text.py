@@ -7,7 +7,7 @@ from math import isfinite, log, pi
 from typing import Any
 
 from supervisor.design.backoff.operating_point import OperatingPoint, OperatingPointStudy
-from supervisor.design.backoff.penalty import Penalty
+from supervisor.design.backoff.penalty import EconomicPenalty
 from supervisor.design.backoff.ranking import Assessment, BackoffStudy, recommended
 from supervisor.text import listing, quantity, rounded
 
@@ -102,9 +102,7 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
     compared = "; ".join(
         f"{how}, {quantity(rounded(loss, 5), unit, 6) if isfinite(loss) else 'nothing fits'}" for how, loss in others
     )
-    spreads = dict(
-        zip(study.constrained, zip(point.spreads.tolist(), point.weights.tolist(), strict=True), strict=True)
-    )
+    spreads = dict(zip(study.constrained, zip(point.stds.tolist(), point.weights.tolist(), strict=True), strict=True))
     variables: list[Sequence[Any]] = [
         (
             name,
@@ -151,7 +149,7 @@ def _assumptions(study: OperatingPointStudy, point: OperatingPoint) -> str:
     )
     ideal = (
         " It all but cancels the loss, so nothing bounds the gain and weights: do not tune with them."
-        if point.loss < 1e-3 * study.open_loop_loss or (point.loss == 0 and study.penalty.prices.any())
+        if point.loss < 1e-3 * study.open_loop_loss or (point.loss == 0 and study.penalty.multipliers.any())
         else ""
     )
     return f"The plant is disturbed by {noises}. The feedback {seen}.{ideal}"
@@ -166,14 +164,14 @@ def _remark(one: Assessment, configured: bool) -> str:
     return "; ".join(remarks)
 
 
-def _nominal(penalty: Penalty) -> str:
+def _nominal(penalty: EconomicPenalty) -> str:
     model, optimum = penalty.model, penalty.optimum
     objective = quantity(optimum.objective, model.objective_unit, 7)
     best = f"{'least cost' if model.sense > 0 else 'greatest profit'} is {objective}"
     return f"{model.name}: the {best}, {f'at {listing(optimum.active)}' if optimum.active else 'at no limit'}."
 
 
-def _nominal_value(penalty: Penalty, name: str) -> float:
+def _nominal_value(penalty: EconomicPenalty, name: str) -> float:
     return float(penalty.optimum.values[penalty.model.index[name]])
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from supervisor.design.structure.flexibility_of_laws import Trial
+from supervisor.design.structure.flexibility_of_laws import LawsFlexibility
 from supervisor.design.structure.laws import Laws
 from supervisor.design.structure.study import Ranking
 from supervisor.model.compiled import CompiledModel
@@ -50,8 +50,8 @@ def structure_report(setup: Setup, ranking: Ranking) -> Document:
     return document
 
 
-def flexibility_report(setup: Setup, trial: Trial) -> Document:
-    model, found = setup.model, trial.found
+def flexibility_report(setup: Setup, trial: LawsFlexibility) -> Document:
+    model, found = setup.model, trial.flexibility
     document = Document("Flexibility", f"{model.name} with {'; '.join(trial.laws.in_words())}")
     index = f"{round(found.index, 4):g}"
     document.facts(
@@ -61,7 +61,7 @@ def flexibility_report(setup: Setup, trial: Trial) -> Document:
     if found.worst_case:
         document.table(*structure_text.worst_case(setup, found))
     document.heading("On the way to the worst case")
-    if setup.settings.design.ranges.keys() & set(trial.laws.held):
+    if setup.settings.design.ranges.keys() & set(trial.laws.controlled):
         document.text("The plots hold each variable at the middle of its range.")
     indices, values = trial.path()
     names = sorted(values, key=lambda name: found.limit not in _limits(model, name))
@@ -96,7 +96,7 @@ def _plot_laws(document: Document, model: CompiledModel, laws: Laws) -> None:
             [Line(name, d, curve[:, slot]) for name, curve in curves.items()],
             _limits(model, held),
         )
-        for slot, held in enumerate(laws.held)
+        for slot, held in enumerate(laws.controlled)
     ]
     document.trends(panels if names else [], f"d({names[0]})" if len(names) == 1 else "d")
 

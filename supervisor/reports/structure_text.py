@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from supervisor.design.structure.evaluate import CURE, Structure
+from supervisor.design.structure.evaluate import CURE, EvaluatedStructure
 from supervisor.design.structure.flexibility import Flexibility
 from supervisor.design.structure.study import Ranking
 from supervisor.reports.toml_snippet import fragment
@@ -10,8 +10,8 @@ from supervisor.settings.setup import Setup
 from supervisor.text import listing, quantity, with_unit
 
 
-def label(structure: Structure) -> str:
-    return ", ".join(structure.held)
+def label(structure: EvaluatedStructure) -> str:
+    return ", ".join(structure.controlled)
 
 
 def scope(setup: Setup, ranking: Ranking) -> str:
@@ -44,7 +44,7 @@ def rows(setup: Setup, ranking: Ranking) -> list[list[Any]]:
         if one.flexibility:
             notes = {
                 "recommended": one is ranking.recommended,
-                "as configured": one is ranking.holding(setup.manipulated),
+                "as configured": one is ranking.controlling(setup.manipulated),
                 f"breaks {one.flexibility.limit}"
                 if one.flexibility.limit
                 else "loses its steady state": not one.usable,
@@ -89,7 +89,7 @@ def verdict(setup: Setup, ranking: Ranking) -> str:
     ranges = setup.settings.design.ranges
     laws = [
         with_unit(f"  {words}{f' +- {ranges[name]:g}' if name in ranges else ''}", setup.model.variables[name].unit)
-        for name, words in zip(best.held, best.laws.in_words(), strict=True)
+        for name, words in zip(best.controlled, best.laws.in_words(), strict=True)
     ]
     scales = [
         f"  d({name}) = ({name} {'-+'[one.nominal < 0]} {abs(one.nominal):g}) / {one.deviation:g}"
@@ -105,7 +105,7 @@ def fragments(setup: Setup, ranking: Ranking) -> dict[str, str]:
     choices = {"Settings for the recommended structure": best}
     if present and present is not best:
         title = f"{'Or, to' if best else 'To'} keep the loops as they are configured"
-        if present is not ranking.holding(present.held):
+        if present is not ranking.controlling(present.controlled):
             title += f", with laws that cover the whole range at a loss of {present.loss:.4g}"
         choices[title] = present
     return {
@@ -130,7 +130,7 @@ def _money(setup: Setup) -> str:
     return "cost" if setup.model.sense > 0 else "profit"
 
 
-def _pairs(structure: Structure) -> str:
+def _pairs(structure: EvaluatedStructure) -> str:
     return ", ".join(
         f"{name} by {pair.manipulates} ({_gain(pair.relative_gain)})" for name, pair in structure.pairing.items()
     )

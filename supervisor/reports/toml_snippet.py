@@ -5,17 +5,17 @@ import re
 from collections.abc import Iterator
 from math import isfinite
 
-from supervisor.design.structure.evaluate import Structure
+from supervisor.design.structure.evaluate import EvaluatedStructure
 from supervisor.settings.setup import Setup
 from supervisor.text import rounded
 
 STEPS = 100  # cycles for a new set-point to cross its working range: a start, for the engineer to judge
 
 
-def fragment(setup: Setup, structure: Structure) -> str | None:
+def fragment(setup: Setup, structure: EvaluatedStructure) -> str | None:
     """None for a structure that cannot be run: one that is not usable, or that relies on ranges."""
     laws = structure.laws
-    if laws is None or not structure.usable or setup.settings.design.ranges.keys() & set(structure.held):
+    if laws is None or not structure.usable or setup.settings.design.ranges.keys() & set(structure.controlled):
         return None
     lines = ['# Under [supervisor], set strategy = "policy".', *_loop_changes(setup, structure)]
     scales = laws.form.scales if laws.form.order else {}
@@ -27,23 +27,23 @@ def fragment(setup: Setup, structure: Structure) -> str | None:
         ]
     lines += ["", f"[policy.laws]  # the coefficients of {', '.join(laws.form.names('d({})'))}"]
     lines += [f"{_key(name)} = {[rounded(value, 10) for value in law]}" for name, law in laws.listed().items()]
-    for name in structure.held:
+    for name in structure.controlled:
         if name not in setup.settings.setpoints:
             lines += ["", *_setpoint(setup, structure, name)]
     return "\n".join(lines) + "\n"
 
 
-def _loop_changes(setup: Setup, structure: Structure) -> Iterator[str]:
-    if set(setup.manipulated) == set(structure.held):
+def _loop_changes(setup: Setup, structure: EvaluatedStructure) -> Iterator[str]:
+    if set(setup.manipulated) == set(structure.controlled):
         return
     for name, valve in setup.manipulated.items():
-        if name not in structure.held:
+        if name not in structure.controlled:
             yield f"# Remove [setpoints.{_key(name)}], and change the loops in the DCS to match."
         elif (pair := structure.pairing.get(name)) and pair.manipulates != valve:
             yield f"# Under [setpoints.{_key(name)}], set manipulates = {_text(pair.manipulates)}."
 
 
-def _setpoint(setup: Setup, structure: Structure, name: str) -> Iterator[str]:
+def _setpoint(setup: Setup, structure: EvaluatedStructure, name: str) -> Iterator[str]:
     variable = setup.model.variables[name]
     # The plant has to get to the law from where it is, and the model's first guess is the best hint of that.
     places = (*structure.spans[name], min(max(variable.value, variable.min), variable.max))

@@ -116,7 +116,7 @@ class Policy(Strategy):
             raise NoResult(f"the laws need {listing(unread)}, which has had no good reading yet")
         values = np.array([[corrected.known.get(name, 0.0) for name in names]])
         with np.errstate(all="ignore"):
-            by_law = dict(zip(laws.held, laws.values(names, values)[0].tolist(), strict=True))
+            by_law = dict(zip(laws.controlled, laws.values(names, values)[0].tolist(), strict=True))
         if not np.isfinite(list(by_law.values())).all():
             raise NoResult(f"the laws have no finite value at the present {listing(names)}")
         outlook = SteadyProblem(self.plant, cycle_input, corrected, memory)

@@ -74,7 +74,7 @@ class StudySchedule:
             result["gain"] = found.refresh_gain if isfinite(found.refresh_gain) else None
         if better and better.laws and better.flexibility:
             result["better"] = {
-                "held": list(better.held),
+                "held": list(better.controlled),
                 "gain": found.change_gain if isfinite(found.change_gain) else None,
                 "laws": better.laws.listed(),
                 "pairing": {name: asdict(pair) for name, pair in better.pairing.items()},

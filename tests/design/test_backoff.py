@@ -29,7 +29,7 @@ TABLE_2 = [  # controlled, manipulated, nonlinear penalty, linear penalty
 
 def ranked(config, *overrides, leaders=30):
     study = BackoffStudy(load(config, overrides))
-    return study, {label(one): one for one in study.rank(leaders)}
+    return study, {label(assessment): assessment for assessment in study.rank(leaders)}
 
 
 @pytest.fixture(scope="module")
@@ -81,10 +81,10 @@ def test_the_printed_fragment_is_a_valid_configuration_and_the_report_is_written
 
 
 def test_a_sharp_resonance_is_not_missed(tmp_path):
-    _, found = ranked(
+    _, ranking = ranked(
         unit(tmp_path, SPRING), "plant.values.damping=0.01", "plant.limits.r.min=-inf", "plant.limits.f.min=-inf"
     )
-    assert found["open loop"].nonlinear == pytest.approx(1 / (0.01 * np.sqrt(3 - 0.01**2 / 4)), rel=1e-4)
+    assert ranking["open loop"].nonlinear == pytest.approx(1 / (0.01 * np.sqrt(3 - 0.01**2 / 4)), rel=1e-4)
 
 
 def test_a_resonance_that_only_the_control_leaves_is_not_missed(tmp_path):
@@ -98,36 +98,36 @@ def test_a_resonance_that_only_the_control_leaves_is_not_missed(tmp_path):
         m.output("y", u + v)
         m.maximize(x)
     """
-    _, found = ranked(unit(tmp_path, model))
-    assert found["y by u"].nonlinear == pytest.approx(1 / (0.01 * np.sqrt(3)), rel=1e-4)
+    _, ranking = ranked(unit(tmp_path, model))
+    assert ranking["y by u"].nonlinear == pytest.approx(1 / (0.01 * np.sqrt(3)), rel=1e-4)
 
 
 def test_a_velocity_cannot_be_held_against_a_steady_push(tmp_path):
-    _, found = ranked(unit(tmp_path, SPRING))
-    assert [one.status for one in found.values()] == ["optimal", "optimal", "singular"]
-    assert list(found) == ["r by f", "open loop", "v by f"]
+    _, ranking = ranked(unit(tmp_path, SPRING))
+    assert [assessment.status for assessment in ranking.values()] == ["optimal", "optimal", "singular"]
+    assert list(ranking) == ["r by f", "open loop", "v by f"]
 
 
 def test_an_integrator_must_be_controlled(tmp_path):
-    _, found = ranked(unit(tmp_path, TANK))
-    usable = {name: one.nonlinear for name, one in found.items() if one.status != "singular"}
+    _, ranking = ranked(unit(tmp_path, TANK))
+    usable = {name: assessment.nonlinear for name, assessment in ranking.items() if assessment.status != "singular"}
     assert usable == pytest.approx({"h, T by out, Q": 0, "h by out": 30})
 
 
 def test_one_quantity_cannot_be_held_twice():
-    _, found = ranked("evaporator-backoff", 'design.candidates=["P2", "T4", "P100"]')
-    assert found["P2, T4 by P100, F200"].status == "singular"
-    assert found["T4 by F200"].nonlinear == pytest.approx(found["P2 by F200"].nonlinear)
-    assert len(found) == 6  # an input among the candidates is for `design structure` alone
+    _, ranking = ranked("evaporator-backoff", 'design.candidates=["P2", "T4", "P100"]')
+    assert ranking["P2, T4 by P100, F200"].status == "singular"
+    assert ranking["T4 by F200"].nonlinear == pytest.approx(ranking["P2 by F200"].nonlinear)
+    assert len(ranking) == 6  # an input among the candidates is for `design structure` alone
 
 
 def test_an_unstable_open_loop_is_flagged(tmp_path):
-    _, found = ranked(unit(tmp_path, REACTOR))
+    _, ranking = ranked(unit(tmp_path, REACTOR))
     k, slope = 7.2e10 * np.exp(-8750 / 352), 8750 / 352**2
     heating = k * slope / (1 + k)
     poles = np.linalg.eigvals(np.array([[-1 - k, -heating], [209 * k, 209 * heating - 3.09]]) / 60)
-    assert found["open loop"].unstable == pytest.approx(sorted(poles[(poles.real > 0) & (poles.imag >= 0)], key=abs))
-    assert found["T by Tc"].unstable == []
+    assert ranking["open loop"].unstable == pytest.approx(sorted(poles[(poles.real > 0) & (poles.imag >= 0)], key=abs))
+    assert ranking["T by Tc"].unstable == []
 
 
 INVERSE = """
@@ -143,17 +143,17 @@ INVERSE = """
 @pytest.mark.parametrize("leaders", [1, 30])
 def test_a_right_half_plane_zero_is_flagged_and_not_recommended(tmp_path, leaders):
     """2 / (10 s + 1) - 1 / (s + 1) vanishes at s = 1/8."""
-    _, found = ranked(unit(tmp_path, INVERSE), leaders=leaders)
-    assert next(iter(found)) == "y by u"
-    assert found["y by u"].unstable == pytest.approx([1 / 8])
-    assert label(recommended(list(found.values()))) == "slow by u"
+    _, ranking = ranked(unit(tmp_path, INVERSE), leaders=leaders)
+    assert next(iter(ranking)) == "y by u"
+    assert ranking["y by u"].unstable == pytest.approx([1 / 8])
+    assert label(recommended(list(ranking.values()))) == "slow by u"
 
 
 @pytest.mark.parametrize("cells", [60, 1000])
 def test_a_long_chain_gets_no_false_zero(tmp_path, cells):
-    _, found = ranked(unit(tmp_path, rod(cells)), f'design.candidates=["x{cells // 2}", "x{cells - 1}"]')
-    assert [one.unstable for one in found.values()] == [[]] * 3
-    assert found["open loop"].nonlinear == pytest.approx(0.1 * (1 - 1 / np.cosh(1)), rel=2 / cells)
+    _, ranking = ranked(unit(tmp_path, rod(cells)), f'design.candidates=["x{cells // 2}", "x{cells - 1}"]')
+    assert [assessment.unstable for assessment in ranking.values()] == [[]] * 3
+    assert ranking["open loop"].nonlinear == pytest.approx(0.1 * (1 - 1 / np.cosh(1)), rel=2 / cells)
 
 
 def test_design_variables_are_chosen_again_with_the_margins(tmp_path):
@@ -173,24 +173,26 @@ def test_a_model_with_no_states_is_judged_at_steady_state(tmp_path):
         m.output("q", a * d + b, min=3)
         m.minimize(a**2 + 2 * b**2)
     """
-    study, found = ranked(unit(tmp_path, model))
+    study, ranking = ranked(unit(tmp_path, model))
     assert study.response.band.tolist() == [0]
-    assert found["open loop"].nonlinear == pytest.approx(2 / 3 * (3.2**2 - 9))
+    assert ranking["open loop"].nonlinear == pytest.approx(2 / 3 * (3.2**2 - 9))
 
 
 def test_an_input_with_no_set_point_stays_fixed(tmp_path):
-    _, found = ranked(unit(tmp_path, heater(), "[setpoints.a]\n[measurements.T]\n"))
-    assert set(found) == {"T by a", "open loop"}
-    assert found["open loop"].nonlinear == pytest.approx(1.9**2 - 1.5**2)
+    _, ranking = ranked(unit(tmp_path, heater(), "[setpoints.a]\n[measurements.T]\n"))
+    assert set(ranking) == {"T by a", "open loop"}
+    assert ranking["open loop"].nonlinear == pytest.approx(1.9**2 - 1.5**2)
 
 
 def test_the_ranking_does_not_depend_on_units(tmp_path):
     _, plain = ranked(unit(tmp_path, heater()))
     _, strange = ranked(unit(tmp_path, heater(flow=1e6, degree=1e-4, zero=0.03, money=1e-7, time_unit="h")))
     assert list(strange) == list(plain)
-    for name, one in plain.items():
+    for name, assessment in plain.items():
         figures = 1e7 * np.array([strange[name].nonlinear, strange[name].linear, strange[name].quadratic])
-        assert figures == pytest.approx([one.nonlinear, one.linear, one.quadratic], rel=1e-4, abs=1e-6, nan_ok=True)
+        assert figures == pytest.approx(
+            [assessment.nonlinear, assessment.linear, assessment.quadratic], rel=1e-4, abs=1e-6, nan_ok=True
+        )
 
 
 def test_with_no_usable_structure_the_status_is_1(tmp_path):
@@ -226,7 +228,7 @@ def test_the_configured_loops_get_margins_of_their_own_however_far_down_they_ran
     """
     loops = '[measurements.x]\n[setpoints.y]\nmanipulates = "u"\nmin = -9\nmax = 9\nmax_step = 1\n'
     study = "rto-supervisor", "design", "backoff", unit(tmp_path, model, loops), "--refine=1"
-    found, printed = run_json(*study), run(*study).stdout
-    assert "x.max" not in found["margins"] and found["present_margins"]["x.max"] == pytest.approx(1)
+    ranking, printed = run_json(*study), run(*study).stdout
+    assert "x.max" not in ranking["margins"] and ranking["present_margins"]["x.max"] == pytest.approx(1)
     assert "as configured" in printed and "Only once the loops are changed to x by u" in printed
     assert tomllib.loads(printed[printed.rindex("[backoff") :])["backoff"]["fixed"]["x.max"] == pytest.approx(1)

@@ -13,7 +13,9 @@ from supervisor.settings.load import load
 
 def index_of(config, *overrides, **laws):
     setup = load(config, overrides)
-    return try_laws(setup, Laws.of(setup.settings.policy.scales(setup.model, setup.settings.measurements), laws)).found
+    return try_laws(
+        setup, Laws.of(setup.settings.policy.scales(setup.model, setup.settings.measurements), laws)
+    ).flexibility
 
 
 def plant(folder, lines, disturbances=2, measured=1):
@@ -24,10 +26,10 @@ def plant(folder, lines, disturbances=2, measured=1):
 
 
 def test_the_evaporators_nominal_set_points_cover_two_fifths_of_the_range():
-    found = index_of("evaporator", C2=[35], P2=[57.7175])
-    assert (found.index, found.limit) == (pytest.approx(0.4011, abs=1e-4), "F200.max")
-    assert found.worst_case == pytest.approx({"F1": 10.802, "C1": 4.599}, abs=1e-3)
-    assert not found.enough
+    flexibility = index_of("evaporator", C2=[35], P2=[57.7175])
+    assert (flexibility.index, flexibility.limit) == (pytest.approx(0.4011, abs=1e-4), "F200.max")
+    assert flexibility.worst_case == pytest.approx({"F1": 10.802, "C1": 4.599}, abs=1e-3)
+    assert not flexibility.enough
 
 
 def test_the_published_laws_count_as_enough_although_they_are_rounded():
@@ -36,8 +38,8 @@ def test_the_published_laws_count_as_enough_although_they_are_rounded():
 
 
 def test_a_set_point_beyond_its_limit_has_an_index_of_zero():
-    found = index_of("evaporator", C2=[34], P2=[60])
-    assert (found.index, found.limit, found.worst_case) == (0, "C2.min", {"F1": 10, "C1": 5})
+    flexibility = index_of("evaporator", C2=[34], P2=[60])
+    assert (flexibility.index, flexibility.limit, flexibility.worst_case) == (0, "C2.min", {"F1": 10, "C1": 5})
 
 
 def test_a_law_that_leaves_its_limit_at_once_has_an_index_of_zero():
@@ -46,27 +48,29 @@ def test_a_law_that_leaves_its_limit_at_once_has_an_index_of_zero():
 
 def test_a_polynomial_law_is_stopped_between_the_corners(tmp_path):
     """u = 4 d - 5 d^2 peaks at 0.8 where d = 0.4, and is below the limit at both ends."""
-    found = index_of(plant(tmp_path, ["m.output('y', u, max=0.799)"]), u=[0, 4, -5])
-    assert found.index == pytest.approx(0.4 - np.sqrt(0.001 / 5), abs=1e-5)
+    flexibility = index_of(plant(tmp_path, ["m.output('y', u, max=0.799)"]), u=[0, 4, -5])
+    assert flexibility.index == pytest.approx(0.4 - np.sqrt(0.001 / 5), abs=1e-5)
 
 
 def test_a_worst_case_inside_a_face_is_found(tmp_path):
-    found = index_of(plant(tmp_path, ["m.output('y', u + d[0] - 3 * (d[1] - 0.137) ** 2, max=1.3)"]), u=[0.5])
-    assert found.index == pytest.approx(0.8, abs=1e-5)
-    assert found.worst_case == pytest.approx({"d0": 0.8, "d1": 0.137}, abs=2e-3)
+    flexibility = index_of(plant(tmp_path, ["m.output('y', u + d[0] - 3 * (d[1] - 0.137) ** 2, max=1.3)"]), u=[0.5])
+    assert flexibility.index == pytest.approx(0.8, abs=1e-5)
+    assert flexibility.worst_case == pytest.approx({"d0": 0.8, "d1": 0.137}, abs=2e-3)
 
 
 def test_an_island_between_the_rays_is_found(tmp_path):
-    found = index_of(plant(tmp_path, ["m.output('y', -((d[0] - 0.9) ** 2) - (d[1] + 0.33) ** 2, max=-0.02**2)"]), u=[0])
-    assert (found.index, found.limit) == (pytest.approx(0.88, abs=2e-4), "y.max")
+    flexibility = index_of(
+        plant(tmp_path, ["m.output('y', -((d[0] - 0.9) ** 2) - (d[1] + 0.33) ** 2, max=-0.02**2)"]), u=[0]
+    )
+    assert (flexibility.index, flexibility.limit) == (pytest.approx(0.88, abs=2e-4), "y.max")
 
 
 def test_the_worst_of_a_million_corners_is_found(tmp_path):
     weights = np.random.default_rng(0).normal(size=20)
     config = plant(tmp_path, [f"m.output('y', u + ca.dot(ca.vertcat(*d), ca.DM({weights.tolist()})), max=9)"], 20)
-    found = index_of(config, u=[1])
-    assert found.index == pytest.approx(8 / np.abs(weights).sum(), rel=1e-5)
-    assert list(found.worst_case.values()) == pytest.approx(found.index * np.sign(weights))
+    flexibility = index_of(config, u=[1])
+    assert flexibility.index == pytest.approx(8 / np.abs(weights).sum(), rel=1e-5)
+    assert list(flexibility.worst_case.values()) == pytest.approx(flexibility.index * np.sign(weights))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -80,20 +84,20 @@ def test_cubic_laws_agree_with_dense_sampling(tmp_path, seed):
 
 
 def test_a_steady_state_that_ends_stops_the_index_without_a_limit(tmp_path):
-    found = index_of(plant(tmp_path, ["x = m.state('x', 1)", "m.derivative(x, u + d[0] - x**2)"], 1), u=[0.7])
-    assert (found.index, found.limit) == (pytest.approx(0.7, abs=1e-3), None)
-    assert found.in_words().startswith("the steady state is lost at d0 = -0.")
+    flexibility = index_of(plant(tmp_path, ["x = m.state('x', 1)", "m.derivative(x, u + d[0] - x**2)"], 1), u=[0.7])
+    assert (flexibility.index, flexibility.limit) == (pytest.approx(0.7, abs=1e-3), None)
+    assert flexibility.in_words().startswith("the steady state is lost at d0 = -0.")
 
 
 def test_with_no_limit_in_reach_the_index_is_the_end_of_the_search(tmp_path):
-    found = index_of(plant(tmp_path, []), u=[1])
-    assert (found.index, found.limit, found.worst_case) == (100, None, {})
+    flexibility = index_of(plant(tmp_path, []), u=[1])
+    assert (flexibility.index, flexibility.limit, flexibility.worst_case) == (100, None, {})
 
 
 def test_a_range_adds_its_width_to_the_room(tmp_path):
     config = plant(tmp_path, ["m.output('y', u + d[0] + d[1], min=-9, max=1)"])
-    found = index_of(config, "design.ranges={u=0.4}", u=[0, -0.5])
-    assert (found.index, found.limit) == (pytest.approx(1.4 / 1.5, abs=1e-5), "y.max")
+    flexibility = index_of(config, "design.ranges={u=0.4}", u=[0, -0.5])
+    assert (flexibility.index, flexibility.limit) == (pytest.approx(1.4 / 1.5, abs=1e-5), "y.max")
 
 
 def test_what_cannot_be_held_is_refused():

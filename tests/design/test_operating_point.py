@@ -55,7 +55,7 @@ def test_the_spring(tmp_path, low, high, confidence, r, f, gain, spreads):
     values = study.penalty.model.named(point.values)
     assert (point.loss, values["r"], values["f"]) == pytest.approx((1 - r, r, f), abs=1e-4)
     assert point.gain[0] == pytest.approx(gain, abs=2e-3)
-    assert point.spreads == pytest.approx(spreads, abs=1e-4)
+    assert point.stds == pytest.approx(spreads, abs=1e-4)
     assert least_loss(study.problem) == pytest.approx(point.loss, rel=1e-4)
 
     x = sampled(np.array([[0, 1], [-3, -2]]) + np.array([[0], [1]]) @ point.gain, np.diag([0, 10.0]), 0.5)
@@ -107,10 +107,10 @@ def test_the_evaporators_spreads_under_fixed_weights():
     loop = study.plant.system.regulated(np.array([1, 1e-4, 2e-6, 1e-6]) * study.units**2)
     assert loop.spreads * study.units == pytest.approx([0.25128, 1.89357, 51.2365, 16.2510], rel=1e-4)
     margins = [
-        study.alpha * (loop.spreads * study.units)[study.constrained.index(one.variable)]
-        for one in study.penalty.limits
+        study.alpha * (loop.spreads * study.units)[study.constrained.index(limit.variable)]
+        for limit in study.penalty.limits
     ]
-    assert study.penalty.retreat(np.array(margins)).loss == pytest.approx(189.674, abs=0.01)
+    assert study.penalty.back_off(np.array(margins)).loss == pytest.approx(189.674, abs=0.01)
 
 
 def evaporator_per_minute():
@@ -182,7 +182,7 @@ def test_an_ideal_feedback_is_called_so_and_its_rounding_error_is_not_drawn():
 
 def test_a_cap_on_an_inputs_spread_costs_little_and_is_kept():
     point = study_of("evaporator-stochastic", "design.max_spread={P100=30, F200=10}").solve()
-    assert (point.spreads[2:] <= np.array([30, 10]) * (1 + 1e-6)).all()
+    assert (point.stds[2:] <= np.array([30, 10]) * (1 + 1e-6)).all()
     assert "design.max_spread.P100" in point.active and 188 < point.loss < 250
 
 

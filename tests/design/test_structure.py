@@ -32,7 +32,7 @@ def evaporator_by_hand(C2, P2, F1, C1):
 
 def test_the_evaporator_gives_the_published_bound_and_law():
     ranking = study("evaporator", "design.points=21")
-    published = ranking.holding(["C2", "P2"])
+    published = ranking.controlling(["C2", "P2"])
     assert ranking.bound == pytest.approx(80889.8, abs=0.05)
     assert published.objective == pytest.approx(80907.6, abs=0.05)
     assert published.loss == pytest.approx(published.objective - ranking.bound)
@@ -42,7 +42,7 @@ def test_the_evaporator_gives_the_published_bound_and_law():
 
 
 def test_a_structures_cost_is_what_its_laws_cost_when_applied_by_hand():
-    published = study("evaporator", "design.points=21").holding(["C2", "P2"])
+    published = study("evaporator", "design.points=21").controlling(["C2", "P2"])
     F1, C1 = np.meshgrid(np.linspace(8, 12, 21), np.linspace(4, 6, 21))
     a, b = published.laws.listed()["P2"]
     cost, P100, F200 = evaporator_by_hand(35, a + b * (F1 - 10) / 2, F1, C1)
@@ -52,18 +52,18 @@ def test_a_structures_cost_is_what_its_laws_cost_when_applied_by_hand():
 
 def test_the_evaporators_ranking_has_a_better_structure_ties_in_order_and_a_refusal():
     ranking = study("evaporator", "design.points=21")
-    assert [" ".join(one.held) for one in ranking.structures[:8]] == [
+    assert [" ".join(structure.controlled) for structure in ranking.structures[:8]] == [
         "C2 T201", "C2 F200", "C2 P2", "C2 T2", "C2 T4", "P2 T2", "T2 T4", "C2 P100",
     ]  # fmt: skip
     assert ranking.recommended is ranking.structures[0]
     assert ranking.recommended.objective == pytest.approx(80900.8, abs=0.05)
-    assert ranking.holding(["P2", "T4"]).status == "singular"
-    assert [one.status for one in ranking.structures].count("infeasible") == 6
+    assert ranking.controlling(["P2", "T4"]).status == "singular"
+    assert [structure.status for structure in ranking.structures].count("infeasible") == 6
 
 
 def test_constant_set_points_cost_what_was_published():
     best = study("evaporator", "design.points=21", "design.order=0", 'design.candidates=["C2", "P2"]').recommended
-    assert (best.held, best.objective) == (("C2", "P2"), pytest.approx(81460.0, abs=0.05))
+    assert (best.controlled, best.objective) == (("C2", "P2"), pytest.approx(81460.0, abs=0.05))
     assert best.laws.listed()["P2"] == pytest.approx([73.24], abs=0.005)
     assert best.flexibility.index == pytest.approx(1, abs=1e-5)
     assert (best.flexibility.limit, best.flexibility.worst_case) == ("F200.max", pytest.approx({"F1": 12, "C1": 4}))
@@ -71,14 +71,14 @@ def test_constant_set_points_cost_what_was_published():
 
 def test_ties_follow_the_order_of_the_candidates():
     ranking = study("evaporator", "design.points=3", "design.order=0", 'design.candidates=["T4", "T2", "P2", "C2"]')
-    assert ranking.recommended.held == ("T4", "T2")
+    assert ranking.recommended.controlled == ("T4", "T2")
 
 
 def test_the_cracker_gets_the_published_structure_and_the_positive_pairing():
     ranking = study("fcc", "design.points=7")
     best = ranking.recommended
     assert ranking.bound == pytest.approx(73570.9, abs=0.05)
-    assert (best.held, best.objective) == (("Trg", "Tcy", "Toil"), pytest.approx(73536.9, abs=0.1))
+    assert (best.controlled, best.objective) == (("Trg", "Tcy", "Toil"), pytest.approx(73536.9, abs=0.1))
     assert best.laws.listed() == {"Trg": pytest.approx([989.656, -1.013], abs=1e-3), "Tcy": [1000, 0], "Toil": [640, 0]}
     assert (best.flexibility.index, best.flexibility.limit) == (pytest.approx(1.914, abs=5e-4), "Tri1.min")
     assert {name: pair.manipulates for name, pair in best.pairing.items()} == {"Trg": "Fa", "Tcy": "Fsc"}
@@ -89,8 +89,11 @@ def test_the_cracker_gets_the_published_structure_and_the_positive_pairing():
 def test_pruning_finds_the_winner_of_the_bundled_plants_with_fewer_structures(config, points):
     listed = study(config, f"design.points={points}")
     pruned = study(config, f"design.points={points}", "design.search=prune", "design.keep=1")
-    assert (pruned.recommended.held, pruned.recommended.cost) == (listed.recommended.held, listed.recommended.cost)
-    assert pruned.holding(load(config).manipulated) is not None
+    assert (pruned.recommended.controlled, pruned.recommended.cost) == (
+        listed.recommended.controlled,
+        listed.recommended.cost,
+    )
+    assert pruned.controlling(load(config).manipulated) is not None
 
 
 def random_plant(folder, seed, inputs=3, outputs=6, disturbances=2, limited=True):
@@ -117,9 +120,11 @@ def random_plant(folder, seed, inputs=3, outputs=6, disturbances=2, limited=True
 def test_pruning_finds_what_listing_finds_on_random_plants(tmp_path, seed):
     config = random_plant(tmp_path, seed)
     listed, pruned = (study(config, f"design.search={way}", "design.keep=3") for way in ("all", "prune"))
-    expected = [(one.held, one.objective) for one in listed.structures if one.usable][:3]
+    expected = [(structure.controlled, structure.objective) for structure in listed.structures if structure.usable][:3]
     assert expected
-    assert [(one.held, one.objective) for one in pruned.structures if one.usable] == expected
+    assert [
+        (structure.controlled, structure.objective) for structure in pruned.structures if structure.usable
+    ] == expected
     assert pruned.solves < listed.solves
 
 
@@ -137,7 +142,7 @@ def test_a_wide_tie_is_pruned_and_broken_like_a_listed_one(tmp_path):
         tmp_path, body, f"[measurements.d]\n[design]\npoints = 3\ncandidates = {[f'y{i}' for i in range(12)]}"
     )
     ranking = study(config, "design.keep=2")
-    assert [one.held for one in ranking.structures] == [("y0", "y1", "y2"), ("y0", "y1", "y3")]
+    assert [structure.controlled for structure in ranking.structures] == [("y0", "y1", "y2"), ("y0", "y1", "y3")]
     assert ranking.solves < ranking.possible / 4
 
 
@@ -162,9 +167,9 @@ def test_a_linear_quadratic_plant_matches_least_squares(tmp_path):
     for rows in map(list, combinations(range(5), 2)):
         # The law cancels what is seen, and the rest moves the inputs by -inv(G) Gd.
         miss = np.linalg.solve(gain[rows], upset[rows, 1]) + wanted[:, 1]
-        found = ranking.holding(names[row] for row in rows)
-        assert found.loss == pytest.approx(miss @ miss * np.mean(np.linspace(-1, 1, 5) ** 2), rel=1e-6)
-        assert found.laws.coefficients[:, 1] == pytest.approx(gain[rows] @ wanted[:, 0] + upset[rows, 0], abs=1e-6)
+        structure = ranking.controlling(names[row] for row in rows)
+        assert structure.loss == pytest.approx(miss @ miss * np.mean(np.linspace(-1, 1, 5) ** 2), rel=1e-6)
+        assert structure.laws.coefficients[:, 1] == pytest.approx(gain[rows] @ wanted[:, 0] + upset[rows, 0], abs=1e-6)
 
 
 BUMP = """
@@ -183,8 +188,8 @@ def test_a_structure_that_breaks_a_limit_between_its_periods_gives_way_to_the_ne
         ranking = study(
             unit(tmp_path, body, "[design]\npoints = 3\ncandidates = ['y', 'w']"), f"design.search={search}"
         )
-        rejected = ranking.holding(["u"])
-        assert ranking.recommended is ranking.structures[0] is ranking.holding(["w"])
+        rejected = ranking.controlling(["u"])
+        assert ranking.recommended is ranking.structures[0] is ranking.controlling(["w"])
         assert rejected.objective > ranking.recommended.objective
         assert (rejected.status, rejected.flexibility.limit, rejected.usable) == ("optimal", "z.max", False)
         assert fragment(load("evaporator"), rejected) is None
@@ -198,7 +203,7 @@ def test_a_variable_whose_gain_changes_sign_in_the_range_is_refused(tmp_path):
         m.output("y", d * (u - 1))
         m.minimize((u - 1 - 0.1 * d) ** 2)
     """
-    refused = study(unit(tmp_path, body, "[design]\npoints = 4\ncandidates = ['y']")).holding(["y"])
+    refused = study(unit(tmp_path, body, "[design]\npoints = 4\ncandidates = ['y']")).controlling(["y"])
     assert (refused.status, "changes sign" in refused.message) == ("singular", True)
 
 
@@ -213,7 +218,10 @@ def test_a_level_must_be_held_and_is_paired_although_it_integrates(tmp_path):
         m.minimize(heat + (level - 1) ** 2)
     """
     ranking = study(unit(tmp_path, body, "[design]\npoints = 3\ncandidates = ['level', 'T']"))
-    assert {one.held for one in ranking.structures if one.status == "optimal"} == {("level", "T"), ("level", "heat")}
+    assert {structure.controlled for structure in ranking.structures if structure.status == "optimal"} == {
+        ("level", "T"),
+        ("level", "heat"),
+    }
     assert {name: pair.manipulates for name, pair in ranking.recommended.pairing.items()} == {
         "level": "drain",
         "T": "heat",
@@ -233,7 +241,10 @@ def test_the_answer_does_not_depend_on_the_units(tmp_path):
             m.maximize({money} * (3 * x / {flow} - 0.4 * u**2))
         """
         config = unit(tmp_path, body, "[measurements.d]\n[design]\npoints = 5\ncandidates = ['x', 'y']")
-        return {one.held: [one.objective / money, one.flexibility.index] for one in select(load(config)).structures}
+        return {
+            structure.controlled: [structure.objective / money, structure.flexibility.index]
+            for structure in select(load(config)).structures
+        }
 
     plain = ranking_in(1, 1)
     for flow, money in ((1e-6, 1e9), (1e5, 1e-7)):
@@ -255,7 +266,8 @@ def test_many_disturbances_get_a_seeded_sample_whose_laws_cover_the_corners(tmp_
     assert (ranking.periods.kind, len(ranking.periods.d)) == ("sample", 40)
     assert ranking.recommended.laws.listed()["u"] == pytest.approx([10 - 3.6, -0.9], abs=1e-5)
     again, other = (
-        make_periods(one.model, one.settings.design).d for one in (load(config), load(config, ["design.seed=1"]))
+        make_periods(structure.model, structure.settings.design).d
+        for structure in (load(config), load(config, ["design.seed=1"]))
     )
     assert (again == ranking.periods.d).all() and (other != again).any()
 
@@ -265,9 +277,9 @@ def test_ranges_lie_between_exact_set_points_and_the_bound():
     exact, narrow, wide = (
         study("evaporator", *small, f"design.ranges={text}") for text in ("{}", "{P2=0.5}", "{P2=8}")
     )
-    costs = [ranking.holding(["C2", "P2"]).objective for ranking in (exact, narrow, wide)]
+    costs = [ranking.controlling(["C2", "P2"]).objective for ranking in (exact, narrow, wide)]
     assert costs[0] > costs[1] + 0.5 > costs[2] + 1 > exact.bound
-    ranged = wide.holding(["C2", "P2"])
+    ranged = wide.controlling(["C2", "P2"])
     assert 48 - 1e-4 <= ranged.spans["P2"][0] <= ranged.spans["P2"][1] <= 72 + 1e-4
     assert ranged.usable and fragment(load("evaporator", ["design.ranges={P2=8}"]), ranged) is None
 
@@ -341,9 +353,9 @@ def test_a_long_train_takes_the_sparse_route_to_the_closed_form(tmp_path):
     """
     ranking = study(unit(tmp_path, body, "[measurements.feed]\n[design]\npoints = 3\ncandidates = ['c40']"))
     needed = 110 * (5 ** (1 / 110) - 1)  # rate * volume / feed
-    assert ranking.holding(["volume"]).laws.listed()["volume"] == pytest.approx([needed / 0.9, 0.2 * needed / 0.9])
+    assert ranking.controlling(["volume"]).laws.listed()["volume"] == pytest.approx([needed / 0.9, 0.2 * needed / 0.9])
     mean = np.mean([needed * feed / rate for feed, rate in product((0.8, 1, 1.2), (0.9, 1, 1.1))])
-    assert (ranking.recommended.held, ranking.recommended.objective) == (("c40",), pytest.approx(mean))
+    assert (ranking.recommended.controlled, ranking.recommended.objective) == (("c40",), pytest.approx(mean))
 
 
 def test_the_fragment_quotes_awkward_names_and_loads_as_it_is(tmp_path):
@@ -376,12 +388,12 @@ DOSED = "[measurements.feed]\n[measurements.x]\n[setpoints.dose]\nmax_step = 0.1
 def test_laws_that_fail_between_the_points_name_the_cure_and_the_configured_loops_get_it(tmp_path):
     config = unit(tmp_path, CEILING, DOSED)
     setup, ranking, covered = load(config), study(config), study(config, "design.cover=true")
-    chord = ranking.holding(["dose"])
+    chord = ranking.controlling(["dose"])
     assert chord.laws.listed()["dose"] == pytest.approx([0.1 / 9, 0], abs=1e-6)
     assert not chord.usable and "design.cover = true" in chord.message
     assert "design.cover = true" in structure_text.gaps(ranking)[0] and not structure_text.gaps(covered)
     pasted = tomllib.loads(list(structure_text.fragments(setup, ranking).values())[-1])["policy"]["laws"]["dose"]
-    for constant, slope in (pasted, covered.holding(["dose"]).laws.listed()["dose"]):
+    for constant, slope in (pasted, covered.controlling(["dose"]).laws.listed()["dose"]):
         feed = np.linspace(-1, 1, 2001)
         assert (constant + slope * feed - 0.1 * feed**2).max() == pytest.approx(0, abs=1e-6)
 

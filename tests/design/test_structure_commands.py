@@ -4,15 +4,15 @@ import os
 import pty
 import signal
 import subprocess
+import sys
 import tomllib
 from contextlib import closing
 from math import nan
 
 import psutil
 import pytest
-from support import ENV, Process, command, run, run_json, unit, wait_for
+from support import ENV, PROGRAMS, Process, command, run, run_json, unit, wait_for
 
-from supervisor.design.structure.pool import cores
 from supervisor.design.structure.study import select
 from supervisor.journal.codec import encode
 from supervisor.journal.disturbances import MOST_RECORDS, recorded
@@ -20,18 +20,28 @@ from supervisor.journal.schema import open_to_write
 from supervisor.settings.load import load
 
 STRUCTURE, FLEXIBILITY = (("rto-supervisor", "design", name) for name in ("structure", "flexibility"))
+# The command, with two worker processes however many cores this machine has.
+ON_TWO_CORES = f"""
+import runpy
+from supervisor.design.structure import pool
+
+pool.cores = lambda: 2
+runpy.run_module("{PROGRAMS["rto-supervisor"]}", run_name="__main__")
+"""
 
 
 def test_the_json_is_the_same_on_all_cores_as_on_one_and_the_report_is_written(tmp_path):
-    found = run_json(*STRUCTURE, "evaporator", "--points=5", f"--report={tmp_path / 'r.html'}")
+    printed_json = run_json(*STRUCTURE, "evaporator", "--points=5", f"--report={tmp_path / 'r.html'}")
     alone = select(load("evaporator", ["design.points=5"]))
-    assert (found["bound"], found["terms"]) == (pytest.approx(80932.1, abs=0.05), ["1", "F1"])
-    assert [(tuple(row["held"]), row["laws"]) for row in found["structures"]] == [
-        (one.held, one.laws.listed() if one.laws else {}) for one in alone.structures
+    assert (printed_json["bound"], printed_json["terms"]) == (pytest.approx(80932.1, abs=0.05), ["1", "F1"])
+    assert [(tuple(row["held"]), row["laws"]) for row in printed_json["structures"]] == [
+        (structure.controlled, structure.laws.listed() if structure.laws else {}) for structure in alone.structures
     ]
-    assert [row["objective"] for row in found["structures"][:3]] == pytest.approx([80942.9, 80946.2, 80954.1], abs=0.05)
-    assert {found["structures"][-1][key] for key in ("objective", "loss", "flexibility")} == {None}
-    assert list(tomllib.loads(found["present_fragment"])["policy"]["laws"]) == ["C2", "P2"]
+    assert [row["objective"] for row in printed_json["structures"][:3]] == pytest.approx(
+        [80942.9, 80946.2, 80954.1], abs=0.05
+    )
+    assert {printed_json["structures"][-1][key] for key in ("objective", "loss", "flexibility")} == {None}
+    assert list(tomllib.loads(printed_json["present_fragment"])["policy"]["laws"]) == ["C2", "P2"]
     assert "C2, T201" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
@@ -50,18 +60,20 @@ def test_the_printed_fragment_runs_as_pasted(tmp_path):
     config.write_text(
         "supervisor.period = 10\n" + config.read_text() + scenario + printed[printed.index("# Settings") :]
     )
-    found = run_json("plant-emulator", "simulate", config, "--strategy=policy")
-    assert found["results"]["policy"]["final_values"]["x"] == pytest.approx(6, abs=1e-3)
+    printed_json = run_json("plant-emulator", "simulate", config, "--strategy=policy")
+    assert printed_json["results"]["policy"]["final_values"]["x"] == pytest.approx(6, abs=1e-3)
     assert run_json(*FLEXIBILITY, config)["limit"].startswith("dose")
 
 
 def test_no_usable_structure_is_status_one():
-    found = run_json(*STRUCTURE, "evaporator", "--points=3", "--order=0", '--set=design.candidates=["T201"]', status=1)
-    assert {found["status"], *(row["status"] for row in found["structures"])} == {"infeasible"}
+    printed_json = run_json(
+        *STRUCTURE, "evaporator", "--points=3", "--order=0", '--set=design.candidates=["T201"]', status=1
+    )
+    assert {printed_json["status"], *(row["status"] for row in printed_json["structures"])} == {"infeasible"}
 
 
 def test_flexibility_takes_a_law_and_writes_a_report(tmp_path):
-    found = run_json(
+    printed_json = run_json(
         *FLEXIBILITY,
         "fcc",
         "--hold=Trg=989.656,-1.013",
@@ -69,8 +81,8 @@ def test_flexibility_takes_a_law_and_writes_a_report(tmp_path):
         "--hold=Toil=640",
         f"--report={tmp_path / 'r.html'}",
     )
-    assert (found["index"], found["limit"]) == (pytest.approx(1.914, abs=1e-3), "Tri1.min")
-    assert found["worst_case"] == pytest.approx({"Foil": 2904.7, "kc": 0.022601}, rel=1e-4)
+    assert (printed_json["index"], printed_json["limit"]) == (pytest.approx(1.914, abs=1e-3), "Tri1.min")
+    assert printed_json["worst_case"] == pytest.approx({"Foil": 2904.7, "kc": 0.022601}, rel=1e-4)
     assert "Tri1.min" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
@@ -108,17 +120,17 @@ def test_progress_goes_to_a_terminal_on_standard_error():
 
 @pytest.mark.parametrize("ending", ["ctrl-c", pytest.param("kill", marks=pytest.mark.slow)])
 def test_an_interrupted_study_leaves_no_process_behind(ending):
-    arguments = command(*STRUCTURE, "fcc", "--points=31", "--order=2")
+    arguments = [sys.executable, "-c", ON_TWO_CORES, *STRUCTURE[1:], "fcc", "--points=31", "--order=2"]
     with Process(arguments, start_new_session=True) as study:
         parent = psutil.Process(study.pid)
-        wait_for(lambda: len(parent.children()) >= cores() or cores() < 2, study.tail)
+        wait_for(lambda: len(parent.children()) >= 2, study.tail)
         children = parent.children()
         if ending == "ctrl-c":
             os.killpg(study.pid, signal.SIGINT)
         else:
             study.process.kill()
         assert study.wait() != 0
-        assert cores() < 2 or "Traceback" not in "".join(study.noise)
+        assert "Traceback" not in "".join(study.noise)
     wait_for(lambda: not any(map(running, children)))
 
 

@@ -34,16 +34,16 @@ def least_loss(problem, passes=12):
 
 
 def _loss(problem, move):
-    return (problem.slope @ move + cp.quad_form(move, cp.psd_wrap(problem.curvature)) / 2) / _unit(problem)
+    return (problem.gradient @ move + cp.quad_form(move, cp.psd_wrap(problem.hessian)) / 2) / _unit(problem)
 
 
 def _unit(problem):
-    return np.abs(problem.slope).sum() / 10
+    return np.abs(problem.gradient).sum() / 10
 
 
 def _best_point(problem, sigma):
-    move = cp.Variable(len(problem.slope))
-    fits = problem.rows @ move + (1 - 1e-7) * problem.widths @ sigma <= problem.room
+    move = cp.Variable(len(problem.gradient))
+    fits = problem.rows @ move + (1 - 1e-7) * problem.widths @ sigma <= problem.slack
     return cp.Problem(cp.Minimize(_loss(problem, move)), [fits]).solve(cp.CLARABEL) * _unit(problem)
 
 
@@ -55,7 +55,7 @@ def _better_gain(problem, gain):
     back = np.linalg.inv(root)
     a, b, noise = back @ system.a @ root, back @ system.b / 10, back @ system.noise @ back.T
     x, y = cp.Variable(a.shape, symmetric=True), cp.Variable(b.T.shape)
-    variances, move, eased = cp.Variable(len(sigma)), cp.Variable(len(problem.slope)), cp.Variable(nonneg=True)
+    variances, move, eased = cp.Variable(len(sigma)), cp.Variable(len(problem.gradient)), cp.Variable(nonneg=True)
     drift = a @ x + b @ y
     rules = [(drift + drift.T + (noise + noise.T) / 2) / np.abs(a).max() << 0]
     for i, size in enumerate(sigma):
@@ -63,6 +63,6 @@ def _better_gain(problem, gain):
         rules.append(cp.bmat([[cp.reshape(variances[i], (1, 1), order="C"), row], [row.T, x]]) >> 0)
     tangents = cp.multiply(sigma / 2, 1 + variances + np.diag(system.floor) / sigma**2)
     sizes = problem.widths.max(axis=1)
-    rules.append((problem.rows @ move + problem.widths @ tangents - problem.room) / sizes <= eased)
+    rules.append((problem.rows @ move + problem.widths @ tangents - problem.slack) / sizes <= eased)
     cp.Problem(cp.Minimize(_loss(problem, move) + 1000 * eased), rules).solve(cp.CLARABEL)
     return y.value @ np.linalg.inv(x.value) @ back / 10

@@ -11,7 +11,7 @@ from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
     from supervisor.design.backoff.operating_point import OperatingPoint, OperatingPointStudy
-    from supervisor.design.backoff.penalty import Penalty
+    from supervisor.design.backoff.penalty import EconomicPenalty
     from supervisor.design.backoff.ranking import Assessment
     from supervisor.reports.backoff_text import Part
 
@@ -121,11 +121,11 @@ def _show(parts: "list[Part]", offers: dict[str, dict[str, float]]) -> None:
             print(f"\n{words}\n\n{fragment(margins)}")
 
 
-def _nominal(penalty: "Penalty") -> dict[str, Any]:
+def _nominal(penalty: "EconomicPenalty") -> dict[str, Any]:
     return {"objective": penalty.optimum.objective, "unit": penalty.model.objective_unit}
 
 
-def _row(penalty: "Penalty", one: "Assessment") -> dict[str, Any]:
+def _row(penalty: "EconomicPenalty", one: "Assessment") -> dict[str, Any]:
     return {
         "controlled": one.structure.controlled,
         "manipulated": one.structure.manipulated,
@@ -152,7 +152,7 @@ def _point(study: "OperatingPointStudy", point: "OperatingPoint") -> dict[str, A
         "values": penalty.model.named(point.values),
         "margins": penalty.named(point.margins),
         "touched": point.active,
-        "spreads": dict(zip(study.constrained, point.spreads, strict=True)),
+        "spreads": dict(zip(study.constrained, point.stds, strict=True)),
         "weights": dict(zip(study.constrained, point.weights, strict=True)),
         "inputs": penalty.inputs,
         "states": plant.states,

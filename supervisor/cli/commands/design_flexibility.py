@@ -36,7 +36,7 @@ def flexibility(
 
     setup = load(config, overrides or ())
     trial = try_laws(setup, _laws(setup, hold or []))
-    found = trial.found
+    found = trial.flexibility
     if report:
         from supervisor.reports.structure import flexibility_report
 

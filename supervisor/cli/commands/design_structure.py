@@ -12,7 +12,7 @@ from supervisor.cli.report_option import Report
 from supervisor.errors import InputError
 
 if TYPE_CHECKING:
-    from supervisor.design.structure.evaluate import Structure
+    from supervisor.design.structure.evaluate import EvaluatedStructure
     from supervisor.design.structure.periods import History
     from supervisor.design.structure.study import Ranking
     from supervisor.settings.setup import Setup
@@ -89,10 +89,10 @@ def _as_json(setup: "Setup", ranking: "Ranking") -> dict[str, Any]:
     }
 
 
-def _row(structure: "Structure", recommended: bool) -> dict[str, Any]:
+def _row(structure: "EvaluatedStructure", recommended: bool) -> dict[str, Any]:
     found = structure.flexibility
     return {
-        "held": structure.held,
+        "held": structure.controlled,
         "status": structure.status,
         "message": structure.message,
         "recommended": recommended,

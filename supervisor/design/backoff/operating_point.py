@@ -1,6 +1,12 @@
-"""The backed-off operating point and its feedback gain, chosen together.
+"""The economic back-off under random disturbances: the operating point and its feedback gain, chosen together.
 
-The idea is that of Nabil, Narasimhan and Skogestad (2014). The algorithm is a reconstruction, not theirs.
+Each limit is a chance constraint, to hold for the share `confidence` of the time. For a Gaussian variable y that is
+
+    mean(y) + alpha * std(y) <= max,   alpha = the normal quantile of `confidence`
+
+The mean follows from the steady move (see `penalty`), and the standard deviation from the closed loop of
+`stochastic_plant`. The idea is that of Nabil, Narasimhan and Skogestad (2014). The algorithm, in `lqr_weights`, is a
+reconstruction and not theirs.
 """
 
 from dataclasses import dataclass
@@ -9,21 +15,25 @@ from statistics import NormalDist
 
 import numpy as np
 
-from supervisor.design.backoff.lqr_weights import Problem, Trial, search
-from supervisor.design.backoff.penalty import Penalty
+from supervisor.design.backoff.lqr_weights import Iterate, WeightProblem, search
+from supervisor.design.backoff.penalty import EconomicPenalty
 from supervisor.design.backoff.stochastic_plant import NoisyPlant, random_disturbances
 from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array
 from supervisor.numerics.linear.lqg import ClosedLoop, Unstable
 from supervisor.settings.setup import Setup
 
-MOST_WATCHED = 60
-TIGHT = 1e-3  # the share of its margin within which a limit counts as touched
+MOST_CONSTRAINED = 60  # each has a weight to search over
+TIGHT = 1e-3  # the share of its margin within which a limit counts as active
+NEGLIGIBLE = 1e-5  # of the open loop's loss: the search stops below it
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """In the model's units. Vectors follow the study's `constrained` variables, and `margins` its limits."""
+    """The backed-off point with its gain, in the model's units.
+
+    Vectors follow the study's `constrained` variables, and `margins` its limits.
+    """
 
     loss: float
     loss_nonlinear: float  # of the model's own optimum inside the same margins
@@ -35,12 +45,12 @@ class OperatingPoint:
     gain: Array  # commands - their values here = gain @ (state - its value here)
 
     @property
-    def spreads(self) -> Array:
+    def stds(self) -> Array:
         return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0.0)))
 
 
 class OperatingPointStudy:
-    """Each limit is to hold for the share `confidence` of the time: it stays `alpha` standard deviations away."""
+    """Poses and solves the problem for one plant and one `confidence`."""
 
     def __init__(self, setup: Setup, confidence: float) -> None:
         self.confidence, self.alpha = confidence, NormalDist().inv_cdf(confidence)
@@ -50,15 +60,15 @@ class OperatingPointStudy:
         self.constrained = [
             name for name in setup.model.variables if name in limited and name not in setup.fixed_inputs
         ]
-        if len(self.constrained) > MOST_WATCHED:
+        if len(self.constrained) > MOST_CONSTRAINED:
             raise InputError(
                 f"the model has {len(self.constrained)} inputs and limited variables, "
-                f"and this study takes at most {MOST_WATCHED}"
+                f"and this study takes at most {MOST_CONSTRAINED}"
             )
-        self.penalty = Penalty(setup, [])
+        self.penalty = EconomicPenalty(setup, [])
         self.units = self._useful_ranges()
         self.plant = NoisyPlant(setup, self.penalty, noises, self.constrained, self.units)
-        # Margins are _widths @ scaled spreads. The range of a design variable needs none.
+        # Margins are _widths @ scaled standard deviations. The range of a design variable needs none.
         chosen = [[limit.variable == name for name in self.constrained] for limit in self.penalty.limits]
         self._widths = self.alpha * np.reshape(chosen, (-1, len(self.constrained))) * self.units
         self._capped = [name for name in self.constrained if name in self._caps]
@@ -84,13 +94,15 @@ class OperatingPointStudy:
                 "a part of it that drifts or is unstable is beyond their reach"
             ) from None
         names = [limit.name for limit in self.penalty.limits] + [f"design.max_spread.{name}" for name in self._capped]
-        touched = [name for name, misfit in zip(names, best.misfit, strict=True) if misfit > best.rank[0] / 2 - TIGHT]
-        if not best.fits:
+        active = [
+            name for name, violation in zip(names, best.violation, strict=True) if violation > best.rank[0] / 2 - TIGHT
+        ]
+        if not best.feasible:
             raise Infeasible(
-                f"no operating point and gain were found that keep {listing(touched)} "
+                f"no operating point and gain were found that keep {listing(active)} "
                 f"{100 * self.confidence:g} % of the time; lower the confidence, or widen a limit"
             )
-        return self._described(best, touched)
+        return self._described(best, active)
 
     def _useful_ranges(self) -> Array:
         """The span between a variable's limits, or else how far the inputs can move it. Neither has an offset."""
@@ -99,35 +111,37 @@ class OperatingPointStudy:
         units = []
         for name, position in zip(self.constrained, model.positions(self.constrained), strict=True):
             size, moved = penalty.sizes[position], np.abs(penalty.shifts[position]).max()
-            usable = [one for one in (spans[name], 4 * self._caps.get(name, 0.0)) if 0 < one < 1e5 * max(size, moved)]
+            usable = [
+                span for span in (spans[name], 4 * self._caps.get(name, 0.0)) if 0 < span < 1e5 * max(size, moved)
+            ]
             units.append(min(usable, default=moved if moved > 1e-6 * size else size))
         return np.array(units)
 
-    def _problem(self) -> Problem:
+    def _problem(self) -> WeightProblem:
         penalty = self.penalty
         caps = np.eye(len(self.constrained))[[self.constrained.index(name) for name in self._capped]] * self.units
-        return Problem(
+        return WeightProblem(
             self.plant.system,
-            penalty.slope,
-            penalty.curvature,
+            penalty.gradient,
+            penalty.hessian,
             np.vstack([penalty.rows, np.zeros((len(caps), len(penalty.free)))]),
             np.vstack([self._widths, caps]),
-            np.append(penalty.room, [self._caps[name] for name in self._capped]),
-            self._widths[penalty.prices > 0].any(axis=0),
-            max(penalty.resolution, 1e-5 * np.nan_to_num(self.open_loop_loss)),
+            np.append(penalty.slack, [self._caps[name] for name in self._capped]),
+            self._widths[penalty.multipliers > 0].any(axis=0),
+            max(penalty.resolution, NEGLIGIBLE * np.nan_to_num(self.open_loop_loss)),
         )
 
-    def _described(self, best: Trial, touched: list[str]) -> OperatingPoint:
+    def _described(self, best: Iterate, active: list[str]) -> OperatingPoint:
         penalty, plant, loop = self.penalty, self.plant, best.loop
-        margins, weights = self._widths @ loop.spreads, np.exp(best.logs)
-        # The largest term of the weighted sum becomes 1, unless all the spreads are rounding error.
+        margins, weights = self._widths @ loop.spreads, np.exp(best.log_weights)
+        # The largest term of the weighted sum becomes 1, unless all the standard deviations are rounding error.
         heaviest = (weights * loop.spreads**2).max() if loop.spreads.max() > 1e-9 else weights.max()
         return OperatingPoint(
             loss=best.loss if best.loss > penalty.resolution else 0.0,
             loss_nonlinear=penalty.reoptimised((1 - 1e-6) * margins)[1],  # opposite margins may just meet
             values=penalty.optimum.values + penalty.shifts @ best.move,
             margins=margins,
-            active=touched,
+            active=active,
             covariance=loop.covariance * np.outer(self.units, self.units),
             weights=weights / heaviest / self.units**2,
             gain=loop.gain * plant.input_sizes[:, None] / plant.state_sizes,
@@ -136,10 +150,10 @@ class OperatingPointStudy:
     def _open_loop_loss(self) -> float:
         system = self.plant.system
         try:
-            retreat = self.penalty.retreat(self._widths @ ClosedLoop(system, 0 * system.b.T).spreads)
+            back_off = self.penalty.back_off(self._widths @ ClosedLoop(system, 0 * system.b.T).spreads)
         except Unstable:
             return nan
-        return retreat.loss if retreat else nan
+        return back_off.loss if back_off else nan
 
 
 class Infeasible(NoResult):

@@ -1,4 +1,9 @@
-"""Rank control structures by the cost of the back-off that each needs (Kookos and Perkins, 2016)."""
+"""Rank control structures by the economic penalty of the back-off that each needs (Kookos and Perkins 2016).
+
+Every structure gets its margins from `perfect_control`, and is screened by the linear and quadratic forms of the
+`penalty`. The leaders are then refined on the nonlinear model, and tested for right-half-plane zeros, with which no
+real controller comes close to perfect control. The structures are enumerated, so no mixed-integer solver is needed.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -7,8 +12,14 @@ from math import comb, inf, isnan, nan
 
 import numpy as np
 
-from supervisor.design.backoff.penalty import Penalty
-from supervisor.design.backoff.perfect_control import Response, Structure, frequencies, moving, resonances
+from supervisor.design.backoff.penalty import EconomicPenalty
+from supervisor.design.backoff.perfect_control import (
+    PerfectControl,
+    Structure,
+    frequencies,
+    non_integrating,
+    resonances,
+)
 from supervisor.errors import InputError
 from supervisor.model.compiled import Array
 from supervisor.numerics.linear.descriptor import DescriptorSystem
@@ -16,8 +27,10 @@ from supervisor.settings.setup import Setup
 
 MOST_STRUCTURES = 200_000
 MOST_MARGINS = 10_000_000  # structures times limits
-PATIENCE = 10  # times the leaders: how far down the list to look for structures with no unstable zero
+SEARCH_DEPTH = 10  # times the leaders: how far down the list to look for structures with no unstable zero
 FAR = 100  # times the top of the band: a zero beyond it hinders no controller that works within the band
+UNDAMPED = 1e-7  # a zero whose real part is a smaller share of its size lies on the imaginary axis
+TIE = 10  # penalties within this many times their resolution are equal
 
 
 @dataclass
@@ -36,6 +49,8 @@ class Assessment:
 
 
 class BackoffStudy:
+    """The ranking of all of a plant's control structures, for sinusoidal disturbances as large as their deviations."""
+
     def __init__(self, setup: Setup) -> None:
         model, design = setup.operated, setup.settings.design
         self.amplitudes = {
@@ -48,15 +63,15 @@ class BackoffStudy:
             )
         self.candidates = _candidates(setup)
         _refuse_too_many(len(self.candidates), len(model.names("input")) - len(setup.fixed_inputs), len(model.limits))
-        self.penalty = penalty = Penalty(setup, list(self.amplitudes))
+        self.penalty = penalty = EconomicPenalty(setup, list(self.amplitudes))
         self._modes = DescriptorSystem(penalty.model, penalty.optimum.values, penalty.inputs, self.candidates).zeros
         self.response = self._response(frequencies(self._modes(), design.shortest_period))
         loops = {name: valve for name, valve in setup.manipulated.items() if name != valve}
         self.loops = (set(loops), set(loops.values())) if setup.manipulated else None
 
-    def configured(self, one: Assessment) -> bool:
+    def configured(self, assessment: Assessment) -> bool:
         """Whether these are the loops under `[setpoints]`."""
-        return (set(one.structure.controlled), set(one.structure.manipulated)) == self.loops
+        return (set(assessment.structure.controlled), set(assessment.structure.manipulated)) == self.loops
 
     def structures(self) -> Iterator[Structure]:
         inputs = self.penalty.inputs
@@ -71,88 +86,110 @@ class BackoffStudy:
         Of equals, the structure with fewer loops comes first.
         """
         structures = list(self.structures())
-        found = [Assessment(*pair) for pair in zip(structures, self.response.margins(structures), strict=True)]
-        for one in found:
-            self._screen(one)
-        screened = self._ordered(found, "linear", "quadratic")
-        for one in self._leaders(screened, leaders):
-            self._refine(one)
-        refined = iter(self._ordered([one for one in found if one.status == "optimal"], "nonlinear"))
+        assessments = [Assessment(*pair) for pair in zip(structures, self.response.margins(structures), strict=True)]
+        for assessment in assessments:
+            self._screen(assessment)
+        screened = self._ordered(assessments, "linear", "quadratic")
+        for assessment in self._leaders(screened, leaders):
+            self._refine(assessment)
+        refined = iter(
+            self._ordered([assessment for assessment in assessments if assessment.status == "optimal"], "nonlinear")
+        )
         return [
-            next(refined) if one.status == "optimal" else one for one in self._ordered(found, "linear", "quadratic")
+            next(refined) if assessment.status == "optimal" else assessment
+            for assessment in self._ordered(assessments, "linear", "quadratic")
         ]
 
-    def _response(self, band: Array) -> Response:
-        return Response(self.penalty, self.candidates, np.array(list(self.amplitudes.values())), band)
+    def _response(self, band: Array) -> PerfectControl:
+        return PerfectControl(self.penalty, self.candidates, np.array(list(self.amplitudes.values())), band)
 
-    def _screen(self, one: Assessment) -> None:
-        one.status, one.message, one.linear, one.quadratic = "screened", "", nan, nan
-        if np.isnan(one.margins).any():
-            one.status = "singular"
-            one.message = (
+    def _screen(self, assessment: Assessment) -> None:
+        assessment.status, assessment.message, assessment.linear, assessment.quadratic = "screened", "", nan, nan
+        if np.isnan(assessment.margins).any():
+            assessment.status = "singular"
+            assessment.message = (
                 "these inputs cannot hold these variables, or holding them leaves part of the plant adrift"
-                if one.structure.controlled
+                if assessment.structure.controlled
                 else "with its inputs fixed, part of the plant drifts without end"
             )
-        elif linear := self.penalty.retreat(one.margins, curved=False):
-            quadratic = self.penalty.retreat(one.margins)
-            one.linear, one.quadratic = linear.loss, quadratic.loss if quadratic else nan
+        elif linear := self.penalty.back_off(assessment.margins, quadratic=False):
+            quadratic = self.penalty.back_off(assessment.margins)
+            assessment.linear, assessment.quadratic = linear.loss, quadratic.loss if quadratic else nan
         else:
-            one.status = "infeasible"
-            one.message = self._too_wide(one) or "on the linearised model, no steady state keeps these margins"
+            assessment.status = "infeasible"
+            assessment.message = (
+                self._too_wide(assessment) or "on the linearised model, no steady state keeps these margins"
+            )
 
-    def _too_wide(self, one: Assessment) -> str:
+    def _too_wide(self, assessment: Assessment) -> str:
         """In words, a variable that swings further than its limits are apart, if there is one."""
-        for limit, margin in zip(self.penalty.limits, one.margins.tolist(), strict=True):
+        for limit, margin in zip(self.penalty.limits, assessment.margins.tolist(), strict=True):
             variable = self.penalty.model.variables[limit.variable]
             if 2 * margin > variable.max - variable.min:
                 return f"{variable.name} would swing +-{margin:.4g}, and has only {variable.min:g} to {variable.max:g}"
         return ""
 
     def _leaders(self, screened: list[Assessment], count: int) -> Iterator[Assessment]:
-        """The best `count`; if some are unstable, also the next that are not; and the open and configured loops."""
-        stable = 0
-        for place, one in enumerate(one for one in screened if one.status != "singular"):
-            wanted = place < count or not one.structure.controlled or self.configured(one)
-            if wanted or (stable < count and place < PATIENCE * count and one.status == "screened"):
-                self._examine(one)
-                stable += not one.unstable
-                if (wanted or not one.unstable) and one.status != "singular":
-                    yield one
+        """The structures to refine: the best `count`, the open loop and the configured loops.
 
-    def _examine(self, one: Assessment) -> None:
-        """Under perfect control the zeros are the plant's modes, so they may resonate as well as grow."""
+        For each of those that has an unstable zero, the next one down the list that has none is added.
+        """
+        stable = 0
+        for place, assessment in enumerate(assessment for assessment in screened if assessment.status != "singular"):
+            wanted = place < count or not assessment.structure.controlled or self.configured(assessment)
+            if wanted or (stable < count and place < SEARCH_DEPTH * count and assessment.status == "screened"):
+                self._examine(assessment)
+                if not assessment.unstable:
+                    stable += 1
+                if (wanted or not assessment.unstable) and assessment.status != "singular":
+                    yield assessment
+
+    def _examine(self, assessment: Assessment) -> None:
+        """Find the structure's unstable zeros, and add its resonances to the band.
+
+        Under perfect control the plant's zeros are the closed loop's poles, so they may resonate as well as grow.
+        """
         top = self.response.band[-1] or inf
-        zeros = moving(self._modes(one.structure.controlled, one.structure.manipulated))
-        growing = zeros[(zeros.real > 1e-7 * np.abs(zeros)) & (zeros.imag >= 0)]
-        near = [zero for zero in growing.tolist() if abs(zero) < FAR * top or not one.structure.controlled]
-        held = one.structure.held(self.penalty.free)
-        one.unstable = sorted((zero for zero in near if self.penalty.tangent.resonates(zero, held)), key=abs)
+        zeros = non_integrating(self._modes(assessment.structure.controlled, assessment.structure.manipulated))
+        growing = zeros[(zeros.real > UNDAMPED * np.abs(zeros)) & (zeros.imag >= 0)]
+        near = [zero for zero in growing.tolist() if abs(zero) < FAR * top or not assessment.structure.controlled]
+        constant = assessment.structure.constant(self.penalty.free)
+        assessment.unstable = sorted(
+            (zero for zero in near if self.penalty.linearisation.resonates(zero, constant)), key=abs
+        )
         if len(peaks := np.array([peak for peak in resonances(zeros) if peak < top])):
             band = np.concatenate([self.response.band, peaks])
-            (one.margins,) = self._response(band).margins([one.structure])
-            self._screen(one)
+            (assessment.margins,) = self._response(band).margins([assessment.structure])
+            self._screen(assessment)
 
-    def _refine(self, one: Assessment) -> None:
-        optimum, one.nonlinear = self.penalty.reoptimised(one.margins)
-        one.status, one.message = optimum.status, "" if optimum.solved else self._too_wide(one) or optimum.message
+    def _refine(self, assessment: Assessment) -> None:
+        optimum, assessment.nonlinear = self.penalty.reoptimised(assessment.margins)
+        assessment.status, assessment.message = (
+            optimum.status,
+            "" if optimum.solved else self._too_wide(assessment) or optimum.message,
+        )
         if optimum.solved:
             values = self.penalty.model.named(optimum.values)
-            one.chosen = {name: values[name] for name in (*one.structure.controlled, *self.penalty.free)}
+            assessment.chosen = {name: values[name] for name in (*assessment.structure.controlled, *self.penalty.free)}
 
-    def _ordered(self, found: list[Assessment], *forms: str) -> list[Assessment]:
+    def _ordered(self, assessments: list[Assessment], *forms: str) -> list[Assessment]:
         """By these forms of the penalty in turn. Ties keep their order, and the unusable go last."""
-        levels = [_levels([getattr(one, form) for one in found], 10 * self.penalty.resolution) for form in forms]
-        keys = [
-            (one.status == "singular", one.status not in ("optimal", "screened"), *key)
-            for one, *key in zip(found, *levels, strict=True)
+        levels = [
+            _levels([getattr(assessment, form) for assessment in assessments], TIE * self.penalty.resolution)
+            for form in forms
         ]
-        return [found[place] for place in sorted(range(len(found)), key=keys.__getitem__)]
+        keys = [
+            (assessment.status == "singular", assessment.status not in ("optimal", "screened"), *key)
+            for assessment, *key in zip(assessments, *levels, strict=True)
+        ]
+        return [assessments[place] for place in sorted(range(len(assessments)), key=keys.__getitem__)]
 
 
 def recommended(ranking: list[Assessment]) -> Assessment | None:
     """The best refined structure that a real controller could come close to."""
-    return next((one for one in ranking if one.status == "optimal" and not one.unstable), None)
+    return next(
+        (assessment for assessment in ranking if assessment.status == "optimal" and not assessment.unstable), None
+    )
 
 
 def _levels(numbers: list[float], tolerance: float) -> list[float]:
@@ -164,7 +201,9 @@ def _levels(numbers: list[float], tolerance: float) -> list[float]:
 
 
 def _candidates(setup: Setup) -> list[str]:
-    """As configured; or else what is measured or held; or else all that the inputs move. Never an input."""
+    """As configured; or else the measured variables and set-points; or else all that the inputs move. Never an
+    input.
+    """
     settings, responding = setup.settings, setup.model.names("state", "algebraic", "output")
     if settings.design.candidates:
         return [name for name in settings.design.candidates if name in responding]

@@ -1,11 +1,18 @@
-"""A plant as the stochastic study sees it: linearised, with its disturbances, actuators and sensors."""
+"""The linear-Gaussian plant of the stochastic study, with its disturbances, actuators and sensors.
+
+    dx/dt = A x + B u + w,   z = Zx x + Zu u,   y = C x + v
+
+w and v are white. A correlated disturbance is an Ornstein-Uhlenbeck process: a state with time constant T, driven with
+intensity 2 std^2 / T. With sensors, x is the estimate of a steady Kalman filter, driven by its innovations; by the
+separation principle the estimate's error adds a fixed covariance to z.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from supervisor.design.backoff.penalty import Penalty
-from supervisor.design.backoff.perfect_control import moving
+from supervisor.design.backoff.penalty import EconomicPenalty
+from supervisor.design.backoff.perfect_control import non_integrating
 from supervisor.errors import InputError, NoResult, listing
 from supervisor.model.compiled import Array
 from supervisor.numerics.linear.descriptor import DescriptorSystem
@@ -13,43 +20,44 @@ from supervisor.numerics.linear.lqg import NoisySystem, Unstable, kalman
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.design import RandomDisturbance
 
-MOST_STATES = 200
+MOST_STATES = 200  # the search solves many Riccati equations, each at the cube of this
 
 
 def random_disturbances(setup: Setup) -> dict[str, RandomDisturbance]:
     """Those configured, and each other that has a deviation. A deviation is taken as two standard deviations."""
     model, given = setup.model, setup.settings.design.disturbances
-    found = {}
+    disturbances = {}
     for name in model.names("disturbance", "parameter"):
-        one = given.get(name, RandomDisturbance())
-        if one.intensity is None and one.spread is None:
-            one = one.model_copy(update={"spread": model.variables[name].deviation / 2})
-        if one.intensity or one.spread:
-            found[name] = one
-    if not found:
+        disturbance = given.get(name, RandomDisturbance())
+        if disturbance.intensity is None and disturbance.spread is None:
+            disturbance = disturbance.model_copy(update={"spread": model.variables[name].deviation / 2})
+        if disturbance.intensity or disturbance.spread:
+            disturbances[name] = disturbance
+    if not disturbances:
         raise InputError(
             "design.disturbances: nothing disturbs the plant; give a disturbance a spread here, "
             "or a deviation in the model"
         )
-    if (count := len(model.names("state")) + len(found) + len(setup.settings.design.actuators)) > MOST_STATES:
+    if (count := len(model.names("state")) + len(disturbances) + len(setup.settings.design.actuators)) > MOST_STATES:
         raise InputError(
             f"with its disturbances and actuators the model has {count} states, and this study takes at most "
             f"{MOST_STATES}; design backoff has no such limit"
         )
-    return found
+    return disturbances
 
 
 class NoisyPlant:
-    """The state is the model's, then each correlated disturbance, then each lagging actuator's position.
+    """The plant linearised at its optimum, with states added for its disturbances and actuators.
 
-    `system` is scaled: its states by `state_sizes`, and its z (the `constrained` variables) by `units`. An input
-    among z is the command, not the actuator's position.
+    The state is the model's, then each correlated disturbance, then each lagging actuator's position. `system` is
+    scaled: its states by `state_sizes`, and its z (the `constrained` variables) by `units`. An input among z is the
+    command, not the actuator's position.
     """
 
     def __init__(
         self,
         setup: Setup,
-        penalty: Penalty,
+        penalty: EconomicPenalty,
         noises: dict[str, RandomDisturbance],
         constrained: Sequence[str],
         units: Array,
@@ -59,8 +67,12 @@ class NoisyPlant:
         self._outputs = [*constrained, *self.sensors]
         self._sources = [*inputs, *noises]
         self._linear = DescriptorSystem(model, penalty.optimum.values, self._sources, self._outputs).state_space
-        self.disturbances = {name: self._completed(name, one) for name, one in noises.items()}
-        lags = {name: one.correlation_time for name, one in self.disturbances.items() if one.correlation_time}
+        self.disturbances = {name: self._completed(name, disturbance) for name, disturbance in noises.items()}
+        lags = {
+            name: disturbance.correlation_time
+            for name, disturbance in self.disturbances.items()
+            if disturbance.correlation_time
+        }
         lags |= {name: design.actuators[name].lag for name in inputs if name in design.actuators}
         self.states = [*model.names("state"), *lags]
         if not self.states:
@@ -78,7 +90,7 @@ class NoisyPlant:
         self.filter_gain: Array | None = None  # in the model's units, per second
         error = 0 * a
         if self.sensors:
-            sensor_noise = np.diag([one.sigma**2 * one.interval for one in design.sensors.values()])
+            sensor_noise = np.diag([sensor.sigma**2 * sensor.interval for sensor in design.sensors.values()])
             gain, error = self._filter(a, c[len(constrained) :], noise, sensor_noise)
             noise, self.filter_gain = gain @ sensor_noise @ gain.T, gain * x[:, None]
         self.system = NoisySystem(a, b, noise, zx, zu, zx @ error @ zx.T)
@@ -87,7 +99,7 @@ class NoisyPlant:
         """With no correlation time given, a disturbance lasts as long as the plant's slowest time constant."""
         if noise.intensity or noise.correlation_time:
             return noise
-        rates = np.abs(moving(np.linalg.eigvals(self._linear.a)))
+        rates = np.abs(non_integrating(np.linalg.eigvals(self._linear.a)))
         if not len(rates):
             raise InputError(
                 f"design.disturbances.{name}.correlation_time: missing, and the model has no time constant "
@@ -102,23 +114,27 @@ class NoisyPlant:
         c, d = np.zeros((len(self._outputs), size)), np.zeros((len(self._outputs), len(inputs)))
         a[:own, :own], c[:, :own] = self._linear.a, self._linear.c
         for column, name in enumerate(self._sources):
-            push, direct, source = self._linear.b[:, column], self._linear.d[:, column], self.disturbances.get(name)
+            to_states, direct, source = (
+                self._linear.b[:, column],
+                self._linear.d[:, column],
+                self.disturbances.get(name),
+            )
             if name in lags:
                 slot = self.states.index(name)
-                a[:own, slot], c[:, slot], a[slot, slot] = push, direct, -1 / lags[name]
+                a[:own, slot], c[:, slot], a[slot, slot] = to_states, direct, -1 / lags[name]
                 if source is None:
                     b[slot, column] = 1 / lags[name]
                 else:
                     noise[slot, slot] = 2 * (source.spread or 0.0) ** 2 / lags[name]
             elif source is None:
-                b[:own, column], d[:, column] = push, direct
+                b[:own, column], d[:, column] = to_states, direct
             elif hit := [output for output, gain in zip(self._outputs, direct, strict=True) if gain]:
                 raise InputError(
                     f"design.disturbances.{name}: white noise reaches {listing(dict.fromkeys(hit))} with no lag, "
                     "which gives an endless spread; give it a spread and a correlation_time instead"
                 )
             else:
-                noise[:own, :own] += (source.intensity or 0.0) * np.outer(push, push)
+                noise[:own, :own] += (source.intensity or 0.0) * np.outer(to_states, to_states)
         return a, b, noise, c, d
 
     def _filter(self, a: Array, c: Array, noise: Array, sensor_noise: Array) -> tuple[Array, Array]:

@@ -10,19 +10,21 @@ from supervisor.numerics.multiperiod.ray_search import RaySearch
 from supervisor.numerics.multiperiod.scenarios import ScenarioModel
 
 
-def flexibility_in_ranges(ensemble: ScenarioModel, laws: Laws, ranges: Array, start: Array) -> Flexibility:
-    """The least reach towards the corners, edges and faces of the box. `ranges` are scaled."""
-    sizes = ensemble.sizes[ensemble.slots(laws.held)]
+def flexibility_in_ranges(scenarios: ScenarioModel, laws: Laws, ranges: Array, start: Array) -> Flexibility:
+    """The least index along the rays to the corners, edges and faces of the box. `ranges` are scaled."""
+    sizes = scenarios.sizes[scenarios.slots(laws.controlled)]
 
     def law(d: Expression) -> Expression:
-        values = dict(zip(ensemble.disturbances, ca.vertsplit(ensemble.nominal + d * ensemble.deviations), strict=True))
+        values = dict(
+            zip(scenarios.disturbances, ca.vertsplit(scenarios.nominal + d * scenarios.deviations), strict=True)
+        )
         own = [(values[name] - scale.nominal) / scale.deviation for name, scale in laws.form.scales.items()]
-        terms = [1.0, *(one**power for power in range(1, laws.form.order + 1) for one in own)]
+        terms = [1.0, *(scaled**power for power in range(1, laws.form.order + 1) for scaled in own)]
         return ca.DM(laws.coefficients / sizes[:, None]) @ ca.vertcat(*terms)
 
-    reach, found = RaySearch(ensemble, laws.held, law, ranges), Flexibility(FARTHEST)
-    for ray in np.flipud(directions(len(ensemble.disturbances), sides=(2, 5, 3))):
-        index, limit = reach.along(ray, start, found.index)
-        if index < found.index - 1e-6:
-            found = Flexibility.at(ensemble, index, ray, limit)
-    return found
+    search, result = RaySearch(scenarios, laws.controlled, law, ranges), Flexibility(FARTHEST)
+    for ray in np.flipud(directions(len(scenarios.disturbances), sides=(2, 5, 3))):
+        index, limit = search.along(ray, start, result.index)
+        if index < result.index - 1e-6:
+            result = Flexibility.at(scenarios, index, ray, limit)
+    return result

@@ -1,4 +1,7 @@
-"""Set-point laws: a constant plus a polynomial in each scaled measured disturbance."""
+"""Set-point laws (Kookos 2005): a constant plus a polynomial in each measured disturbance, with no cross terms.
+
+set-point = a_0 + sum over powers q and disturbances i of a_qi * d_i^q,   d_i = (value_i - nominal_i) / deviation_i
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -39,9 +42,11 @@ class Form:
 
 @dataclass(frozen=True)
 class Laws:
+    """The set-point law of each controlled variable, all of one `Form`."""
+
     form: Form
-    held: tuple[str, ...]
-    coefficients: Array  # a row for each held variable, in its own unit
+    controlled: tuple[str, ...]
+    coefficients: Array  # a row for each controlled variable, in its own unit
 
     @classmethod
     def of(cls, scales: Mapping[str, Scale], laws: Mapping[str, Sequence[float]]) -> "Laws":
@@ -51,21 +56,23 @@ class Laws:
         return cls(Form(dict(scales), (longest - 1) // max(len(scales), 1)), tuple(laws), np.array(rows, dtype=float))
 
     def listed(self) -> dict[str, list[float]]:
-        return dict(zip(self.held, self.coefficients.tolist(), strict=True))
+        return dict(zip(self.controlled, self.coefficients.tolist(), strict=True))
 
     def values(self, names: Sequence[str], disturbances: Array) -> Array:
         """The set-points, for rows of the values of `names`."""
         return self.form.terms(self.form.scaled(names, disturbances)) @ self.coefficients.T
 
-    def slopes(self, names: Sequence[str], disturbances: Array) -> Array:
+    def jacobian(self, names: Sequence[str], disturbances: Array) -> Array:
         """For each row, the derivatives of the set-points with respect to `names`."""
         d, count = self.form.scaled(names, disturbances), len(self.form.scales)
-        found = np.zeros((len(d), len(self.held), len(names)))
+        derivatives = np.zeros((len(d), len(self.controlled), len(names)))
         for place, (name, scale) in enumerate(self.form.scales.items()):
             for power in range(1, self.form.order + 1):
                 column = self.coefficients[:, 1 + (power - 1) * count + place]
-                found[:, :, names.index(name)] += np.outer(power * d[:, place] ** (power - 1), column / scale.deviation)
-        return found
+                derivatives[:, :, names.index(name)] += np.outer(
+                    power * d[:, place] ** (power - 1), column / scale.deviation
+                )
+        return derivatives
 
     def in_words(self) -> list[str]:
         """Like `P2 = 58.348 + 18.348 d(F1)`."""

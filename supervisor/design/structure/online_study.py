@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import nan
 
 from supervisor.design.structure.branch_and_bound import TIE
-from supervisor.design.structure.evaluate import Structure, StructureEvaluator
+from supervisor.design.structure.evaluate import EvaluatedStructure, StructureEvaluator
 from supervisor.design.structure.laws import Form, Laws
 from supervisor.design.structure.periods import History, make_periods
 from supervisor.design.structure.study import holdable, rank
@@ -15,12 +15,15 @@ from supervisor.settings.setup import Setup
 
 @dataclass(frozen=True)
 class OnlineStudy:
-    """Gains are in the objective's unit, and NaN where there is nothing to compare with."""
+    """The result of a study on line: new laws for the present structure, and a better structure if there is one.
+
+    Gains are in the objective's unit, and NaN where there is nothing to compare with.
+    """
 
     records: int
-    present: Structure
+    present: EvaluatedStructure
     refresh_gain: float  # of its new laws over the old
-    better: Structure | None
+    better: EvaluatedStructure | None
     change_gain: float
 
 
@@ -28,26 +31,27 @@ def free_inputs(setup: Setup) -> list[str]:
     return [name for name in setup.model.names("input") if name not in setup.fixed_inputs]
 
 
-def first_laws(setup: Setup, form: Form) -> Structure:
+def first_laws(setup: Setup, form: Form) -> EvaluatedStructure:
     """The best laws for the configured set-points, with the disturbances spread evenly over their ranges."""
-    model, held = _believed(setup, {}, setup.settings.backoff.fixed), tuple(setup.manipulated)
+    model, controlled = _current_model(setup, {}, setup.settings.backoff.fixed), tuple(setup.manipulated)
     periods = make_periods(model, setup.settings.design.model_copy(update={"order": form.order}))
-    return StructureEvaluator(model, free_inputs(setup), held, periods, form, {}, cover=True).appraise(held)
+    return StructureEvaluator(model, free_inputs(setup), controlled, periods, form, {}, cover=True).evaluate(controlled)
 
 
 def review(
     setup: Setup, form: Form, laws: Laws, history: History, known: Mapping[str, float], backoff: Mapping[str, float]
 ) -> OnlineStudy:
-    model, free, held = _believed(setup, known, backoff), free_inputs(setup), tuple(setup.manipulated)
+    """Repeat the study on the recorded `history`, and compare its result with the `laws` in force."""
+    model, free, controlled = _current_model(setup, known, backoff), free_inputs(setup), tuple(setup.manipulated)
     design = setup.settings.design.model_copy(update={"order": form.order, "keep": 1})
     candidates = holdable(model, setup.settings, free)
-    appraiser = StructureEvaluator(
-        model, free, [*candidates, *held], make_periods(model, design, history), form, {}, cover=True
+    evaluator = StructureEvaluator(
+        model, free, [*candidates, *controlled], make_periods(model, design, history), form, {}, cover=True
     )
-    present, best = appraiser.appraise(held), rank(appraiser, candidates, design).recommended
-    size, records = appraiser.ensemble.cost_size, appraiser.periods.records
-    refresh_gain = (appraiser.mean_cost(laws) - present.cost) * size if present.usable else nan
-    if best is None or set(best.held) == set(held):
+    present, best = evaluator.evaluate(controlled), rank(evaluator, candidates, design).recommended
+    size, records = evaluator.scenarios.cost_size, evaluator.periods.records
+    refresh_gain = (evaluator.mean_cost(laws) - present.cost) * size if present.usable else nan
+    if best is None or set(best.controlled) == set(controlled):
         return OnlineStudy(records, present, refresh_gain, None, nan)
     if not present.usable:
         return OnlineStudy(records, present, refresh_gain, best, nan)
@@ -57,7 +61,7 @@ def review(
     )
 
 
-def _believed(setup: Setup, known: Mapping[str, float], backoff: Mapping[str, float]) -> CompiledModel:
+def _current_model(setup: Setup, known: Mapping[str, float], backoff: Mapping[str, float]) -> CompiledModel:
     """The model with today's prices and parameters, inside the set-points' ranges and the back-offs."""
     model = setup.operated
     changes = {

@@ -37,7 +37,7 @@ def shared(work: Callable[[Task], Result], processes: int) -> Iterator[Callable[
     lifeline = os.pipe()
     pool = ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _adopt, (work, *lifeline))
 
-    def spread(tasks: Iterable[Task]) -> Iterator[Result]:
+    def parallel_map(tasks: Iterable[Task]) -> Iterator[Result]:
         # The first submission forks. Ctrl-C waits until then, so that no child meets it unprepared.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
@@ -47,7 +47,7 @@ def shared(work: Callable[[Task], Result], processes: int) -> Iterator[Callable[
         return (future.result() for future in futures)
 
     try:
-        yield spread
+        yield parallel_map
     except BrokenProcessPool:
         raise NoResult("a process of the study died, perhaps for want of memory; try fewer periods") from None
     finally:

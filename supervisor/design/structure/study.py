@@ -1,12 +1,17 @@
-"""Control structure selection by economics (Kookos, 2005): which variables to hold, and on what laws."""
+"""Control structure selection by economics (Kookos 2005): which variables to control, and on what set-point laws.
+
+A structure controls as many of the candidates as the plant has free inputs. `evaluate` finds a structure's best laws
+and its mean cost over the `periods`, and `branch_and_bound` searches the structures. The paper solves both at once as a
+mixed-integer programme.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import comb
 
-from supervisor.design.structure.branch_and_bound import Advance, Pruning, list_all, perform, ranked
-from supervisor.design.structure.evaluate import Held, Structure, StructureEvaluator
+from supervisor.design.structure.branch_and_bound import Advance, BranchAndBound, list_all, ranked, solve_subproblem
+from supervisor.design.structure.evaluate import Controlled, EvaluatedStructure, StructureEvaluator
 from supervisor.design.structure.laws import Form
 from supervisor.design.structure.periods import History, Periods, make_periods
 from supervisor.design.structure.pool import shared
@@ -25,25 +30,25 @@ MOST_CANDIDATES = 100
 
 @dataclass(frozen=True)
 class Ranking:
-    """`structures` start with the recommended one, if any is, and go on by objective."""
+    """The result of a study. `structures` start with the recommended one, if any is, and go on by objective."""
 
     bound: float
-    structures: list[Structure]
+    structures: list[EvaluatedStructure]
     periods: Periods
     form: Form
     possible: int
     solves: int
     pruned: bool
     covered: bool  # whether laws had to keep the limits between the periods too
-    present: Structure | None  # the configured loops, with such laws if the ranked ones fail there
+    present: EvaluatedStructure | None  # the configured loops, with such laws if the ranked ones fail there
 
     @property
-    def recommended(self) -> Structure | None:
-        return next((one for one in self.structures if one.usable), None)
+    def recommended(self) -> EvaluatedStructure | None:
+        return next((structure for structure in self.structures if structure.usable), None)
 
-    def holding(self, names: Iterable[str]) -> Structure | None:
+    def controlling(self, names: Iterable[str]) -> EvaluatedStructure | None:
         wanted = set(names)
-        return next((one for one in self.structures if set(one.held) == wanted), None)
+        return next((structure for structure in self.structures if set(structure.controlled) == wanted), None)
 
 
 def holdable(model: CompiledModel, settings: Settings, free: Sequence[str]) -> list[str]:
@@ -57,40 +62,40 @@ def holdable(model: CompiledModel, settings: Settings, free: Sequence[str]) -> l
     if len(candidates) > MOST_CANDIDATES:
         raise InputError(f"design.candidates: {len(candidates)} with the inputs, above the limit of {MOST_CANDIDATES}")
     if count > (most := MOST_LISTED if settings.design.search == "all" else MOST_STRUCTURES):
-        cure = "list fewer" + ', or use design.search = "prune"' * (count <= MOST_STRUCTURES)
+        cure = 'list fewer, or use design.search = "prune"' if count <= MOST_STRUCTURES else "list fewer"
         raise InputError(f"design.candidates: these make {count:,} structures, above the limit of {most:,}; {cure}")
     return candidates
 
 
 def rank(
-    appraiser: StructureEvaluator,
+    evaluator: StructureEvaluator,
     candidates: Sequence[str],
     design: StructureSettings,
     processes: int = 1,
     advance: Advance = lambda _: None,
-    also: Held = (),
+    also: Controlled = (),
 ) -> Ranking:
     """`advance` hears how many more structures are solved or ruled out. `also` is listed even if pruned."""
-    size = len(appraiser.ensemble.free)
+    size = len(evaluator.scenarios.free)
     possible = solves = comb(len(candidates), size)
     pruned = design.search == "prune" or (design.search == "auto" and possible > LISTED_UP_TO)
-    with shared(partial(perform, appraiser), min(processes, possible)) as spread:
+    with shared(partial(solve_subproblem, evaluator), min(processes, possible)) as parallel_map:
         if pruned:
-            search = Pruning(candidates, size, design.keep, spread, advance)
-            structures, solves = search.run(appraiser.bound.cost), search.solves
+            search = BranchAndBound(candidates, size, design.keep, parallel_map, advance)
+            structures, solves = search.run(evaluator.bound.cost), search.solves
         else:
-            structures = list_all(candidates, size, spread, advance)
+            structures = list_all(candidates, size, parallel_map, advance)
     wanted = tuple(name for name in candidates if name in also)
-    if len(wanted) == size and all(one.held != wanted for one in structures):
-        structures = ranked([*structures, appraiser.appraise(wanted)], candidates)
-    present = next((one for one in structures if one.held == wanted), None)
-    if present and present.laws and not present.usable and not appraiser.covers:
-        present = appraiser.appraise(wanted, cover=True)
-    first = next((one for one in structures if one.usable), None)
-    structures.sort(key=lambda one: one is not first)
-    bound = appraiser.ensemble.objective(appraiser.bound.cost)
-    periods, form = appraiser.periods, appraiser.form
-    return Ranking(bound, structures, periods, form, possible, solves, pruned, appraiser.covers, present)
+    if len(wanted) == size and all(structure.controlled != wanted for structure in structures):
+        structures = ranked([*structures, evaluator.evaluate(wanted)], candidates)
+    present = next((structure for structure in structures if structure.controlled == wanted), None)
+    if present and present.laws and not present.usable and not evaluator.covers:
+        present = evaluator.evaluate(wanted, cover=True)
+    first = next((structure for structure in structures if structure.usable), None)
+    structures.sort(key=lambda structure: structure is not first)
+    bound = evaluator.scenarios.objective(evaluator.bound.cost)
+    periods, form = evaluator.periods, evaluator.form
+    return Ranking(bound, structures, periods, form, possible, solves, pruned, evaluator.covers, present)
 
 
 def select(
@@ -115,5 +120,5 @@ def select(
         progress(done, comb(len(candidates), len(free)))
 
     advance(0)
-    appraiser = StructureEvaluator(model, free, candidates, periods, form, design.ranges, design.cover)
-    return rank(appraiser, candidates, design, processes, advance, tuple(settings.setpoints))
+    evaluator = StructureEvaluator(model, free, candidates, periods, form, design.ranges, design.cover)
+    return rank(evaluator, candidates, design, processes, advance, tuple(settings.setpoints))
