@@ -71,7 +71,7 @@ def main():
     steps, wholes, solves, gaps = [], [], [], []
 
     def step(cycle_input, corrected):
-        return sqp_step(SteadyProblem(plant, cycle_input, corrected, memory.copy()).neighbourhood(), prices)
+        return sqp_step(SteadyProblem(plant, cycle_input, corrected, memory.copy()).local_qp(), prices)
 
     for cycle in range(CYCLES):
         corrected = CorrectedModel({"F_B": 45.36 * (1 + 0.02 * np.sin(2 * np.pi * cycle / 100))})

@@ -53,14 +53,14 @@ class Slot(Generic[Record]):
 
     def read(self, memory: Memory) -> Record | None:
         data = self._part(memory).get(self.key)
-        return None if data is None else restored(self.kind, data)
+        return cast(Record | None, _convert(_converter(cast(Any, self.kind), storing=False), data))
 
     def write(self, memory: Memory, record: Record | None) -> None:
         """Writing None empties the slot."""
         if record is None:
             self._part(memory).pop(self.key, None)
         else:
-            self._part(memory)[self.key] = stored(record)
+            self._part(memory)[self.key] = _convert(_converter(cast(Any, self.kind), storing=True), record)
 
     def _part(self, memory: Memory) -> dict[str, Any]:
         return memory.lasting if self.lasting else memory.working
@@ -88,6 +88,7 @@ def _field_converters(kind: Any, storing: bool) -> dict[str, Converter | None]:
     return {member.name: _converter(hints[member.name], storing) for member in fields(kind)}
 
 
+@cache
 def _converter(hint: Any, storing: bool) -> Converter | None:
     """How to convert a value of this type, or None if it holds no record and can stay as it is."""
     if is_dataclass(hint):

@@ -1,7 +1,7 @@
-"""The model as it is believed to be now: what estimation hands to a strategy."""
+"""The model as it is believed to be now: what an estimator hands to a strategy."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,66 +10,72 @@ from supervisor.model.compiled import Array, Limit
 from supervisor.numerics.steady.sqp import SteadyNlp
 from supervisor.numerics.steady.steady_map import Sensitivities, SteadyMap, SteadyState
 
-OBJECTIVE = ""  # the objective's key among the slopes; no variable has this name
+OBJECTIVE = ""  # the objective's key among the gradient modifiers; no variable has this name
+Rows = dict[str, dict[str, float]]  # a matrix, by the names of its rows and columns
 
 
 @dataclass(frozen=True)
 class ValidatedSteadyState:
-    """The steady state that was last validated."""
+    """A steady state whose data have been checked for gross errors."""
 
     time: float
     known: dict[str, float]  # like `CorrectedModel.known`, but averaged over the window
     bands: dict[str, float]  # how far a known value may stray from that and still be the same
 
-    def left(self, known: Mapping[str, float]) -> list[str]:
+    def changed(self, known: Mapping[str, float]) -> list[str]:
         """What has changed since, by more than its noise."""
         return [name for name, band in self.bands.items() if abs(known.get(name, np.nan) - self.known[name]) > band]
 
 
 @dataclass
 class CorrectedModel:
-    known: dict[str, float]  # disturbances, parameters and inputs; what is absent is nominal
+    """The values that make the model match the plant now, and the margins to keep inside its limits."""
+
+    known: dict[str, float]  # measured or estimated disturbances, parameters and inputs; what is absent is nominal
     bias: dict[str, float] = field(default_factory=dict)  # variable to plant minus model, at the present set-points
     backoff: dict[str, float] = field(default_factory=dict)  # limit's name to the margin kept inside it
     notes: list[Note] = field(default_factory=list)
     hold: str | None = None  # why nothing should be built on this
-    calm: ValidatedSteadyState | None = None  # only while the plant is steady
+    steady: ValidatedSteadyState | None = None  # only while the plant is steady
     unsteady: str = ""  # otherwise in words, why it is not
-    # Plant minus model in the slope of the objective or of a limited variable, by set-point.
-    slopes: dict[str, dict[str, float]] = field(default_factory=dict)
-    curvature: dict[str, dict[str, float]] = field(default_factory=dict)  # the same in the objective's Hessian
-    region: dict[str, list[float]] = field(default_factory=dict)  # the set-points' ends within which those are trusted
+    # Plant minus model in the gradient of the objective or of a limited variable, by set-point.
+    gradient_modifiers: Rows = field(default_factory=dict)
+    hessian_modifier: Rows = field(default_factory=dict)  # the same in the objective's Hessian
+    trust_region: dict[str, list[float]] = field(default_factory=dict)  # the set-points' ends within which those hold
     probe: dict[str, float] | None = None  # set-points to go to for the sake of learning them
+
+    @property
+    def exogenous(self) -> dict[str, float]:
+        """The values to solve the model with."""
+        return self.known
+
+    def problem_only(self) -> "CorrectedModel":
+        """Without what does not enter the steady-state problem."""
+        return replace(self, notes=[], steady=None, unsteady="")
 
     def bound(self, limit: Limit) -> float:
         """Where the model's variable must stop for the plant to keep this limit, with its margin."""
         return limit.value - self.bias.get(limit.variable, 0.0) - limit.sign * self.backoff.get(limit.name, 0.0)
 
     def nlp(self, steady_map: SteadyMap, setpoints: Mapping[str, float]) -> SteadyNlp:
-        """The model's steady-state problem with these corrections, for one of an `Operation`'s maps."""
-        limits = steady_map.model.limits
-        signs, bounds = np.array([one.sign for one in limits]), np.array([self.bound(one) for one in limits])
-        if not self.slopes:
+        """The steady-state problem with these corrections, for one of an `OperatedPlant`'s maps."""
+        limits, specified = steady_map.model.limits, steady_map.specified
+        signs, bounds = np.array([limit.sign for limit in limits]), np.array([self.bound(limit) for limit in limits])
+        if not self.gradient_modifiers:
             return SteadyNlp(steady_map, signs, bounds)
-        rows = (self.slopes.get(name, {}) for name in (OBJECTIVE, *steady_map.constrained))
-        gradient_modifier = np.array([[row.get(name, 0.0) for name in steady_map.specified] for row in rows])
-        hessian_modifier = np.array(
-            [[self.curvature.get(a, {}).get(b, 0.0) for b in steady_map.specified] for a in steady_map.specified]
-        )
-        origin = np.array([setpoints.get(name, 0.0) for name in steady_map.specified])
-        return ModifiedProblem(
-            steady_map,
-            signs,
-            bounds,
-            gradient_modifier,
-            origin,
-            hessian_modifier=steady_map.model.sense * hessian_modifier,
-        )
+
+        def matrix(entries: Rows, rows: tuple[str, ...]) -> Array:
+            return np.array([[entries.get(row, {}).get(column, 0.0) for column in specified] for row in rows])
+
+        gradients = matrix(self.gradient_modifiers, (OBJECTIVE, *steady_map.constrained))
+        hessian = steady_map.model.sense * matrix(self.hessian_modifier, specified)
+        origin = np.array([setpoints.get(name, 0.0) for name in specified])
+        return ModifiedProblem(steady_map, signs, bounds, gradients, origin, hessian_modifier=hessian)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModifiedProblem(SteadyNlp):
-    """Also adds d' bend d / 2 to the cost, where d = s - origin."""
+    """The problem with second-order modifiers too: it adds d' hessian_modifier d / 2 to the cost, d = s - origin."""
 
     hessian_modifier: Array
 
@@ -77,12 +83,12 @@ class ModifiedProblem(SteadyNlp):
         cost, excess = super().evaluate(steady)
         return cost + float(self._move(steady) @ self.hessian_modifier @ self._move(steady)) / 2, excess
 
-    def gradients(self, slopes: Sensitivities) -> tuple[Array, Array]:
-        gradient, rows = super().gradients(slopes)
-        return gradient + self.hessian_modifier @ self._move(slopes.at), rows
+    def gradients(self, sensitivities: Sensitivities) -> tuple[Array, Array]:
+        gradient, jacobian = super().gradients(sensitivities)
+        return gradient + self.hessian_modifier @ self._move(sensitivities.at), jacobian
 
-    def hessian(self, slopes: Sensitivities, multipliers: Array) -> Array:
-        return super().hessian(slopes, multipliers) + self.hessian_modifier
+    def hessian(self, sensitivities: Sensitivities, multipliers: Array) -> Array:
+        return super().hessian(sensitivities, multipliers) + self.hessian_modifier
 
     def _move(self, steady: SteadyState) -> Array:
         assert self.origin is not None

@@ -82,7 +82,7 @@ class Learner:
         if look.unsteady or working.get("adaptation.calm") is None:
             corrected.unsteady = look.unsteady or "its data could not be validated"
         else:
-            corrected.calm = ValidatedSteadyState(**working["adaptation.calm"])
+            corrected.steady = ValidatedSteadyState(**working["adaptation.calm"])
         if self._prober:
             self._prober.steer(cycle_input, corrected, look.setpoints_moving, memory)
         return corrected
@@ -104,8 +104,8 @@ class Learner:
         return CorrectedModel(
             self._known(read, memory),
             bias={name: value for name, value in bias.items() if name not in held},
-            slopes={name: row for name, row in slopes.items() if name not in held},
-            curvature=curvature,
+            gradient_modifiers={name: row for name, row in slopes.items() if name not in held},
+            hessian_modifier=curvature,
         )
 
     def _at_steady_state(
@@ -122,7 +122,7 @@ class Learner:
         notes = [note for note in found.notes if not note.lasting]
         if self._prober:
             corrected = self._basis(cycle_input, read, memory)
-            corrected.calm = found.calm
+            corrected.steady = found.calm
             sample = self._review.sample(cycle_input, look.survey, found.here, memory)
             self._prober.learn(cycle_input, corrected, found.here, sample, memory)
             notes += corrected.notes

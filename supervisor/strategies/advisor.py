@@ -1,10 +1,9 @@
 """Estimation, margins and the configured strategy, in that order: everything that a worker runs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from supervisor.errors import NoResult, SupervisorError
+from supervisor.errors import SupervisorError
 from supervisor.estimation.adaptive_backoff import AdaptiveBackoff
-from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.interface import Estimator
 from supervisor.memory import Memory
 from supervisor.numerics.linear.stability import instability
@@ -14,13 +13,11 @@ from supervisor.settings.setup import Setup
 from supervisor.signals.cycle_input import CycleInput, Finished, Request
 from supervisor.strategies.backoff_cost import BackoffCost
 from supervisor.strategies.interface import Proposal, strategy_class
-from supervisor.strategies.saturation import relieve
-from supervisor.strategies.steady_problem import LOST
 
 
 @dataclass(frozen=True)
 class Answer:
-    """`memory` is None if the work broke off, so that the earlier one stays."""
+    """A proposal, and the memory for the next cycle. That is None if the work broke off: the earlier one stays."""
 
     proposal: Proposal
     memory: Memory | None = None
@@ -31,6 +28,8 @@ class Answer:
 
 
 class Advisor:
+    """Built once in each worker, from the settings. It keeps no state between cycles."""
+
     def __init__(self, setup: Setup) -> None:
         setup.require_cycle()
         self.plant = plant = OperatedPlant(setup)
@@ -51,7 +50,9 @@ class Advisor:
             corrected = self._estimator.update(cycle_input, memory)
             self._margins.update(cycle_input, corrected, memory)
             proposal = (
-                Proposal(corrected.hold, hold=True) if corrected.hold else self._ask(cycle_input, corrected, memory)
+                Proposal(corrected.hold, hold=True)
+                if corrected.hold
+                else self._strategy.propose(cycle_input, corrected, memory)
             )
             self._margin_costs.add_to(proposal, cycle_input, corrected, memory)
         except Exception as error:  # the plant must get a hold, whatever went wrong
@@ -60,17 +61,6 @@ class Advisor:
         proposal.notes = corrected.notes + proposal.notes
         proposal.known, proposal.backoff = proposal.known or corrected.known, corrected.backoff
         return Answer(proposal, memory)
-
-    def _ask(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
-        try:
-            proposal = self._strategy.propose(cycle_input, corrected, memory)
-        except NoResult as error:
-            if LOST not in memory.working:
-                raise
-            proposal = Proposal(_in_words(error), hold=True)
-        if memory.working.pop(LOST, False) and (relief := relieve(self.plant, cycle_input, corrected)):
-            return replace(relief, notes=proposal.notes, request=proposal.request)
-        return proposal
 
     def work(self, request: Request) -> Finished:
         try:

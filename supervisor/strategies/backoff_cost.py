@@ -6,14 +6,15 @@ from supervisor.errors import NoResult
 from supervisor.estimation.adaptive_backoff import spread
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.events import Event, Note
-from supervisor.memory import Memory
+from supervisor.memory import Memory, Slot
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.numerics.steady.sqp import SqpStep, solve_sqp
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.interface import Proposal
-from supervisor.strategies.steady_problem import SteadyProblem
+from supervisor.strategies.steady_problem import SteadyProblem, WarmStart
 
 BACKOFF = Event("backoff", "info", ("limit", "margin", "cost", "spread"))
+WARM_START = Slot("backoff_cost.warm_start", WarmStart)
 EVERY = 10  # cycles between pricings
 EXACT = 5  # margins that get an optimisation of their own, dearest first, so that a cycle stays short
 NEWS = 0.2  # the change in a margin or its cost, as a share, that is worth a line in the log
@@ -44,13 +45,12 @@ class BackoffCost:
         self, proposal: Proposal, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory
     ) -> dict[str, float]:
         """By limit; empty if unknown. With no steady optimum, as in a batch, the strategy's prices must do."""
-        own = Memory(dict(memory.working.get("margin_costs.outlook", {})))
+        unconfined = replace(corrected, trust_region={}, probe=None)
         try:
-            outlook = SteadyProblem(self._plant, cycle_input, replace(corrected, region={}, probe=None), own)
-            best = outlook.best()
+            outlook = SteadyProblem(self._plant, cycle_input, unconfined, memory, WARM_START)
+            best = outlook.optimum()
         except NoResult:
             best = None
-        memory.working["margin_costs.outlook"] = own.working
         if best is None or best.violated.any():
             multipliers = proposal.active
             return (
@@ -69,8 +69,8 @@ class BackoffCost:
         bounds = outlook.nlp.bounds.copy()
         bounds[list(self._limits).index(name)] += self._limits[name].sign * margin
         nlp = replace(outlook.nlp, bounds=bounds)
-        freer = solve_sqp(nlp, best.steady, outlook.range, best.multipliers)
-        return None if freer.failed else max(nlp.evaluate(best.steady)[0] - nlp.evaluate(freer.steady)[0], 0.0)
+        freer = solve_sqp(nlp, best.steady, outlook.bounds, best.multipliers)
+        return max(nlp.evaluate(best.steady)[0] - nlp.evaluate(freer.steady)[0], 0.0) if not freer.failed else None
 
     def _news(self, corrected: CorrectedModel, costs: dict[str, float], memory: Memory) -> list[Note]:
         told, notes = dict(memory.working.get("margin_costs.told", {})), []

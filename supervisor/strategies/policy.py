@@ -1,4 +1,12 @@
-"""Set-point laws: each set-point follows a polynomial in the measured disturbances, as far as the limits allow."""
+"""Set-point laws (Kookos, 2005): each set-point follows a polynomial in the measured disturbances.
+
+The laws were designed to keep the limits, but on the nominal model and over the expected disturbances. So their
+values are projected on the limits of the corrected model,
+
+    min over s of |(s - law(d)) / max_step|^2 / 2   subject to   excess(s, d) <= 0,
+
+and each cycle takes one SQP step towards that projection.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +24,17 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.numerics.steady.sqp import LocalQp, SqpStep, SteadyNlp, solve_sqp, sqp_step
 from supervisor.numerics.steady.steady_map import Sensitivities, SteadyState
 from supervisor.signals.cycle_input import CycleInput, Request
-from supervisor.strategies.interface import Proposal, Strategy
+from supervisor.strategies.interface import Proposal
 from supervisor.strategies.policy_study import StudySchedule
-from supervisor.strategies.steady_problem import SteadyProblem
+from supervisor.strategies.steady_problem import SteadyProblem, SteadyStrategy
+from supervisor.text import assignments
 
 LAW_EXTRAPOLATED = Event("law_extrapolated", "warning", ("name", "value"), lasting=True)
 BEYOND = 1.05  # deviations; a disturbance at the very end of its range is no news
+ON_LAW = 0.01  # of max_step: a set-point this near to its law is said to be on it
+UNDER_WAY = 0.5  # of max_step: a set-point further than this from the projection has not arrived
+# The KKT residual that the projection may have, in max_steps, and as a share of the distance from the laws.
+KKT_ABSOLUTE, KKT_RELATIVE = 0.1, 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,54 +45,53 @@ class ProjectionProblem(SteadyNlp):
     steps: Array
 
     @classmethod
-    def to(cls, wanted: Array, outlook: SteadyProblem) -> "ProjectionProblem":
-        nlp = outlook.nlp
-        return cls(
-            nlp.map, nlp.signs, nlp.bounds, nlp.gradient_modifier, nlp.origin, wanted=wanted, steps=outlook.range.steps
-        )
+    def to(cls, wanted: Array, problem: SteadyProblem) -> "ProjectionProblem":
+        nlp = problem.nlp
+        steps = problem.bounds.steps
+        return cls(nlp.map, nlp.signs, nlp.bounds, nlp.gradient_modifier, nlp.origin, wanted=wanted, steps=steps)
 
     def evaluate(self, steady: SteadyState) -> tuple[float, Array]:
-        gap = (self.map.specified_values(steady.values) - self.wanted) / self.steps
-        return float(gap @ gap) / 2, super().evaluate(steady)[1]
+        distance = (self.map.specified_values(steady.values) - self.wanted) / self.steps
+        return float(distance @ distance) / 2, super().evaluate(steady)[1]
 
     def gradients(self, sensitivities: Sensitivities) -> tuple[Array, Array]:
-        return (self.map.specified_values(sensitivities.at.values) - self.wanted) / self.steps**2, super().gradients(
-            sensitivities
-        )[1]
+        gradient = (self.map.specified_values(sensitivities.at.values) - self.wanted) / self.steps**2
+        return gradient, super().gradients(sensitivities)[1]
 
     def hessian(self, sensitivities: Sensitivities, multipliers: Array) -> Array:
-        bent = self.map.hessian(sensitivities, np.append(0.0, multipliers * self.signs)) if multipliers.any() else 0.0
-        return np.diag(self.steps**-2.0) + bent
+        hessian = np.diag(self.steps**-2.0)
+        if multipliers.any():
+            hessian += self.map.hessian(sensitivities, np.append(0.0, multipliers * self.signs))
+        return hessian
 
-    def explains(self, step: SqpStep) -> bool:
+    def is_solved_by(self, step: SqpStep) -> bool:
         """Whether limits account for the distance that is left. If not, it is the steady states that end there."""
         if (sensitivities := self.map.sensitivities(step.steady)) is None:
             return False
-        gradient, rows = self.gradients(sensitivities)
-        short = step.s != self.wanted
-        unexplained = np.abs((gradient + step.multipliers @ rows + step.bound_multipliers) * self.steps)[short].max(
-            initial=0.0
-        )
-        return bool(step.violated.any() or unexplained < 0.1 + 0.01 * np.abs(gradient * self.steps).max())
+        gradient, jacobian = self.gradients(sensitivities)
+        residual = np.abs((gradient + step.multipliers @ jacobian + step.bound_multipliers) * self.steps)
+        allowed = KKT_ABSOLUTE + KKT_RELATIVE * np.abs(gradient * self.steps).max()
+        return bool(step.violated.any() or residual[step.s != self.wanted].max(initial=0.0) < allowed)
 
 
-class Policy(Strategy):
+class Policy(SteadyStrategy):
+    """The strategy `policy`. With `policy.study_every`, the second worker refreshes its laws."""
+
     optimises = False
 
     def __init__(self, plant: OperatedPlant) -> None:
         super().__init__(plant)
-        plant.require_determined()
         settings = self.setup.settings
         form = Form(settings.policy.scales(self.setup.model, settings.measurements), settings.design.order)
         if settings.policy.laws:
-            self._laws = Laws.of(form.scales, settings.policy.laws)
-            form = Form(form.scales, max(form.order, self._laws.form.order))
+            self._first_laws = Laws.of(form.scales, settings.policy.laws)
+            form = Form(form.scales, max(form.order, self._first_laws.form.order))
         else:
-            self._laws = self._first_laws(form)
-        self._reviews = StudySchedule(self.setup, self._laws, form) if settings.policy.study_every else None
-        self.makes_requests = self._reviews is not None
+            self._first_laws = self._design_laws(form)
+        self._studies = StudySchedule(self.setup, self._first_laws, form) if settings.policy.study_every else None
+        self.makes_requests = self._studies is not None
 
-    def _first_laws(self, form: Form) -> Laws:
+    def _design_laws(self, form: Form) -> Laws:
         try:
             structure = first_laws(self.setup, form)
         except (NoResult, InputError) as error:
@@ -94,76 +106,77 @@ class Policy(Strategy):
         )
 
     def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
-        reviews = self._reviews
-        notes = reviews.hear(cycle_input, memory) if reviews else []
-        laws = reviews.laws(memory) if reviews else self._laws
+        notes = self._studies.receive(cycle_input, memory) if self._studies else []
         try:
-            proposal = self._follow(laws, cycle_input, corrected, memory)
-        except NoResult as error:  # not raised on, or what the study said would be lost
+            proposal = super().propose(cycle_input, corrected, memory)
+        except NoResult as error:  # a hold must not lose what the study said
             proposal = Proposal(str(error), hold=True)
-        proposal.notes = [*notes, *self._extrapolated(laws, corrected)]
-        proposal.request = reviews.ask(cycle_input, corrected, memory) if reviews else None
+        proposal.notes = [*notes, *self._extrapolated(self._laws(memory), corrected)]
+        proposal.request = self._studies.request(cycle_input, corrected, memory) if self._studies else None
         return proposal
 
     def work(self, request: Request) -> Any:
-        assert self._reviews is not None
-        return self._reviews.work(request)
+        assert self._studies is not None
+        return self._studies.work(request)
 
-    def _follow(self, laws: Laws, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
-        """Head for the set-points nearest to the laws that keep every limit on the model."""
+    def decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        by_law = self._evaluate(self._laws(memory), corrected)
+        problem = SteadyProblem(self.plant, cycle_input, corrected, memory)
+        wanted = np.append([by_law[name] for name in problem.names], problem.s[len(by_law) :])
+        projection = ProjectionProblem.to(wanted.clip(problem.bounds.lower, problem.bounds.upper), problem)
+        multipliers = np.zeros(len(self.model.limits))
+        target = solve_sqp(projection, problem.inside(problem.bounds, problem.present), problem.bounds, multipliers)
+        if target.failed or not projection.is_solved_by(target):
+            raise NoResult(f"the model has no path of steady states towards the laws' {assignments(by_law)}")
+        qp = LocalQp(ProjectionProblem.to(target.s, problem), problem.local_qp().sensitivities, problem.step_bounds)
+        step = sqp_step(qp, multipliers)
+        proposal = problem.proposal("", problem.moves(step.s), step.steady, target)
+        proposal.active = {}  # what holds a law back has no shadow price in money
+        proposal.figures = {f"law.{name}": value for name, value in by_law.items()}
+        kept_off = self._kept_off(by_law, proposal.target, target, cycle_input)
+        if target.violated.any():
+            broken = problem.broken(target)
+            proposal.reason = f"the model exceeds {broken} even at the set-points that come nearest to the limits"
+        elif proposal.moves:
+            proposal.reason = f"moving towards the laws{kept_off}"
+        elif (np.abs(target.s - step.s) > UNDER_WAY * problem.bounds.steps).any():
+            proposal.reason = f"no move in this cycle's reach comes nearer to the laws{kept_off}"
+        else:
+            proposal.reason = f"as near to the laws as allowed{kept_off}" if kept_off else "on the laws"
+        return proposal
+
+    def _laws(self, memory: Memory) -> Laws:
+        return self._studies.laws(memory) if self._studies else self._first_laws
+
+    @staticmethod
+    def _evaluate(laws: Laws, corrected: CorrectedModel) -> dict[str, float]:
+        """Each set-point's value by its law."""
         names = list(laws.form.scales)
         if unread := [name for name in names if name not in corrected.known and laws.form.order]:
             raise NoResult(f"the laws need {listing(unread)}, which has had no good reading yet")
-        values = np.array([[corrected.known.get(name, 0.0) for name in names]])
+        disturbances = np.array([[corrected.known.get(name, 0.0) for name in names]])
         with np.errstate(all="ignore"):
-            by_law = dict(zip(laws.controlled, laws.values(names, values)[0].tolist(), strict=True))
-        if not np.isfinite(list(by_law.values())).all():
+            values = laws.values(names, disturbances)[0]
+        if not np.isfinite(values).all():
             raise NoResult(f"the laws have no finite value at the present {listing(names)}")
-        outlook = SteadyProblem(self.plant, cycle_input, corrected, memory)
-        wanted = np.append([by_law[name] for name in outlook.names], outlook.s[len(by_law) :])
-        wanted = wanted.clip(outlook.range.lower, outlook.range.upper)
-        multipliers = np.zeros(len(self.model.limits))
-        nlp = ProjectionProblem.to(wanted, outlook)
-        target = solve_sqp(nlp, outlook.inside(outlook.range, outlook.present), outlook.range, multipliers)
-        if target.failed or not nlp.explains(target):
-            shown = listing(f"{name} = {value:g}" for name, value in by_law.items())
-            raise NoResult(f"the model has no path of steady states towards the laws' {shown}")
-        near = LocalQp(ProjectionProblem.to(target.s, outlook), outlook.neighbourhood().sensitivities, outlook.reach)
-        step = sqp_step(near, multipliers)
-        proposal = outlook.proposal("", outlook.moves(step.s), step.steady, target)
-        proposal.active = {}  # what holds a law back has no shadow price in money
-        proposal.figures = {f"law.{name}": value for name, value in by_law.items()}
-        proposal.reason = self._reason(outlook, step, target, by_law, proposal, cycle_input)
-        return proposal
+        return dict(zip(laws.controlled, values.tolist(), strict=True))
 
-    def _reason(
-        self,
-        outlook: SteadyProblem,
-        step: SqpStep,
-        target: SqpStep,
-        by_law: dict[str, float],
-        proposal: Proposal,
-        cycle_input: CycleInput,
+    def _kept_off(
+        self, by_law: dict[str, float], projected: dict[str, float], target: SqpStep, cycle_input: CycleInput
     ) -> str:
-        if target.violated.any():
-            return f"the model exceeds {outlook.broken(target)} even at the set-points that come nearest to the limits"
-        short = [
-            name for name, value in by_law.items() if abs(proposal.target[name] - value) > 0.01 * self.setup.steps[name]
-        ]
-        causes = [limit.name for limit, price in zip(self.model.limits, target.multipliers, strict=True) if price > 0]
-        for name in short:
+        """The tail of a reason, which names the set-points that are off their laws and what keeps them off."""
+        off = [name for name, value in by_law.items() if abs(projected[name] - value) > ON_LAW * self.setup.steps[name]]
+        priced = zip(self.model.limits, target.multipliers, strict=True)
+        causes = [limit.name for limit, multiplier in priced if multiplier > 0]
+        for name in off:
             loop = cycle_input.loops[name]
             if not loop.min <= by_law[name] <= loop.max:
                 side = "max" if by_law[name] > loop.max else "min"
                 causes.append(f"{name}: {loop.restriction}" if loop.restriction else f"{name}.{side}")
-        but = f"; {listing(short)} kept off by {listing(dict.fromkeys(causes))}" if short else ""
-        if proposal.moves:
-            return f"moving towards the laws{but}"
-        if (np.abs(target.s - step.s) > 0.5 * outlook.range.steps).any():
-            return f"no move in this cycle's reach comes nearer to the laws{but}"
-        return f"as near to the laws as allowed{but}" if short else "on the laws"
+        return f"; {listing(off)} kept off by {listing(dict.fromkeys(causes))}" if off else ""
 
-    def _extrapolated(self, laws: Laws, corrected: CorrectedModel) -> list[Note]:
+    @staticmethod
+    def _extrapolated(laws: Laws, corrected: CorrectedModel) -> list[Note]:
         return [
             LAW_EXTRAPOLATED(
                 f"{name} = {value:.6g} is outside the range that the laws were made for, "

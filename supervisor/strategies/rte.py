@@ -1,69 +1,79 @@
-"""Real Time Evolution: the best small move on the steady-state model, every cycle, steady or not."""
+"""Real Time Evolution (Sequeira's thesis, chapter 3): the best small move in every cycle, steady or not.
+
+    min over s of cost(s, d)   subject to   excess(s, d) <= 0,   |s - s_now| <= max_step
+
+s are the set-points and d the present disturbances; cost and excess are those of the model's steady state.
+The thesis evaluates the corners of the step box, which `rte.method = "vertex"` does too. By default the move is
+one SQP step instead, which can slide along a limit and comes to rest at the optimum.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from supervisor.errors import listing
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.interface import Needs
-from supervisor.memory import Memory
+from supervisor.memory import Memory, Slot
+from supervisor.model.compiled import Array
 from supervisor.numerics.steady.direct_search import direct_search
-from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.numerics.steady.sqp import LocalQp, SqpStep, sqp_step
 from supervisor.signals.cycle_input import CycleInput
-from supervisor.strategies.interface import Proposal, Strategy
-from supervisor.strategies.steady_problem import SteadyProblem, prepare
+from supervisor.strategies.interface import Proposal
+from supervisor.strategies.steady_problem import NOTICEABLE, SteadyProblem, SteadyStrategy, limited_by
+
+AT_OPTIMUM = 0.05  # of max_step: set-points this near to the optimum are said to be at it
 
 
-class Rte(Strategy):
+@dataclass(frozen=True)
+class RteState:
+    """The last step's multipliers, which weigh the limits' curvature in the next step's Hessian."""
+
+    multipliers: Array
+
+
+STATE = Slot("rte.state", RteState)
+
+
+class Rte(SteadyStrategy):
+    """The strategy `rte`. It also reports the optimum that its steps are leading to."""
+
     needs = Needs(probing=True)
 
-    def __init__(self, plant: OperatedPlant) -> None:
-        super().__init__(plant)
-        prepare(plant)
-
-    def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
-        outlook = SteadyProblem(self.plant, cycle_input, corrected, memory)
-        if probing := outlook.probing():
+    def decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        problem = SteadyProblem(self.plant, cycle_input, corrected, memory)
+        if probing := problem.probing():
             return probing
-        near = outlook.neighbourhood()
-        step = self._step(near, cycle_input, memory)
-        moves = outlook.moves(step.s)
-        best = outlook.best(step)
-        proposal = outlook.proposal("", moves, step.steady, best)
-        proposal.reason = self._reason(outlook, near, step, best, proposal, cycle_input)
+        qp = problem.local_qp()
+        step = self._step(qp, cycle_input.cycle, memory)
+        optimum = problem.optimum(step)
+        proposal = problem.proposal("", problem.moves(step.s), step.steady, optimum)
+        if proposal.moves:
+            proposal.reason = (
+                self._why_moving(qp, cycle_input) or f"moving towards the optimum{limited_by(proposal.active)}"
+            )
+        elif step.violated.any():
+            proposal.reason = f"the model exceeds {problem.broken(step)}, and no move in reach helps"
+        elif optimum is None or (np.abs(optimum.s - problem.s) > AT_OPTIMUM * problem.bounds.steps).any():
+            proposal.reason = "no move in this cycle's reach gains anything"
+        else:
+            proposal.reason = f"at the optimum{limited_by(proposal.active)}"
         return proposal
 
-    def _step(self, near: LocalQp, cycle_input: CycleInput, memory: Memory) -> SqpStep:
+    def _step(self, qp: LocalQp, cycle: int, memory: Memory) -> SqpStep:
         settings = self.setup.settings.rte
         if settings.method == "vertex":
-            return direct_search(
-                near, np.random.default_rng([settings.seed, cycle_input.cycle]) if settings.rotate else None
-            )
-        multipliers = memory.working.get("rte.prices", np.zeros(len(near.excess)))
-        step = sqp_step(near, multipliers, curved=settings.method == "quadratic")
-        memory.working["rte.prices"] = step.multipliers
+            return direct_search(qp, np.random.default_rng([settings.seed, cycle]) if settings.rotate else None)
+        state = STATE.read(memory) or RteState(np.zeros(len(qp.excess)))
+        step = sqp_step(qp, state.multipliers, curved=settings.method == "quadratic")
+        STATE.write(memory, RteState(step.multipliers))
         return step
 
-    def _reason(
-        self,
-        outlook: SteadyProblem,
-        near: LocalQp,
-        step: SqpStep,
-        best: SqpStep | None,
-        proposal: Proposal,
-        cycle_input: CycleInput,
-    ) -> str:
-        limited = f", limited by {listing(proposal.active)}" if proposal.active else ""
-        if not proposal.moves:
-            if step.violated.any():
-                return f"the model exceeds {outlook.broken(step)}, and no move in reach helps"
-            if best is None or (np.abs(best.s - outlook.s) > 0.05 * outlook.range.steps).any():
-                return "no move in this cycle's reach gains anything"
-            return f"at the optimum{limited}"
+    def _why_moving(self, qp: LocalQp, cycle_input: CycleInput) -> str | None:
+        """The reason for a move that restores a limit, which need not earn anything."""
         if outside := [name for name, loop in cycle_input.loops.items() if not loop.low <= loop.value <= loop.high]:
             return f"bringing {listing(outside)} back inside the limits"
-        if eased := [
-            one.name for one, over in zip(self.model.limits, near.violations(near.excess), strict=True) if over > 1e-3
-        ]:
-            return f"moving back inside {listing(eased)}"
-        return f"moving towards the optimum{limited}"
+        violations = zip(self.model.limits, qp.violations(qp.excess), strict=True)
+        if exceeded := [limit.name for limit, violation in violations if violation > NOTICEABLE]:
+            return f"moving back inside {listing(exceeded)}"
+        return None

@@ -1,44 +1,101 @@
-"""Classical real-time optimisation: wait for a steady state, optimise, check, and go there."""
+"""Classical real-time optimisation: wait for a steady state, optimise, check the result, and go there.
 
-from dataclasses import asdict, replace
+The problem is that of `steady_problem`, at the validated steady state's mean disturbances. The second worker
+solves it. The result is dropped if the plant has moved meanwhile, and it is followed only if it restores a limit
+or gains more than `rto.min_gain`. The set-points then go there in a straight line, within `max_step`.
+"""
+
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from supervisor.errors import NoResult, listing
+from supervisor.errors import NoResult
 from supervisor.estimation.corrected_model import CorrectedModel, ValidatedSteadyState
 from supervisor.estimation.interface import Needs
 from supervisor.events import Event, Note
-from supervisor.memory import Memory
-from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
+from supervisor.memory import Memory, Slot, restored, stored
+from supervisor.numerics.steady.operated_plant import find_optimum
 from supervisor.numerics.steady.sqp import sqp_step
 from supervisor.signals.cycle_input import CycleInput, Finished, Loop, Request
-from supervisor.strategies.interface import Proposal, Strategy
-from supervisor.strategies.steady_problem import SteadyProblem, prepare
+from supervisor.strategies.interface import Proposal
+from supervisor.strategies.steady_problem import SteadyProblem, SteadyStrategy, WarmStart, limited_by
+from supervisor.text import quantity
 
 RTO_RESULT = Event("rto_result", "info", ("outcome", "target", "gain"))
 MIN_GAIN = 1e-4  # of the objective, unless configured
 SAME = 1e-6  # a problem whose figures all agree to this share is not solved again
+RESTORES = 1e-2  # of what one max_step does to a limit: a larger fall in the violations calls for a move
+UNTOUCHED = 1e-3  # of max_step: a set-point that has changed by less is where the request found it
 
 
-class Rto(Strategy):
-    """It remembers the problem last posed, what came of it, and the optimum that it is on its way to."""
+@dataclass(frozen=True)
+class RtoRequest:
+    """The problem that the second worker is given, and the steady state that posed it."""
+
+    steady: ValidatedSteadyState
+    loops: dict[str, Loop]
+    corrected: CorrectedModel
+
+
+@dataclass(frozen=True)
+class RtoResult:
+    """The optimum that the second worker found."""
+
+    target: dict[str, float]
+    gain: float
+    objective: float  # at the set-points of the request
+    active: dict[str, float]
+    broken: str  # in words, the limits that even the optimum exceeds
+    restores_limits: bool
+
+
+@dataclass(frozen=True)
+class Transition:
+    """The way to an accepted optimum."""
+
+    request: RtoRequest
+    result: RtoResult
+    last_setpoints: dict[str, float] = field(default_factory=dict)
+    cycles_stuck: int = 0  # in which the set-points did not change although they were ours to move
+
+
+@dataclass
+class RtoState:
+    """What has come of the present steady state."""
+
+    request: RtoRequest | None = None  # the last problem posed
+    checked_until: float | None = None  # steady states validated up to this time pose no new problem
+    failure: str | None = None
+    transition: Transition | None = None
+    resting_at: RtoResult | None = None  # an optimum that was reached, or was not worth the move
+
+    def forget_request(self) -> None:
+        self.request = self.checked_until = None
+
+
+STATE = Slot("rto.state", RtoState)
+
+
+class Rto(SteadyStrategy):
+    """The strategy `rto`."""
 
     needs = Needs(steady_state=True, probing=True)
     makes_requests = True
 
-    def __init__(self, plant: OperatedPlant) -> None:
-        super().__init__(plant)
-        prepare(plant)
-
-    def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+    def decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         if corrected.probe is not None:
-            for key in ("rto.trip", "rto.posed", "rto.verdict"):
-                memory.working.pop(key, None)
+            STATE.write(memory, None)
             return SteadyProblem(self.plant, cycle_input, corrected, memory).probing() or Proposal("")
-        notes = [self._receive(cycle_input.finished, cycle_input, corrected, memory)] if cycle_input.finished else []
-        proposal = self._travel(cycle_input, corrected, memory) or self._wait(cycle_input, corrected, memory)
-        proposal.request = self._request(cycle_input, corrected, memory)
+        state, finished = STATE.read(memory) or RtoState(), cycle_input.finished
+        notes = [self._receive(finished, state, cycle_input, corrected)] if finished else []
+        try:
+            proposal = self._travel(state, cycle_input, corrected, memory) or self._wait(
+                state, cycle_input, corrected, memory
+            )
+            proposal.request = self._request(state, cycle_input, corrected)
+        finally:
+            STATE.write(memory, state)
         if proposal.request and not proposal.hold and not proposal.moves:
             proposal.reason = "the plant is steady; optimising"
         proposal.notes = notes
@@ -46,141 +103,137 @@ class Rto(Strategy):
 
     def work(self, request: Request) -> Any:
         """The optimum of the corrected model, from the present set-points or else from the plain model's optimum."""
-        problem, memory = request.payload["problem"], Memory()
-        loops = {name: Loop(**loop) for name, loop in problem["loops"].items()}
-        corrected = CorrectedModel(**{key: value for key, value in problem.items() if key != "loops"})
-        outlook = SteadyProblem(self.plant, CycleInput(0.0, 0, {}, loops), corrected, memory)
-        best = outlook.best()
-        if best is None or best.violated.any():
+        asked = restored(RtoRequest, request.payload)
+        problem = SteadyProblem(self.plant, CycleInput(0.0, 0, {}, asked.loops), asked.corrected, Memory())
+        optimum = problem.optimum()
+        if optimum is None or optimum.violated.any():
             moved = set(self.setup.manipulated.values())
-            plain = find_optimum(self.setup, {name: v for name, v in corrected.known.items() if name not in moved})
+            plain = find_optimum(self.setup, {n: value for n, value in asked.corrected.known.items() if n not in moved})
             if plain.solved:
-                memory.working["outlook.best"] = plain.values
-                again = outlook.best()
-                best = again if again and (best is None or not again.violated.any()) else best
-            if best is None:
+                guess = self.model.named(problem.present.values) | self.setup.model.named(plain.values)
+                problem.start_from(WarmStart(problem.present.values, np.array(list(guess.values()))))
+                second = problem.optimum()
+                if second and (optimum is None or not second.violated.any()):
+                    optimum = second
+            if optimum is None:
                 raise NoResult("the search did not end" if plain.solved else plain.message)
-        near = outlook.neighbourhood()
-        eases = near.violations(near.excess).sum() > near.violations(outlook.nlp.evaluate(best.steady)[1]).sum() + 1e-2
-        return {
-            "target": outlook.named(best.s),
-            "gain": outlook.gain(best.steady),
-            "objective": outlook.present.objective,
-            "active": outlook.active(best),
-            "broken": outlook.broken(best),
-            "needed": bool(eases) or any(not loop.min <= loop.value <= loop.max for loop in loops.values()),
-        }
+        qp = problem.local_qp()
+        before, after = (qp.violations(excess).sum() for excess in (qp.excess, problem.nlp.evaluate(optimum.steady)[1]))
+        outside = any(not loop.min <= loop.value <= loop.max for loop in asked.loops.values())
+        result = RtoResult(
+            target=problem.named(optimum.s),
+            gain=problem.gain(optimum.steady),
+            objective=problem.present.objective,
+            active=problem.active(optimum),
+            broken=problem.broken(optimum),
+            restores_limits=bool(before > after + RESTORES) or outside,
+        )
+        return stored(result)
 
-    def _request(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Request | None:
+    def _request(self, state: RtoState, cycle_input: CycleInput, corrected: CorrectedModel) -> Request | None:
         """Once for each validated steady state that poses a new problem, and again after a failure."""
-        calm, posed = corrected.calm, memory.working.get("rto.posed")
-        if calm is None or cycle_input.busy or (cycle_input.in_control and "rto.trip" in memory.working):
+        steady = corrected.steady
+        if steady is None or cycle_input.busy or (cycle_input.in_control and state.transition):
             return None
-        posed = None if "rto.failure" in memory.working else posed
-        if posed and posed["calm"]["time"] == calm.time:
+        if state.checked_until == steady.time and not state.failure:
             return None
-        problem = {
-            # `every` must not make one problem look like another.
-            "loops": {name: vars(_unhurried(loop)) for name, loop in cycle_input.loops.items()},
-            "known": calm.known,
-            **{key: getattr(corrected, key) for key in ("bias", "backoff", "slopes", "curvature", "region")},
+        # Without their step bounds, so that `every` does not make one problem look like another.
+        loops = {
+            name: replace(loop, low=min(loop.min, loop.value), high=max(loop.max, loop.value))
+            for name, loop in cycle_input.loops.items()
         }
-        payload = {"calm": asdict(calm), "problem": problem}
-        if posed and _same(posed["problem"], problem):
-            return None
-        memory.working["rto.posed"] = payload
-        return Request("optimise", payload)
-
-    def _receive(self, finished: Finished, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Note:
-        """Check a result against the plant as it is now, and set out for it if it passes."""
-        working, result = memory.working, finished.result
-        for key in ("rto.trip", "rto.failure", "rto.verdict"):
-            working.pop(key, None)
-        if finished.error is not None:
-            working["rto.failure"] = f"the optimisation failed: {finished.error}"
-            return RTO_RESULT(working["rto.failure"], outcome="failed", target=None, gain=None)
-        asked, least = finished.request.payload, self.setup.settings.rto.min_gain
-        least = MIN_GAIN * abs(result["objective"]) if least is None else least
-        unit = self.model.objective_unit
-        gain = f"{result['gain']:.4g} {unit}".rstrip()
+        request = RtoRequest(steady, loops, replace(corrected.problem_only(), known=steady.known))
         if (
-            corrected.calm is None
-            or ValidatedSteadyState(**asked["calm"]).left(corrected.known)
-            or self._touched(asked, cycle_input)
+            state.request
+            and not state.failure
+            and _same(stored(replace(state.request, steady=steady)), stored(request))
         ):
-            outcome, words = "stale", "the optimum is dropped: the plant moved while it was worked out"
-            working.pop("rto.posed", None)
-        elif result["needed"] or result["gain"] > least:
-            outcome = "accepted"
-            words = "the limits call for a move" if result["needed"] else f"the new optimum gains {gain}"
-            working["rto.trip"] = {"calm": asked["calm"], **result}
-        else:
-            outcome, words = "not-worth-it", f"staying put: the optimum gains no more than {least:.3g} {unit}".rstrip()
-            working["rto.verdict"] = result
-        return RTO_RESULT(words, outcome=outcome, target=result["target"], gain=result["gain"])
+            return None
+        state.request, state.checked_until = request, steady.time
+        return Request("optimise", stored(request))
 
-    def _touched(self, asked: dict[str, Any], cycle_input: CycleInput) -> bool:
-        before = asked["problem"]["loops"]
+    def _receive(self, finished: Finished, state: RtoState, cycle_input: CycleInput, corrected: CorrectedModel) -> Note:
+        """Check a result against the plant as it is now, and set out for it if it passes."""
+        state.transition = state.failure = state.resting_at = None
+        if finished.error is not None:
+            state.failure = f"the optimisation failed: {finished.error}"
+            return RTO_RESULT(state.failure, outcome="failed", target=None, gain=None)
+        asked, result = restored(RtoRequest, finished.request.payload), restored(RtoResult, finished.result)
+        least, unit = self.setup.settings.rto.min_gain, self.model.objective_unit
+        least = MIN_GAIN * abs(result.objective) if least is None else least
+        if corrected.steady is None or asked.steady.changed(corrected.known) or self._touched(asked, cycle_input):
+            outcome, words = "stale", "the optimum is dropped: the plant moved while it was worked out"
+            state.forget_request()
+        elif result.restores_limits or result.gain > least:
+            outcome, words = "accepted", f"the new optimum gains {quantity(result.gain, unit)}"
+            if result.restores_limits:
+                words = "the limits call for a move"
+            state.transition = Transition(asked, result)
+        else:
+            outcome, words = "not-worth-it", f"staying put: the optimum gains no more than {quantity(least, unit, 3)}"
+            state.resting_at = result
+        return RTO_RESULT(words, outcome=outcome, target=result.target, gain=result.gain)
+
+    def _touched(self, asked: RtoRequest, cycle_input: CycleInput) -> bool:
+        """Whether a set-point or a loop's mode has changed since the request."""
         return any(
-            abs(loop.value - before[name]["value"]) > 1e-3 * self.setup.steps[name] or loop.mode != before[name]["mode"]
+            abs(loop.value - asked.loops[name].value) > UNTOUCHED * self.setup.steps[name]
+            or loop.mode != asked.loops[name].mode
             for name, loop in cycle_input.loops.items()
         )
 
-    def _travel(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal | None:
+    def _travel(
+        self, state: RtoState, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory
+    ) -> Proposal | None:
         """The next step towards the accepted optimum, for as long as the conditions that it is for still hold."""
-        trip = memory.working.pop("rto.trip", None)
-        if trip is None:
+        transition, state.transition = state.transition, None
+        if transition is None:
             return None
-        calm = ValidatedSteadyState(**trip["calm"])
-        if calm.left(corrected.known) or (corrected.calm is None and not cycle_input.in_control):
-            memory.working.pop("rto.posed", None)
+        steady, result = transition.request.steady, transition.result
+        if steady.changed(corrected.known) or (corrected.steady is None and not cycle_input.in_control):
+            state.forget_request()
             return None
-        outlook = SteadyProblem(self.plant, cycle_input, replace(corrected, known=calm.known), memory)
-        target = {name: min(max(trip["target"][name], loop.min), loop.max) for name, loop in cycle_input.loops.items()}
-        step = outlook.towards(target)
-        if step is None:  # the straight way crosses a limit, so go along it
-            near = outlook.neighbourhood()
-            step = sqp_step(near, np.zeros(len(near.excess)))
-        moves = outlook.moves(step.s)
-        # A deadband, or a tag that cannot hold the target exactly, ends a trip short of it.
-        stuck = trip.get("stuck", 0) + 1 if cycle_input.in_control and cycle_input.setpoints == trip.get("at") else 0
-        turns = max(one.every for one in self.setup.settings.setpoints.values())
-        if stuck > turns + 1 or (not moves and turns == 1):
-            memory.working["rto.verdict"] = trip | {"gain": 0.0}
-            # Whatever the next steady state poses, it is solved: that checks the arrival.
-            memory.working["rto.posed"] = {"calm": trip["calm"], "problem": {}}
+        problem = SteadyProblem(self.plant, cycle_input, transition.request.corrected, memory)
+        target = {name: min(max(result.target[name], loop.min), loop.max) for name, loop in cycle_input.loops.items()}
+        step = problem.towards(target)
+        if step is None:  # the straight line crosses a limit, so go along that limit
+            qp = problem.local_qp()
+            step = sqp_step(qp, np.zeros(len(qp.excess)))
+        moves = problem.moves(step.s)
+        # A deadband, or a tag that cannot hold the target exactly, ends a transition short of it.
+        unchanged = cycle_input.in_control and cycle_input.setpoints == transition.last_setpoints
+        stuck = transition.cycles_stuck + 1 if unchanged else 0
+        longest_turn = max(setpoint.every for setpoint in self.setup.settings.setpoints.values())
+        if stuck > longest_turn + 1 or (not moves and longest_turn == 1):
+            # With no request to compare with, the next steady state is optimised, which checks the arrival.
+            state.resting_at, state.request = replace(result, gain=0.0), None
             return None
-        memory.working["rto.trip"] = trip | {"at": cycle_input.setpoints, "stuck": stuck}
-        limited = f", limited by {listing(trip['active'])}" if trip["active"] else ""
-        proposal = outlook.proposal(f"moving to the optimum{limited}", moves, step.steady, None)
-        proposal.target, proposal.active = target, trip["active"]
-        proposal.target_gain = outlook.gain(outlook.settle(target, outlook.present.values))
+        state.transition = replace(transition, last_setpoints=cycle_input.setpoints, cycles_stuck=stuck)
+        proposal = problem.proposal(f"moving to the optimum{limited_by(result.active)}", moves, step.steady, None)
+        proposal.target, proposal.active = target, result.active
+        proposal.target_gain = problem.gain(problem.steady_state(target, problem.present.values))
         return proposal
 
-    def _wait(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
-        if corrected.calm is None:
-            for key in ("rto.failure", "rto.verdict", "rto.posed"):
-                memory.working.pop(key, None)
-        if failure := memory.working.get("rto.failure"):
-            return Proposal(failure, hold=True)
-        outlook = SteadyProblem(self.plant, cycle_input, replace(corrected, region={}), memory)
-        proposal = outlook.proposal("the plant is steady; optimising", {}, outlook.present, None)
-        if corrected.calm is None:
+    def _wait(self, state: RtoState, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        if corrected.steady is None:
+            state.failure = state.resting_at = None
+            state.forget_request()
+        if state.failure:
+            return Proposal(state.failure, hold=True)
+        problem = SteadyProblem(self.plant, cycle_input, replace(corrected, trust_region={}), memory)
+        proposal = problem.proposal("the plant is steady; optimising", {}, problem.present, None)
+        if corrected.steady is None:
             proposal.reason = f"waiting for a steady state: {corrected.unsteady}"
-        elif verdict := memory.working.get("rto.verdict"):
-            proposal.target, proposal.target_gain, proposal.active = (verdict[k] for k in ("target", "gain", "active"))
-            limited = f", limited by {listing(verdict['active'])}" if verdict["active"] else ""
-            proposal.reason = f"near enough to the optimum{limited}"
-            if verdict["broken"]:
-                proposal.reason = f"the model exceeds {verdict['broken']}, and no move helps"
+        elif result := state.resting_at:
+            proposal.target, proposal.target_gain, proposal.active = result.target, result.gain, result.active
+            proposal.reason = f"near enough to the optimum{limited_by(result.active)}"
+            if result.broken:
+                proposal.reason = f"the model exceeds {result.broken}, and no move helps"
         return proposal
 
 
-def _unhurried(loop: Loop) -> Loop:
-    return replace(loop, low=min(loop.min, loop.value), high=max(loop.max, loop.value))
-
-
-def _same(one: Any, other: Any) -> bool:
-    if isinstance(one, dict):
-        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
-    return bool(one == other or (not isinstance(one, str) and np.allclose(one, other, rtol=SAME, atol=0)))
+def _same(first: Any, second: Any) -> bool:
+    """Whether two stored records agree in all their figures."""
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    return bool(first == second or (not isinstance(first, str) and np.allclose(first, second, rtol=SAME, atol=0)))

@@ -1,199 +1,254 @@
-"""The steady-state view of one cycle, shared by the strategies that work on the steady-state model."""
+"""One cycle's steady-state optimisation problem, which the strategies on the steady-state model share.
 
+    min over s of cost(s)   subject to   excess(s) <= 0,   s within the set-points' bounds
+
+s are the specified values: the set-points in the configuration's order, then the inputs that no set-point moves.
+The cost and the excesses over the limits are those of the corrected model at its steady state for s.
+"""
+
+from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from supervisor.errors import NoResult, listing
 from supervisor.estimation.corrected_model import CorrectedModel
-from supervisor.memory import Memory
+from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Array
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.numerics.steady.sqp import Box, LocalQp, SqpStep, solve_sqp
 from supervisor.numerics.steady.steady_map import SteadyState
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.deadband import worthwhile
-from supervisor.strategies.interface import Proposal
+from supervisor.strategies.interface import Proposal, Strategy
+from supervisor.strategies.saturation import relieve
+from supervisor.text import assignments
 
-LOST = "outlook.lost"  # is in the working memory while the present set-points have no steady state
+NOTICEABLE = 1e-3  # of what one max_step does to a limit: a smaller violation is the solver's tolerance
+# The trust region is widened by these multiples of its radius, in turn, until it holds a feasible point.
+WIDENINGS = (0, 1, 3, 7)
 
 
-def prepare(plant: OperatedPlant) -> None:
-    plant.require_determined()
-    # Build the derivatives now, so that the first cycle is as quick as the rest.
-    if slopes := plant.steady_map().sensitivities(SteadyState(plant.reference, np.nan)):
-        plant.steady_map().hessian(slopes, np.ones(1 + len(plant.model.limits)))
+@dataclass(frozen=True)
+class WarmStart:
+    """The last cycle's solutions, from which this cycle's solvers start."""
+
+    present: Array | None = None
+    optimum: Array | None = None
+    multipliers: Array | None = None
+
+
+WARM_START = Slot("steady.warm_start", WarmStart)
+
+
+class NoPresentSteadyState(NoResult):
+    """The model has no steady state at the set-points that the DCS holds now."""
+
+
+class SteadyStrategy(Strategy):
+    """A strategy that works on the steady-state model. It implements `decide`."""
+
+    def __init__(self, plant: OperatedPlant) -> None:
+        super().__init__(plant)
+        plant.require_determined()
+        # Build the derivatives now, so that the first cycle is as quick as the rest.
+        if sensitivities := plant.steady_map().sensitivities(SteadyState(plant.reference, np.nan)):
+            plant.steady_map().hessian(sensitivities, np.ones(1 + len(plant.model.limits)))
+
+    def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        try:
+            return self.decide(cycle_input, corrected, memory)
+        except NoPresentSteadyState as error:
+            return relieve(self.plant, cycle_input, corrected) or Proposal(str(error), hold=True)
+
+    @abstractmethod
+    def decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        """As `propose`, but a set-point that a saturated valve cannot hold is dealt with by the caller."""
 
 
 class SteadyProblem:
-    """Where the plant is heading with its present set-points, and where it could go.
+    """Where the plant settles with its set-points as they are (`present`), and where it could go.
 
-    Vectors of held values have the set-points first, in the configuration's order, then the fixed inputs.
+    `step_bounds` are the set-points' bounds for this cycle's move, and `bounds` those for any number of cycles.
     """
 
     def __init__(
-        self, plant: OperatedPlant, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory
+        self,
+        plant: OperatedPlant,
+        cycle_input: CycleInput,
+        corrected: CorrectedModel,
+        memory: Memory,
+        slot: Slot[WarmStart] = WARM_START,
     ) -> None:
-        self._plant, self._situation, self._memory = plant, cycle_input, memory
+        self._plant, self._input, self._corrected = plant, cycle_input, corrected
+        self._memory, self._slot = memory, slot
+        self._start = slot.read(memory) or WarmStart()
         self.model, self.names = plant.model, list(cycle_input.loops)
         self.map = plant.steady_map(cycle_input.manual)
-        self._known = corrected.known
         self.nlp = corrected.nlp(self.map, cycle_input.setpoints)
-        memory.working[LOST] = True
-        self.present = self.settle(cycle_input.setpoints, memory.working.get("outlook.present"))
-        del memory.working[LOST]
-        memory.working["outlook.present"] = self.present.values
+        try:
+            self.present = self.steady_state(cycle_input.setpoints, self._start.present)
+        except NoResult as error:
+            raise NoPresentSteadyState(*error.problems) from None
+        self.start_from(replace(self._start, present=self.present.values))
         self.s = self.map.specified_values(self.present.values).copy()
-        for slot, loop in enumerate(cycle_input.loops.values()):
+        for position, loop in enumerate(cycle_input.loops.values()):
             if loop.mode != "manual":
-                self.s[slot] = loop.value
-        self.reach, self.range = self._box("low", "high"), self._box("min", "max")
-        self._probe = corrected.probe
-        if corrected.region and corrected.probe is None:
-            self._confine(corrected.region)
+                self.s[position] = loop.value
+        self.step_bounds, self.bounds = self._box("low", "high"), self._box("min", "max")
+        if corrected.trust_region and corrected.probe is None:
+            self._confine(corrected.trust_region)
 
-    def settle(self, setpoints: Mapping[str, float], near: Array | None) -> SteadyState:
-        held = {name: value for name, value in setpoints.items() if self._situation.loops[name].mode != "manual"}
-        # An input that is its own set-point stays at that value in manual too.
-        held |= {
-            name: setpoints[name] for name in self._situation.manual if self._plant.setup.manipulated[name] == name
+    def start_from(self, start: WarmStart) -> None:
+        self._start = start
+        self._slot.write(self._memory, start)
+
+    def steady_state(self, setpoints: Mapping[str, float], guess: Array | None) -> SteadyState:
+        """Raises `NoResult` if the model has none at these set-points."""
+        manipulated, manual = self._plant.setup.manipulated, self._input.manual
+        # A loop in manual holds its valve. An input that is its own set-point stays at that value in manual too.
+        specified = {
+            name: value for name, value in setpoints.items() if name not in manual or manipulated[name] == name
         }
-        found = self._plant.steady_state(held, self._known, self._situation.manual, near)
-        if found is None:
-            moved = set(self._plant.setup.manipulated.values()) - set(self.map.specified)
-            shown = listing(f"{name} = {value:g}" for name, value in (self._known | held).items() if name not in moved)
-            raise NoResult(f"the model has no steady state at {shown}")
-        return found
+        steady = self._plant.steady_state(specified, self._corrected.exogenous, manual, guess)
+        if steady is None:
+            solved_for = set(manipulated.values()) - set(self.map.specified)
+            given = {
+                name: value for name, value in (self._corrected.known | specified).items() if name not in solved_for
+            }
+            raise NoResult(f"the model has no steady state at {assignments(given)}")
+        return steady
 
-    def inside(self, box: Box, near: SteadyState) -> SteadyState:
-        """The steady state at the point of `box` nearest to the held values of `near`."""
-        s = self.map.specified_values(near.values).clip(box.lower, box.upper)
-        return self.settle(self.named(s), near.values)
+    def inside(self, box: Box, steady: SteadyState) -> SteadyState:
+        """The steady state at the point of `box` that is nearest to this one's specified values."""
+        s = self.map.specified_values(steady.values).clip(box.lower, box.upper)
+        return self.steady_state(self.named(s), steady.values)
 
-    def neighbourhood(self) -> LocalQp:
-        """The local problem for this cycle's move. A set-point outside its limits starts on its way back."""
-        outside = (self.s < self.reach.lower).any() or (self.s > self.reach.upper).any()
-        slopes = self.map.sensitivities(self.inside(self.reach, self.present) if outside else self.present)
-        if slopes is None:
+    def local_qp(self) -> LocalQp:
+        """The QP for this cycle's move. A set-point outside its limits starts on its way back."""
+        outside = (self.s < self.step_bounds.lower).any() or (self.s > self.step_bounds.upper).any()
+        sensitivities = self.map.sensitivities(self.inside(self.step_bounds, self.present) if outside else self.present)
+        if sensitivities is None:
             loose = listing(self.map.undetermined(self.present.values))
-            raise NoResult(
-                f"the model has no derivatives at the present set-points{f': {loose} are undetermined' * bool(loose)}"
-            )
-        return LocalQp(self.nlp, slopes, self.reach)
+            cause = f": {loose} are undetermined" if loose else ""
+            raise NoResult(f"the model has no derivatives at the present set-points{cause}")
+        return LocalQp(self.nlp, sensitivities, self.step_bounds)
 
-    def best(self, step: SqpStep | None = None) -> SqpStep | None:
-        """The optimum within the set-points' ranges, or None if the search did not end."""
-        last = self._memory.working.get("outlook.best")
-        multipliers = self._memory.working.get("outlook.prices", np.zeros(len(self.nlp.signs)))
-        found = None
-        for start in (last, (step.steady if step else self.present).values):
-            if found is None and start is not None:
-                try:
-                    search = solve_sqp(
-                        self.nlp, self.inside(self.range, SteadyState(start, np.nan)), self.range, multipliers
-                    )
-                except NoResult:
-                    continue
-                found = None if search.failed else search
-        self._memory.working["outlook.best"] = found.steady.values if found else None
-        self._memory.working["outlook.prices"] = found.multipliers if found else 0 * multipliers
-        return found
+    def optimum(self, step: SqpStep | None = None) -> SqpStep | None:
+        """The optimum within `bounds`, if SQP finds it from the last one, or else from `step` or the present."""
+        multipliers = np.zeros(len(self.nlp.signs)) if self._start.multipliers is None else self._start.multipliers
+        for guess in (self._start.optimum, (step.steady if step else self.present).values):
+            if guess is None:
+                continue
+            try:
+                start = self.inside(self.bounds, SteadyState(guess, np.nan))
+            except NoResult:
+                continue
+            optimum = solve_sqp(self.nlp, start, self.bounds, multipliers)
+            if not optimum.failed:
+                self.start_from(WarmStart(self.present.values, optimum.steady.values, optimum.multipliers))
+                return optimum
+        self.start_from(WarmStart(self.present.values))
+        return None
 
     def towards(self, target: Mapping[str, float]) -> SqpStep | None:
-        """This cycle's share of the straight way to `target`. None if the model says that it harms a limit."""
+        """This cycle's share of the straight line to `target`. None if the model says that it harms a limit."""
         wanted = np.array([target.get(name, value) for name, value in zip(self.map.specified, self.s, strict=True)])
-        near = self.neighbourhood()
-        way = (wanted.clip(self.range.lower, self.range.upper) - near.s)[near.free] / near.steps
-        room = np.where(way > 0, near.bounds[1], -near.bounds[0])
-        going = (np.abs(way) > 0) & (room > 0)
-        share = np.min(room[going] / np.abs(way[going]), initial=1.0)
-        s, steady = near.arrive(share * way)
-        if (
-            steady is None
-            or (near.violations(self.nlp.evaluate(steady)[1]) > near.violations(near.excess) + 1e-3).any()
-        ):
+        qp = self.local_qp()
+        direction = (wanted.clip(self.bounds.lower, self.bounds.upper) - qp.s)[qp.free] / qp.steps
+        room = np.where(direction > 0, qp.bounds[1], -qp.bounds[0])
+        moving = (np.abs(direction) > 0) & (room > 0)
+        share = np.min(room[moving] / np.abs(direction[moving]), initial=1.0)
+        s, steady = qp.arrive(share * direction)
+        if steady is None:
             return None
-        return near.result(s, steady, np.zeros(len(near.excess)), np.zeros(len(s)))
+        if (qp.violations(self.nlp.evaluate(steady)[1]) > qp.violations(qp.excess) + NOTICEABLE).any():
+            return None
+        return qp.result(s, steady, np.zeros(len(qp.excess)), np.zeros(len(s)))
 
     def probing(self) -> Proposal | None:
-        """The move that estimation asks for, if it asks for one."""
-        if self._probe is None:
+        """The move that modifier adaptation asks for, if it asks for one."""
+        probe = self._corrected.probe
+        if probe is None:
             return None
-        step = self.towards(self._probe)
-        moves = self.moves(step.s) if step else {}
-        shown = listing(f"{name} = {value:g}" for name, value in self._probe.items())
-        reason = f"{'probing at' if step and not moves else 'moving to probe at'} {shown}, to learn the plant's slopes"
-        if step is None:
-            reason = f"a limit stops the move to probe at {shown}"
-        proposal = self.proposal(reason, moves, step.steady if step else self.present, None)
-        proposal.target = self._situation.setpoints | self._probe
+        if step := self.towards(probe):
+            moves = self.moves(step.s)
+            action = "moving to probe at" if moves else "probing at"
+            reason = f"{action} {assignments(probe)}, to learn the plant's slopes"
+            proposal = self.proposal(reason, moves, step.steady, None)
+        else:
+            proposal = self.proposal(f"a limit stops the move to probe at {assignments(probe)}", {}, self.present, None)
+        proposal.target = self._input.setpoints | probe
         return proposal
 
     def named(self, s: Array) -> dict[str, float]:
-        loops = self._situation.loops
-        return {
-            n: loops[n].value if loops[n].mode == "manual" else v for n, v in zip(self.names, s.tolist(), strict=False)
-        }
+        """The set-points among these specified values."""
+        loops, values = self._input.loops, zip(self.names, s.tolist(), strict=False)
+        return {name: loops[name].value if loops[name].mode == "manual" else value for name, value in values}
 
     def gain(self, steady: SteadyState) -> float:
         return self.nlp.evaluate(self.present)[0] - self.nlp.evaluate(steady)[0]
 
     def moves(self, s: Array) -> dict[str, float]:
-        return worthwhile(self._plant.setup, self._situation.loops, self.named(s))
+        return worthwhile(self._plant.setup, self._input.loops, self.named(s))
 
-    def active(self, step: SqpStep) -> dict[str, float]:
-        """The limits that stop the optimum `step`, with their shadow prices."""
-        active = {
-            one.name: float(price) for one, price in zip(self.model.limits, step.multipliers, strict=True) if price > 0
-        }
-        whole = self._box("min", "max")
-        # The edge of the region in which corrected slopes hold is no limit of the plant's.
-        own = np.where(step.bound_multipliers > 0, self.range.upper == whole.upper, self.range.lower == whole.lower)
-        for name, push in zip(self.names, (step.bound_multipliers * own).tolist(), strict=False):
-            if push:
-                limit = f"{name}.{'max' if push > 0 else 'min'}"
-                active[limit] = active.get(limit, 0.0) + abs(push)
+    def active(self, optimum: SqpStep) -> dict[str, float]:
+        """The limits that are active at the optimum, with their shadow prices."""
+        priced = zip(self.model.limits, optimum.multipliers.tolist(), strict=True)
+        active = {limit.name: multiplier for limit, multiplier in priced if multiplier > 0}
+        # The edge of the trust region is no limit of the plant's.
+        own, at_upper = self._box("min", "max"), optimum.bound_multipliers > 0
+        is_limit = np.where(at_upper, self.bounds.upper == own.upper, self.bounds.lower == own.lower)
+        multipliers = np.where(is_limit, optimum.bound_multipliers, 0.0).tolist()
+        for name, multiplier in zip(self.names, multipliers, strict=False):
+            if multiplier:
+                limit_name = f"{name}.{'max' if multiplier > 0 else 'min'}"
+                active[limit_name] = active.get(limit_name, 0.0) + abs(multiplier)
         return active
 
     def broken(self, step: SqpStep) -> str:
-        return listing(
-            f"{limit.name} by {excess:.4g}"
-            for limit, excess in zip(self.model.limits, step.violated, strict=True)
-            if excess
-        )
+        """In words, the limits that are still exceeded after this step."""
+        excesses = zip(self.model.limits, step.violated, strict=True)
+        return listing(f"{limit.name} by {excess:.4g}" for limit, excess in excesses if excess)
 
-    def proposal(self, reason: str, moves: dict[str, float], reached: SteadyState, best: SqpStep | None) -> Proposal:
+    def proposal(self, reason: str, moves: dict[str, float], reached: SteadyState, optimum: SqpStep | None) -> Proposal:
+        """`reached` is the steady state that the moves lead to."""
         return Proposal(
             reason,
             moves=moves,
             gain=self.gain(reached) if moves else 0.0,
-            target=self.named(best.s) if best else {},
-            target_gain=self.gain(best.steady) if best else None,
+            target=self.named(optimum.s) if optimum else {},
+            target_gain=self.gain(optimum.steady) if optimum else None,
             objective=self.present.objective,
-            active=self.active(best) if best else {},
+            active=self.active(optimum) if optimum else {},
         )
 
-    def _confine(self, region: Mapping[str, list[float]]) -> None:
-        """Go no further from the region in which the corrected slopes hold, unless the limits need it."""
-        ends = np.array(
-            [region.get(name, [value, value]) for name, value in zip(self.map.specified, self.s, strict=True)]
-        ).T
-        reach, whole = self.reach, self.range
-        for widening in (0, 1, 3, 7):
-            margin = widening * (ends[1] - ends[0]) / 2
-            lower, upper = np.minimum(ends[0] - margin, self.s), np.maximum(ends[1] + margin, self.s)
-            self.reach, self.range = (
-                Box(lower.clip(box.lower, box.upper), upper.clip(box.lower, box.upper), box.steps)
-                for box in (reach, whole)
+    def _confine(self, trust_region: Mapping[str, list[float]]) -> None:
+        """Go no further from the region in which the gradient modifiers hold, unless the limits need it."""
+        specified = zip(self.map.specified, self.s, strict=True)
+        low, high = np.array([trust_region.get(name, [value, value]) for name, value in specified]).T
+        unconfined = self.step_bounds, self.bounds
+        for widening in WIDENINGS:
+            extra = widening * (high - low) / 2
+            lower, upper = np.minimum(low - extra, self.s), np.maximum(high + extra, self.s)
+            self.step_bounds, self.bounds = (
+                Box(lower.clip(box.lower, box.upper), upper.clip(box.lower, box.upper), box.steps) for box in unconfined
             )
-            if (best := self.best()) is not None and not best.violated.any():
+            if (optimum := self.optimum()) is not None and not optimum.violated.any():
                 return
-        self.reach, self.range = reach, whole
+        self.step_bounds, self.bounds = unconfined
 
     def _box(self, low: str, high: str) -> Box:
+        """From these two fields of each `Loop`."""
         lower, upper, steps = self.s.copy(), self.s.copy(), np.ones(len(self.s))
-        for slot, (name, loop) in enumerate(self._situation.loops.items()):
-            steps[slot] = self._plant.setup.steps[name]
+        for position, (name, loop) in enumerate(self._input.loops.items()):
+            steps[position] = self._plant.setup.steps[name]
             if loop.mode != "manual":
-                lower[slot], upper[slot] = getattr(loop, low), getattr(loop, high)
+                lower[position], upper[position] = getattr(loop, low), getattr(loop, high)
         return Box(lower, upper, steps)
+
+
+def limited_by(active: Mapping[str, float]) -> str:
+    """The tail of a reason, which names the active limits."""
+    return f", limited by {listing(active)}" if active else ""

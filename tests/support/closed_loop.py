@@ -1,8 +1,12 @@
 """Small plants that differ from their models, and a record of a run."""
 
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from textwrap import dedent
+from unittest.mock import patch
 
+from supervisor.journal.codec import decode, encode
+from supervisor.strategies.advisor import Advisor
 from support import simulate, unit
 
 # Profit wants all the duty there is, so T.max decides. The plant's `gain` may differ from the model's.
@@ -72,3 +76,21 @@ def record(config, strategy, *overrides, **options):
 
     run.result = simulate(config, strategy, *overrides, watch=watch, **options)
     return run
+
+
+@contextmanager
+def spied():
+    """A list that gets (input, the memory as the journal would keep it, proposal) for each cycle that is run."""
+    asked, propose = [], Advisor.propose
+
+    def spy(advisor, cycle_input, memory):
+        def given():
+            return encode([vars(memory), cycle_input.finished and cycle_input.finished.result])
+
+        before, answer = given(), propose(advisor, cycle_input, memory)
+        assert given() == before, "a cycle changed what it was given"
+        asked.append((cycle_input, decode(before)[0], answer.proposal))
+        return answer
+
+    with patch.object(Advisor, "propose", spy):
+        yield asked

@@ -86,10 +86,10 @@ class ModifierAdaptation:
         if learnt:
             # A region narrowed for other conditions says nothing of these.
             reach = self._sizes * (
-                RADIUS if ValidatedSteadyState(**learnt["calm"]).left(corrected.known) else learnt["radius"]
+                RADIUS if ValidatedSteadyState(**learnt["calm"]).changed(corrected.known) else learnt["radius"]
             )
             centre = self._vector(learnt["base"]["s"])
-            corrected.region = dict(
+            corrected.trust_region = dict(
                 zip(self._names, np.array([centre - reach, centre + reach]).T.tolist(), strict=True)
             )
 
@@ -132,7 +132,7 @@ class ModifierAdaptation:
         here: SteadyState,
         memory: Memory,
     ) -> ProbingState:
-        assert corrected.calm is not None
+        assert corrected.steady is not None
         learnt = self._modifiers.recall("probing.learnt", memory)
         if learnt.get("resting") and not self._news(trial, learnt["base"], memory):
             return campaign
@@ -143,7 +143,7 @@ class ModifierAdaptation:
             self._remember(campaign, memory, resting=True)
             corrected.notes.append(PROBING_ENDED("probing has ended: two rounds found nothing better", cause="optimum"))
             return ProbingState(campaign.since)
-        campaign.base, campaign.calm = trial, campaign.calm or asdict(corrected.calm)
+        campaign.base, campaign.calm = trial, campaign.calm or asdict(corrected.steady)
         campaign.trials = [*campaign.trials, trial][-ROUNDS * (len(self._names) + 1) :]
         campaign.queue = self._plan(campaign, cycle_input, corrected, here)
         return campaign if campaign.queue else ProbingState(campaign.since)
@@ -237,7 +237,7 @@ class ModifierAdaptation:
         """(a word for programs, words for people) for why the campaign cannot go on."""
         if not cycle_input.in_control:
             return "not-in-control", "the set-points are not ours to move"
-        if campaign.calm and (changed := ValidatedSteadyState(**campaign.calm).left(corrected.known)):
+        if campaign.calm and (changed := ValidatedSteadyState(**campaign.calm).changed(corrected.known)):
             return "disturbance", f"{listing(changed)} changed"
         if campaign.base and sorted(cycle_input.manual) != campaign.base["manual"]:
             return "loop", "a loop went into or out of manual"
