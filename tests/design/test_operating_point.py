@@ -105,9 +105,9 @@ def test_the_two_stage_method_agrees_on_the_evaporator(evaporator):
 def test_the_evaporators_spreads_under_fixed_weights():
     study = study_of("evaporator-stochastic")
     loop = study.plant.system.regulated(np.array([1, 1e-4, 2e-6, 1e-6]) * study.units**2)
-    assert loop.spreads * study.units == pytest.approx([0.25128, 1.89357, 51.2365, 16.2510], rel=1e-4)
+    assert loop.std * study.units == pytest.approx([0.25128, 1.89357, 51.2365, 16.2510], rel=1e-4)
     margins = [
-        study.alpha * (loop.spreads * study.units)[study.constrained.index(limit.variable)]
+        study.alpha * (loop.std * study.units)[study.constrained.index(limit.variable)]
         for limit in study.penalty.limits
     ]
     assert study.penalty.back_off(np.array(margins)).loss == pytest.approx(189.674, abs=0.01)
@@ -223,9 +223,9 @@ def test_design_variables_move_with_the_point(tmp_path):
 
 def test_the_slopes_of_the_variances_match_differences():
     system, weights = study_of("evaporator-stochastic").plant.system, np.array([1, 0.1, 1e-3, 1e-2])
-    slopes = system.regulated(weights).variance_slopes(weights)
+    slopes = system.regulated(weights).variance_jacobian(weights)
     for j, nudge in enumerate(1e-4 * np.diag(weights)):
-        change = system.regulated(weights + nudge).spreads ** 2 - system.regulated(weights - nudge).spreads ** 2
+        change = system.regulated(weights + nudge).std ** 2 - system.regulated(weights - nudge).std ** 2
         assert slopes[:, j] == pytest.approx(change / (2 * nudge[j]), rel=1e-3)
 
 

@@ -91,7 +91,7 @@ def search(problem: WeightProblem) -> Iterate:
 
 def _iterate(problem: WeightProblem, move: Array, log_weights: Array) -> Iterate:
     loop = problem.system.regulated(np.exp(log_weights))
-    margins = problem.widths @ loop.spreads
+    margins = problem.widths @ loop.std
     violation = (problem.rows @ move + margins - problem.slack) / _row_sizes(problem, move, margins)
     return Iterate(move, log_weights, loop, problem.loss(move), violation)
 
@@ -132,7 +132,7 @@ class _SlsqpRun:
     def __init__(self, problem: WeightProblem, start: Iterate, best: Iterate) -> None:
         self._problem, self._count = problem, len(start.move)
         self._start, self._last, self._best, self._feasible = start, start, best, best.feasible
-        margins = problem.widths @ start.loop.spreads
+        margins = problem.widths @ start.loop.std
         self._sizes = _row_sizes(problem, start.move, margins)
         largest_gain = np.abs(problem.rows / self._sizes[:, None]).max(initial=0.0)
         self._move_scale = max(1 / largest_gain if largest_gain else 1.0, np.abs(start.move).max() / 10)
@@ -183,14 +183,14 @@ class _SlsqpRun:
 
     def _constraints(self, x: Array) -> Array:
         problem, iterate = self._problem, self._at(x)
-        used = problem.rows @ iterate.move + problem.widths @ iterate.loop.spreads
+        used = problem.rows @ iterate.move + problem.widths @ iterate.loop.std
         return np.asarray((problem.slack - used) / self._sizes + x[-1])
 
     def _constraint_jacobian(self, x: Array) -> Array:
         problem, iterate = self._problem, self._at(x)
         weights = np.exp(iterate.log_weights)
         std_jacobian = (
-            iterate.loop.variance_slopes(weights) * weights / (2 * np.maximum(iterate.loop.spreads, 1e-12))[:, None]
+            iterate.loop.variance_jacobian(weights) * weights / (2 * np.maximum(iterate.loop.std, 1e-12))[:, None]
         )
         used = np.hstack([problem.rows * self._move_scale, problem.widths @ std_jacobian])
         return np.column_stack([-used / self._sizes[:, None], np.ones(len(used))])

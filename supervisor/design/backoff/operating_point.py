@@ -133,9 +133,9 @@ class OperatingPointStudy:
 
     def _described(self, best: Iterate, active: list[str]) -> OperatingPoint:
         penalty, plant, loop = self.penalty, self.plant, best.loop
-        margins, weights = self._widths @ loop.spreads, np.exp(best.log_weights)
+        margins, weights = self._widths @ loop.std, np.exp(best.log_weights)
         # The largest term of the weighted sum becomes 1, unless all the standard deviations are rounding error.
-        heaviest = (weights * loop.spreads**2).max() if loop.spreads.max() > 1e-9 else weights.max()
+        heaviest = (weights * loop.std**2).max() if loop.std.max() > 1e-9 else weights.max()
         return OperatingPoint(
             loss=best.loss if best.loss > penalty.resolution else 0.0,
             loss_nonlinear=penalty.reoptimised((1 - 1e-6) * margins)[1],  # opposite margins may just meet
@@ -150,7 +150,7 @@ class OperatingPointStudy:
     def _open_loop_loss(self) -> float:
         system = self.plant.system
         try:
-            back_off = self.penalty.back_off(self._widths @ ClosedLoop(system, 0 * system.b.T).spreads)
+            back_off = self.penalty.back_off(self._widths @ ClosedLoop(system, 0 * system.b.T).std)
         except Unstable:
             return nan
         return back_off.loss if back_off else nan

@@ -151,7 +151,7 @@ class StructureEvaluator:
         steady_map = ScenarioSteadyMap(scenarios, laws.controlled)
         s = laws.values(scenarios.disturbances, scenarios.nominal + d * scenarios.deviations)
         return float(
-            self.periods.weights @ steady_map.settle(self.bound.x, d, s / scenarios.sizes[steady_map.slots]).rows[:, -1]
+            self.periods.weights @ steady_map.solve(self.bound.x, d, s / scenarios.sizes[steady_map.slots]).rows[:, -1]
         )
 
     def _terms(self, d: Array) -> Array:
@@ -217,7 +217,7 @@ class StructureEvaluator:
             return False
         steady_map = ScenarioSteadyMap(self.scenarios, problem.held)
         s = self.scenarios.evaluate(solution.x, problem.d)[0][:, steady_map.rows[self.scenarios.equations :]]
-        return not on_one_branch(steady_map.settle(solution.x, problem.d, s))
+        return not on_one_branch(steady_map.solve(solution.x, problem.d, s))
 
     def _describe(self, problem: Multiperiod, solution: Solution, cutoff: float) -> EvaluatedStructure:
         controlled, scenarios = tuple(problem.held), self.scenarios
@@ -238,7 +238,7 @@ class StructureEvaluator:
         else:
             flexible = flexibility(scenarios, laws, centre)
             s = self._terms(0 * problem.d[:1]) @ solution.coefficients.T
-            centre = ScenarioSteadyMap(scenarios, controlled).settle(centre, 0 * problem.d[:1], s).x[0]
+            centre = ScenarioSteadyMap(scenarios, controlled).solve(centre, 0 * problem.d[:1], s).x[0]
         flexible = flexible or Flexibility.at(scenarios, 0.0, 0 * problem.d[0], None)
         values = problem.terms @ laws.coefficients.T
         return replace(

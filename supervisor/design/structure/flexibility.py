@@ -128,7 +128,7 @@ class _WorstCaseSearch:
     def steady_states(self, start: Array, d: Array) -> ScenarioStates:
         scenarios = self._scenarios
         s = self._laws.values(scenarios.disturbances, scenarios.nominal + d * scenarios.deviations)
-        return self._steady_map.settle(start, d, s / self._sizes)
+        return self._steady_map.solve(start, d, s / self._sizes)
 
     def excess_gradients(self, states: ScenarioStates) -> Array:
         """The gradient of each limit's excess by d, with the set-points following their laws."""

@@ -33,7 +33,7 @@ class LawsFlexibility:
         values = np.full((len(indices), len(scenarios.constrained)), np.nan)
         for row, d in enumerate(np.outer(indices, ray)[:, None]):
             s = self.laws.values(scenarios.disturbances, scenarios.nominal + d * scenarios.deviations)
-            states = steady_map.settle(x, d, s / scenarios.sizes[steady_map.slots])
+            states = steady_map.solve(x, d, s / scenarios.sizes[steady_map.slots])
             if not states.branches[0]:
                 break
             x, values[row] = states.x[0], states.rows[0, scenarios.equations : -1] * scenarios.sizes

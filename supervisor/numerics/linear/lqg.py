@@ -100,10 +100,11 @@ class ClosedLoop:
         return np.asarray(self._z @ self._states @ self._z.T + self.system.floor)
 
     @cached_property
-    def spreads(self) -> Array:
+    def std(self) -> Array:
+        """The standard deviation of each entry of z."""
         return np.asarray(np.sqrt(np.maximum(np.diag(self.covariance), 0.0)))
 
-    def variance_slopes(self, weights: Array) -> Array:
+    def variance_jacobian(self, weights: Array) -> Array:
         """d variance_i / d weight_j = -2 trace(G_i X G_j' inv(R)), if the gain is the optimal one for `weights`.
 
         G_i = b' P_i + zu_i' z_i, where P_i is the cost-to-go of z_i alone.

@@ -26,10 +26,10 @@ KEPT = 1e-9  # a scaled limit counts as kept within this
 
 
 def solve_reduced(problem: Multiperiod, start: Array, laws: Array | None = None) -> Solution:
-    """A KKT point on one branch of steady states. No other status than "optimal" proves anything of the problem."""
+    """A KKT point on one branch of steady states. A failure does not show that the problem is infeasible."""
     steady_map = ScenarioSteadyMap(problem.scenarios, problem.held)
     coefficients = problem.fitted(start) if laws is None else laws
-    states = steady_map.settle(start, problem.d, problem.terms @ coefficients.T)
+    states = steady_map.solve(start, problem.d, problem.terms @ coefficients.T)
 
     def ended(status: Status) -> Solution:
         cost = float(problem.weights @ states.rows[:, -1]) if status == "optimal" else np.nan
@@ -48,7 +48,7 @@ def solve_reduced(problem: Multiperiod, start: Array, laws: Array | None = None)
         for damping in DAMPING:
             guess = states.x + (states.tangents @ (damping * problem.terms @ move.T)[:, :, None])[:, :, 0]
             guess = np.where((guess > problem.scenarios.lower) & (guess < problem.scenarios.upper), guess, states.x)
-            trial = steady_map.settle(guess, problem.d, problem.terms @ (coefficients + damping * move).T)
+            trial = steady_map.solve(guess, problem.d, problem.terms @ (coefficients + damping * move).T)
             if (trial.branches == states.branches).all():
                 states, coefficients = trial, coefficients + damping * move
                 break
@@ -72,30 +72,32 @@ def _step(problem: Multiperiod, states: ScenarioStates, multipliers: Array) -> t
     weights[:, -1] = problem.weights
     np.add.at(weights.T, scenarios.equations + scenarios.limit_slots, (multipliers * scenarios.signs).T)
     products = terms[:, :, None] * terms[:, None, :]
-    hessian = np.tensordot(states.curvature(weights), products, (0, 0)).transpose(0, 2, 1, 3).reshape(count, count)
+    hessian = np.tensordot(states.hessian(weights), products, (0, 0)).transpose(0, 2, 1, 3).reshape(count, count)
     if not (np.isfinite(hessian).all() and np.isfinite(jacobian).all()):
         return None
     limit_jacobian, excess = states.limit_part(jacobian), states.excess
 
-    def rows_of(chosen: Mask) -> Array:
-        periods, limits = np.nonzero(chosen)
+    def rows_of(working_set: Mask) -> Array:
+        periods, limits = np.nonzero(working_set)
         return np.asarray((limit_jacobian[periods, limits][:, :, None] * terms[periods][:, None, :]).reshape(-1, count))
 
     cost_scale = max(np.abs(gradient).max(), np.abs(hessian).max(), 1e-6)
     hessian = convexified((hessian + hessian.T) / (2 * cost_scale), rows_of(multipliers > 0), FLATTEST)
     # Of thousands of limits a few bind. Each pass adds, for every limit, the period that breaks it most.
-    chosen, box = multipliers > 0, np.full(count, REACH)
+    working_set, box = multipliers > 0, np.full(count, REACH)
     for _ in range(20 + 5 * count):
-        rows = rows_of(chosen)
-        qp = solve_qp(hessian, gradient / cost_scale, (-box, box), rows, (np.full(len(rows), -np.inf), -excess[chosen]))
+        rows = rows_of(working_set)
+        qp = solve_qp(
+            hessian, gradient / cost_scale, (-box, box), rows, (np.full(len(rows), -np.inf), -excess[working_set])
+        )
         if qp is None:
             return None
         move = qp.x.reshape(shape)
-        ahead = np.where(chosen, 0.0, excess + (limit_jacobian @ (terms @ move.T)[:, :, None])[:, :, 0])
-        violated = np.flatnonzero(ahead.max(axis=0) > KEPT + 1e-6 * np.abs(move).max())
+        predicted_excess = np.where(working_set, 0.0, excess + (limit_jacobian @ (terms @ move.T)[:, :, None])[:, :, 0])
+        violated = np.flatnonzero(predicted_excess.max(axis=0) > KEPT + 1e-6 * np.abs(move).max())
         if not len(violated):
             multipliers = np.zeros(excess.shape)
-            multipliers[chosen] = cost_scale * np.maximum(qp.multipliers, 0.0)
+            multipliers[working_set] = cost_scale * np.maximum(qp.multipliers, 0.0)
             return move, multipliers, float(gradient @ qp.x)
-        chosen[ahead.argmax(axis=0)[violated], violated] = True
+        working_set[predicted_excess.argmax(axis=0)[violated], violated] = True
     return None

@@ -133,7 +133,7 @@ class ScenarioSteadyMap:
         """The square systems' Jacobians, from the non-zeros of all the rows' Jacobians."""
         return BatchedLu(self.size, *self._square, entries[:, self._inside])
 
-    def settle(self, start: Array, d: Array, s: Array) -> "ScenarioStates":
+    def solve(self, start: Array, d: Array, s: Array) -> "ScenarioStates":
         """Newton's method in every period. Where it does not converge, the answer is NaN."""
         scenarios = self.scenarios
         x, last = np.array(np.broadcast_to(start, (len(d), self.size))), np.full(len(d), np.inf)
@@ -215,7 +215,7 @@ class ScenarioStates:
         right[:, steady_map.scenarios.equations :] += law_gradients
         return self.limit_part(self.along(self.batch.solve(right), dd))
 
-    def curvature(self, weights: Array) -> Array:
+    def hessian(self, weights: Array) -> Array:
         """The Hessian in s of weights . rows: Z' L_xx Z, with the adjoint multipliers in L."""
         steady_map, scenarios = self.steady_map, self.steady_map.scenarios
         pattern, count = scenarios.pattern, len(self.x)

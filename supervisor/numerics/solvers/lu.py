@@ -1,4 +1,4 @@
-"""LU factorisation with partial pivoting: LAPACK for a small matrix, SuperLU for a large or complex one.
+"""LU factorisation with partial pivoting: LAPACK for a dense matrix, SuperLU for a sparse one.
 
 `Factors` equilibrates first. It factorises R A C, where the diagonal C holds the unknowns' typical sizes
 and the diagonal R makes each row's largest entry 1, so that the pivots do not depend on the user's units.

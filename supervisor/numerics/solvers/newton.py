@@ -57,14 +57,13 @@ def newton(
 
     `factorise(w)` may raise `Singular`. `solve` stands for factors at a nearby point, to try first.
     `project(w, trial)` keeps a trial point in the domain. With no `damping`, every full step is taken,
-    and the last call of `residual` was at the w returned.
+    and the last call of `residual` was at the w returned. The scale is renewed with the factors.
     """
     with np.errstate(all="ignore"):
         try:
             fresh, solve, value = solve is None, solve or factorise(w), residual(w)
-            step = solve(value)
+            step, weights = solve(value), 1 / scale(w)
             for _ in range(iterations):
-                weights = 1 / scale(w)
                 size = np.abs(step * weights).max()
                 if size < tolerance:
                     return w, step
@@ -83,7 +82,7 @@ def newton(
                         return (w, np.zeros_like(w)) if size < ROUNDING * tolerance else None
                 if fresh := not contraction < chord_contraction:
                     solve = factorise(w)
-                    step = solve(value)
+                    step, weights = solve(value), 1 / scale(w)
         except Singular:
             pass
     return None

@@ -27,6 +27,7 @@ ROW_MULTIPLE = 16  # rows are padded to a multiple of this, because a solver is 
 RANK = 1e-9  # of the largest singular value: active rows with less are dependent
 MOST_SLACKS = 150  # beyond this, neighbouring soft rows share a slack, to keep the QP small
 NEARLY_ACTIVE = 1e-3  # a soft row with less room than this gets a slack
+WEIGHT_TRIALS = 7  # tenfold rises of the augmented Lagrangian's weight; more would drown the true curvature
 REGULARISATION = 1e-8  # added to the Hessian's eigenvalues, for a cost of order one
 
 
@@ -52,13 +53,14 @@ def solve_qp(
     hessian: Array, gradient: Array, bounds: tuple[Array, Array], rows: Array, row_bounds: tuple[Array, Array]
 ) -> QpResult | None:
     """min x'Hx/2 + g'x with bounds on x and on rows @ x, for a positive definite H. None if infeasible."""
-    (lower, upper), (floor, ceiling) = bounds, row_bounds
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all() and np.isfinite(rows).all()):
         return None
     kept = _reachable(rows, bounds, row_bounds)
-    padding = -len(kept) % ROW_MULTIPLE
-    multipliers, rows = np.zeros(len(rows)), np.vstack([rows[kept], np.zeros((padding, len(gradient)))])
-    floor, ceiling = np.append(floor[kept], [-np.inf] * padding), np.append(ceiling[kept], [np.inf] * padding)
+    count, multipliers = len(kept) + -len(kept) % ROW_MULTIPLE, np.zeros(len(rows))
+    padded = np.zeros((count, len(gradient))), np.full(count, -np.inf), np.full(count, np.inf)
+    for target, source in zip(padded, (rows, *row_bounds), strict=True):
+        target[: len(kept)] = source[kept]
+    (lower, upper), (rows, floor, ceiling) = bounds, padded
     # A nearly flat problem loses digits; proximal iterations are slower, but keep them.
     for proximal in (False, True):
         solver = _solver(len(gradient), len(rows), proximal)
@@ -77,7 +79,7 @@ def solve_qp(
 
 def _reachable(rows: Array, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]) -> np.ndarray:
     """The rows that some x within the bounds violates, by interval arithmetic."""
-    lower, upper = np.clip(bounds, -1e30, 1e30)  # finite, since 0 * inf has no value
+    lower, upper = np.maximum(bounds[0], -1e30), np.minimum(bounds[1], 1e30)  # 0 * inf has no value
     positive, negative = np.maximum(rows, 0.0), np.minimum(rows, 0.0)
     lowest, highest = positive @ lower + negative @ upper, positive @ upper + negative @ lower
     return np.flatnonzero(~((lowest >= row_bounds[0]) & (highest <= row_bounds[1])))
@@ -147,9 +149,9 @@ class SoftQp:
         usable = np.isfinite(targets) & (norms > 0)
         active, targets = active[usable] / norms[usable, None], targets[usable] / norms[usable]
         normal, weight = active.T @ active, REGULARISATION + abs(np.linalg.eigvalsh(hessian)[0])
-        for _ in range(7 if len(targets) else 0):
+        for _ in range(WEIGHT_TRIALS if len(targets) else 0):
             if lapack.dpotrf(hessian + weight * normal)[1] == 0:
-                weight *= 2
+                weight *= 2  # a margin, since the Hessian may be only just positive definite
                 return replace(
                     self, hessian=hessian + weight * normal, gradient=self.gradient - weight * targets @ active
                 )
@@ -169,6 +171,7 @@ class SoftQp:
             return QpResult(np.zeros(0), np.zeros(0), np.zeros(len(self.rows))) if kept else None
         if self._cholesky is None:
             return None
+        # The unconstrained minimum often keeps every constraint, and then no QP solver is needed.
         x = -lapack.dpotrs(self._cholesky, self.gradient)[0]
         reached = self.rows @ x
         if ((self.lower <= x) & (x <= self.upper)).all() and (
@@ -193,10 +196,10 @@ class SoftQp:
         count = min(len(softened), MOST_SLACKS)
         slacks = np.arange(len(softened)) * count // max(len(softened), 1)
         penalty_weights = np.bincount(slacks, self.penalty_weights[softened], count)
-        # The solver needs curvature, so a slack s costs weight * (s + s^2 / 2): nearly linear while s is small.
         columns = np.zeros((len(self.rows), count))
         columns[softened, slacks] = signs
         size = len(self.gradient)
+        # The solver needs curvature, so a slack s costs weight * (s + s^2 / 2): nearly linear while s is small.
         hessian: Array = np.diag(np.append(np.zeros(size), penalty_weights))
         hessian[:size, :size] = self.hessian
         result = replace(
