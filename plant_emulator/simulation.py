@@ -8,6 +8,7 @@ from typing import Any
 from plant_emulator.dcs import Dcs
 from plant_emulator.truth import Start
 from supervisor.cycle.state import Decision, Scan, State
+from supervisor.cycle.statistics import RunStatistics, troubled
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
 from supervisor.settings.setup import Setup
@@ -15,23 +16,19 @@ from supervisor.settings.tables.emulator import Scenario
 from supervisor.settings.tables.tags import tag_key
 from supervisor.strategies.advisor import Advisor
 
+MOST_REASONS = 5
 Watcher = Callable[[Dcs, Decision | None], None]
 
 
 @dataclass
-class Result:
-    """The true plant's figures."""
+class Result(RunStatistics):
+    """The statistics of a simulated run, and the true plant's figures."""
 
     mean_objective: float = math.nan
     final_objective: float = math.nan
     final_values: dict[str, float] = field(default_factory=dict)
     violation: dict[str, float] = field(default_factory=dict)
-    cycles: int = 0
-    writes: int = 0
-    holds: int = 0
-    reoptimisations: int = 0
     hold_reasons: dict[str, int] = field(default_factory=dict)  # the first few, with their counts
-    warnings: dict[str, str] = field(default_factory=dict)  # the first message of each warning event
 
     def close(self, dcs: Dcs) -> "Result":
         process = dcs.plant.process
@@ -39,17 +36,14 @@ class Result:
         self.final_values, self.violation = process.model.named(process.values), dcs.plant.violation
         return self
 
-    def count(self, decision: Decision) -> None:
-        self.cycles += 1
-        self.writes += len(decision.writes)
-        self.reoptimisations += decision.request is not None
-        for note in decision.notes:
-            if note.level in ("warning", "error"):
-                self.warnings.setdefault(note.event, f"at {decision.time:g} s, {note.message}")
-        if decision.mode in ("holding", "shed"):
-            self.holds += 1
-            if decision.reason in self.hold_reasons or len(self.hold_reasons) < 5:
-                self.hold_reasons[decision.reason] = self.hold_reasons.get(decision.reason, 0) + 1
+    def add(self, decision: Decision) -> None:
+        super().add(decision)
+        listed = decision.reason in self.hold_reasons or len(self.hold_reasons) < MOST_REASONS
+        if listed and troubled(decision.mode, decision.cause):
+            self.hold_reasons[decision.reason] = self.hold_reasons.get(decision.reason, 0) + 1
+
+    def public(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("time", "last")}
 
 
 def leave_alone(setup: Setup, scenario: Scenario, start: Start, until: float, watch: Watcher | None = None) -> Result:
@@ -85,7 +79,7 @@ def supervise(
         state = cycle.sent(
             state, decision, {key: dcs.write(key, value) for key, value in (values | decision.messages).items()}
         )
-        result.count(decision)
+        result.add(decision)
         if watch:
             watch(dcs, decision)
     dcs.run_to(until)

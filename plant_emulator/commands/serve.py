@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import urlsplit
 
@@ -56,8 +55,8 @@ def serve(
         emit(
             {
                 "event": "end",
-                "result": asdict(Result().close(dcs)),
-                "baseline": asdict(leave_alone(setup, script, start, until)),
+                "result": Result().close(dcs).public(),
+                "baseline": leave_alone(setup, script, start, until).public(),
             }
         )
 

@@ -1,7 +1,6 @@
 """`simulate`: strategies side by side, in virtual time."""
 
 from collections import defaultdict
-from dataclasses import asdict
 from math import ceil
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from supervisor.reports.campaign_text import Outcome
     from supervisor.settings.setup import Setup
 
-MOST_CYCLES = 10_000_000
 MOST_SAMPLES = 50_000  # of each variable in a report
 
 
@@ -37,6 +35,7 @@ def simulate(
     """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
     from plant_emulator import truth
     from plant_emulator.simulation import leave_alone, supervise
+    from supervisor.cycle.statistics import MOST_CYCLES
     from supervisor.registry import STRATEGIES
     from supervisor.reports.campaign_text import Outcome
     from supervisor.settings.load import load
@@ -83,7 +82,7 @@ def simulate(
         simulation_report(setup, heading, recorder.traces, rows, holds).write(report)
     if as_json:
         outcomes = {
-            name: asdict(run) | {"off_spec": outcome.off_spec(run.final_values)} for name, run in results.items()
+            name: run.public() | {"off_spec": outcome.off_spec(run.final_values)} for name, run in results.items()
         }
         emit({"scenario": title, "until": until, "unit": setup.model.objective_unit, "results": outcomes})
     else:
@@ -122,11 +121,7 @@ def _rows(setup: "Setup", results: dict[str, "Result"], outcome: "Outcome") -> l
         [f"Final {name}", model.variables[name].unit, *(run.final_values[name] for run in runs)]
         for name in setup.manipulated
     ]
-    rows += [[title, unit, *figures] for title, unit, figures in outcome.rows([run.final_values for run in runs])]
-    for limit in setup.operated.limits:
-        excess = [run.violation.get(limit.name, 0.0) for run in runs]
-        if max(excess) > 1e-7 * abs(limit.value):
-            rows.append([f"Worst excess over {limit.name}", model.variables[limit.variable].unit, *excess])
+    rows += outcome.rows([run.final_values for run in runs], [run.violation for run in runs])
     rows += [
         [key.capitalize(), "", *(getattr(run, key) for run in runs)]
         for key in ("cycles", "writes", "holds", "reoptimisations")

@@ -15,9 +15,9 @@ from typing import Any, Literal
 import numpy as np
 
 from supervisor.benefit.baseline import Baseline
+from supervisor.cycle.statistics import TimeInMode
 from supervisor.journal.reader import Entry, Reader
 from supervisor.journal.status import stall_seconds
-from supervisor.journal.time_in_mode import Tally
 from supervisor.model.compiled import SECONDS, CompiledModel
 from supervisor.numerics.dynamic.simulator import Simulator, SimulatorInput
 from supervisor.numerics.linear.stability import growth, instability
@@ -39,7 +39,7 @@ class Benefit:
     """
 
     unit: str
-    tally: Tally = field(default_factory=Tally)
+    tally: TimeInMode = field(default_factory=TimeInMode)
     cycles: int = 0
     method: Literal["dynamic", "steady"] | None = "dynamic"  # None if the plant would run away left alone
     gain: float = 0.0

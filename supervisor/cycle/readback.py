@@ -16,6 +16,13 @@ FAULTS = {
     "lost": "the write to {name} got no answer, and had no effect",
 }
 ROUNDING = 0.1  # of max_step: a smaller miss is put down to the resolution of the DCS
+SINGLE_PRECISION = 2e-7  # of the value: a DCS may keep a Double tag in 32 bits
+NEGLIGIBLE = 1e-4  # of the move
+
+
+def tolerance(value: float, move: float) -> float:
+    """How far a set-point may read back from the `value` that was written, and still be that value."""
+    return max(SINGLE_PRECISION * abs(value), NEGLIGIBLE * abs(move))
 
 
 def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple[Settled, ...]]:
@@ -55,8 +62,7 @@ def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple
 def _outcome(sent: Sent, value: float, at_clamp: bool, resolution: float) -> Outcome:
     write = sent.write
     miss = abs(value - write.value)
-    # A DCS may keep a Double tag's value in 32 bits.
-    if miss <= max(2e-7 * abs(write.value), 1e-4 * abs(write.value - write.before)):
+    if miss <= tolerance(write.value, write.value - write.before):
         return "confirmed"
     if sent.status == UNKNOWN and value == write.before:
         return "lost"

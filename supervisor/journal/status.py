@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
+from supervisor.cycle.statistics import troubled
 from supervisor.errors import InputError
 from supervisor.journal.reader import Entry, read_journal
 from supervisor.journal.schema import FILE_NAME
@@ -14,11 +15,6 @@ from supervisor.settings.setup import Setup
 
 Life = Literal["starting", "running", "stalled", "stopped"]
 MARKER = "running"
-
-
-def troubled(mode: str, cause: str) -> bool:
-    """Also true of advice that cannot be worked out, and of a stand-by that cannot see the plant."""
-    return bool(cause) or mode in ("holding", "shed")
 
 
 def stall_seconds(settings: Settings, interval: float) -> float:

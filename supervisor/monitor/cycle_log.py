@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from supervisor.cycle.state import Decision, Settled
+from supervisor.cycle.statistics import RunStatistics
 from supervisor.events import Event, Note
-from supervisor.journal.time_in_mode import Tally
 from supervisor.monitor.alarms import Conditions
 from supervisor.presentation.formats import duration
 from supervisor.settings.setup import Setup
@@ -37,8 +37,7 @@ OUTCOMES = {
 class Narrator:
     def __init__(self) -> None:
         self._own, self._readings, self._strategy = Conditions(), Conditions(), Conditions()
-        self._last: Decision | None = None
-        self._tally, self._cycles, self._writes, self._slowest = Tally(), 0, 0, 0.0
+        self._since_summary, self._slowest = RunStatistics(), 0.0
 
     @property
     def faults(self) -> list[Note]:
@@ -47,19 +46,17 @@ class Narrator:
 
     def cycle(self, setup: Setup, decision: Decision, conditions: list[Note], seconds: float) -> Iterator[Note]:
         every = max(setup.settings.monitor.summary_every, FEWEST_CYCLES * setup.period)
-        last, self._last = self._last, decision
+        last = self._since_summary.last
         yield from (_unconfirmed(one) for one in decision.settled if one.outcome not in ("confirmed", "rounded"))
         yield from self._conditions(decision, conditions, every)
         if last is None or decision.mode != last.mode:
             yield MODE(decision.reason, mode=decision.mode, previous=last and last.mode)
         yield _cycle(decision, seconds)
-        if last is not None:
-            self._tally.add(last.mode, last.cause, decision.time - last.time)
-        self._cycles, self._writes = self._cycles + 1, self._writes + len(decision.writes)
+        self._since_summary.add(decision)
         self._slowest = max(self._slowest, seconds)
-        if self._tally.seconds >= every:
+        if self._since_summary.time.seconds >= every:
             yield self._summary()
-            self._tally, self._cycles, self._writes, self._slowest = Tally(), 0, 0, 0.0
+            self._since_summary, self._slowest = RunStatistics(last=decision), 0.0
 
     def _conditions(self, decision: Decision, conditions: list[Note], every: float) -> Iterator[Note]:
         """A fault is not over merely because nothing could be read, or the strategy was not asked."""
@@ -78,13 +75,13 @@ class Narrator:
         yield from self._own.update(own, decision.time, every)
 
     def _summary(self) -> Note:
-        tally = self._tally
+        counts, tally = self._since_summary, self._since_summary.time
         shares = ", ".join(f"{mode} {100 * time / tally.seconds:.3g} %" for mode, time in tally.modes.items())
         return SUMMARY(
-            f"in the last {duration(tally.seconds)}: {shares}; {self._cycles} cycles, {self._writes} writes",
+            f"in the last {duration(tally.seconds)}: {shares}; {counts.cycles} cycles, {counts.writes} writes",
             seconds=round(tally.seconds, 3),
-            cycles=self._cycles,
-            writes=self._writes,
+            cycles=counts.cycles,
+            writes=counts.writes,
             modes={mode: round(time, 3) for mode, time in tally.modes.items()},
             held={cause: round(time, 3) for cause, time in tally.held.items()},
             slowest=round(self._slowest, 4),

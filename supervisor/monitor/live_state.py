@@ -7,9 +7,9 @@ from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 
 from supervisor.cycle.state import Decision
+from supervisor.cycle.statistics import RunStatistics, troubled
 from supervisor.events import Note
-from supervisor.journal.status import Life, Status, stall_seconds, troubled
-from supervisor.journal.time_in_mode import Tally
+from supervisor.journal.status import Life, Status, stall_seconds
 from supervisor.presentation.trends import Point, Trended
 from supervisor.settings.setup import Setup
 
@@ -18,12 +18,10 @@ RECENT_EVENTS = 12
 
 
 @dataclass
-class Counts:
-    """Since the daemon started."""
+class Counts(RunStatistics):
+    """The statistics since the daemon started, with the counters that only the metrics need."""
 
-    cycles: int = 0
-    tally: Tally = field(default_factory=Tally)
-    writes: Counter[tuple[str, str]] = field(default_factory=Counter)  # by set-point and outcome
+    read_backs: Counter[tuple[str, str]] = field(default_factory=Counter)  # by set-point and outcome
     events: Counter[tuple[str, str]] = field(default_factory=Counter)  # by name and level
 
 
@@ -73,7 +71,8 @@ class Board:
     def view(self) -> View:
         with self._lock:
             view = self._view
-            return replace(view, counts=deepcopy(view.counts), points=copy(view.points), recent=copy(view.recent))
+            counts = deepcopy(replace(view.counts, last=None))  # a decision can hold thousands of readings
+            return replace(view, counts=counts, points=copy(view.points), recent=copy(view.recent))
 
     def note(self, note: Note) -> None:
         with self._lock:
@@ -89,10 +88,8 @@ class Board:
         point = Point(wall, decision.time, values, troubled(decision.mode, decision.cause), objective)
         with self._lock:
             view, counts = self._view, self._view.counts
-            if last := view.decision:
-                counts.tally.add(last.mode, last.cause, decision.time - last.time)
-            counts.cycles += 1
-            counts.writes.update((one.write.name, one.outcome) for one in decision.settled)
+            counts.add(decision)
+            counts.read_backs.update((read.write.name, read.outcome) for read in decision.settled)
             view.points.append(point)
             view.setup, view.trended, view.decision, view.faults = setup, trended, decision, faults
             view.wall, view.posted, view.seconds = wall, time.monotonic(), seconds

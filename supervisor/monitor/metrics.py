@@ -34,10 +34,12 @@ class Metrics:
         yield _family("last_cycle_timestamp_seconds", "When the last cycle ran.", [], [((), status.wall)])
         yield _family("cycle_duration_seconds", "How long it took.", [], [((), view.seconds if ran else None)])
         yield _family("cycles_total", "Cycles since the start.", [], [((), counts.cycles)])
-        in_mode = (([one], counts.tally.modes.get(one, 0.0)) for one in modes)
+        in_mode = (([one], counts.time.modes.get(one, 0.0)) for one in modes)
         yield _family("mode_seconds_total", "Plant time in each mode.", ["mode"], in_mode)
-        yield _family("held_seconds_total", "Plant time held, by cause.", ["cause"], _by_name(counts.tally.held))
-        yield _family("writes_total", "Set-point writes, once read back.", ["name", "outcome"], counts.writes.items())
+        yield _family("held_seconds_total", "Plant time held, by cause.", ["cause"], _by_name(counts.time.held))
+        yield _family(
+            "writes_total", "Set-point writes, once read back.", ["name", "outcome"], counts.read_backs.items()
+        )
         yield _family("events_total", "Events of the log.", ["event", "level"], counts.events.items())
 
     def _plant(self) -> Iterator[Metric]:

@@ -5,8 +5,9 @@ from math import nan
 from typing import Any
 
 from supervisor.cycle.state import Decision
+from supervisor.cycle.statistics import troubled
 from supervisor.journal.record import describe_run
-from supervisor.journal.status import Status, troubled
+from supervisor.journal.status import Status
 from supervisor.monitor.live_state import View
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Gauge, Line, Panel
@@ -37,7 +38,7 @@ def page(view: View) -> dict[str, Any]:
 
 
 def _banner(top: Document, view: View, status: Status) -> None:
-    model, decision, tally = view.setup.model, view.decision, view.counts.tally
+    model, decision, tally = view.setup.model, view.decision, view.counts.time
     if decision is None:
         top.facts([("Mode", status.daemon, "")])
         top.text("No cycle has run yet.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from supervisor.cycle.state import Decision
+from supervisor.cycle.statistics import RunStatistics
 from supervisor.model.compiled import Array
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 
@@ -42,12 +43,15 @@ class Reason:
     seconds: float = 0.0
 
 
-class Outcome:
+class Outcome(RunStatistics):
+    """The statistics of a replay, with its advice, its holds and the gain that the model expects."""
+
     def __init__(self, plant: OperatedPlant, start: dict[str, float], shed_after: float) -> None:
+        super().__init__()
         self._plant, self._shed_after = plant, shed_after
         self.start = start  # of the set-points that follow the advice
-        self.cycles = self.holds = self.moves = self.reoptimisations = self.sheds = 0
-        self.last: Point | None = None  # the last cycle that gave advice
+        self.moves = self.sheds = 0
+        self.last_advice: Point | None = None  # the last cycle that gave advice
         self.points: list[Point] = []  # evenly spread over the cycles
         self.spans: list[tuple[float, float]] = []  # of the first holds
         self.reasons: dict[str, Reason] = {}
@@ -64,18 +68,18 @@ class Outcome:
         if decision.cause or decision.proposal is None:
             self._hold(decision, seconds)
         else:
-            proposal, self._held, self.last = decision.proposal, None, point
+            proposal, self._held, self.last_advice = decision.proposal, None, point
             point.advice, point.target, point.known = setpoints | moves, proposal.target, proposal.known
             point.manual = frozenset(name for name, loop in decision.loops.items() if loop.mode == "manual")
             self.active.update(proposal.active.keys())
-            self.moves += bool(moves)
+            if moves:
+                self.moves += 1
             self._note(decision, waiting=not moves and not proposal.target)
         if self.cycles % self._stride == 0:
             self.points.append(point)
             if len(self.points) > MOST_POINTS:
                 self.points, self._stride = self.points[::2], 2 * self._stride
-        self.cycles += 1
-        self.reoptimisations += decision.request is not None
+        self.add(decision)
 
     def plotted(self) -> Iterator[Point]:
         """The points, with an empty one in each gap so that no line is drawn across it."""
@@ -94,7 +98,6 @@ class Outcome:
                 self.warned.setdefault(key, Reason(decision.time, note.message)).cycles += 1
 
     def _hold(self, decision: Decision, seconds: float) -> None:
-        self.holds += 1
         kind = re.sub(r"(?<![\w.])-?\d[\d.e+-]*", "#", decision.reason)
         if kind not in self.reasons and len(self.reasons) >= MOST_REASONS:
             kind = ""
@@ -107,8 +110,9 @@ class Outcome:
             self.spans.append((decision.time, decision.time + seconds))
         # A gap in the export says nothing of what the live tags did.
         before = self._held or 0.0
-        self._held = before + seconds * (decision.cause != "gap")
-        self.sheds += before <= self._shed_after < self._held
+        self._held = before if decision.cause == "gap" else before + seconds
+        if before <= self._shed_after < self._held:
+            self.sheds += 1
 
     def close(self) -> "Outcome":
         """Judge the advice on the steady-state model.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from supervisor.cycle.state import Decision, Scan, State
+from supervisor.cycle.statistics import MOST_CYCLES
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
 from supervisor.errors import InputError, NoResult
@@ -18,7 +19,6 @@ from supervisor.signals.checks import Reading
 from supervisor.strategies.advisor import Advisor
 from supervisor.text import listing
 
-MOST_CYCLES = 10_000_000
 GAP = "the file has a gap (see replay.max_gap)"
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from supervisor.benefit.estimate import STOPPED, Benefit, intervals
+from supervisor.cycle.statistics import troubled
 from supervisor.journal.reader import Entry, Reader
-from supervisor.journal.status import troubled, utc
+from supervisor.journal.status import utc
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
 from supervisor.presentation.formats import duration, local_time

@@ -1,6 +1,7 @@
 """How a campaign ended on the emulated plant: what `simulate` and `demo` show of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from supervisor.benefit.estimate import amount_unit
 from supervisor.events import Note
@@ -10,9 +11,14 @@ from supervisor.settings.tables.drto import Campaign
 from supervisor.strategies.drto.campaign import TARGET_CHANGED
 from supervisor.strategies.interface import strategy_class
 
+ROUND_OFF = 1e-7  # of a limit: a smaller excess over it is not shown
+
 
 class Outcome:
-    """Give it each cycle's notes, so that it knows which target was the last. It is empty unless `drto` was run."""
+    """How runs on the true plant ended, against the campaign's last target and the limits.
+
+    Give it each cycle's notes, so that it knows which target was the last. Only `drto` runs a campaign.
+    """
 
     def __init__(self, setup: Setup, strategies: Iterable[str]) -> None:
         self._setup = setup
@@ -34,14 +40,18 @@ class Outcome:
         spec = (self._campaign.chosen(self._number) or self._campaign).spec
         return {name: max(one.ends[0] - values[name], values[name] - one.ends[1], 0.0) for name, one in spec.items()}
 
-    def rows(self, finals: Sequence[Mapping[str, float]]) -> list[tuple[str, str, list[float]]]:
-        """(Title, unit, a figure for each run's final values)."""
+    def rows(self, finals: Sequence[Mapping[str, float]], violations: Sequence[Mapping[str, float]]) -> list[list[Any]]:
+        """[title, unit, a figure for each run]: how the campaign ended, and the worst excess over each broken limit."""
         variables, worth = self._setup.model.variables, self._campaign.end_value
-        rows = [(f"Final {name}", variables[name].unit, [one[name] for one in finals]) for name in self.aims]
+        rows = [[f"Final {name}", variables[name].unit, *(final[name] for final in finals)] for name in self.aims]
         if worth:
-            earned = [sum(one[name] * worth[name] for name in worth) for one in finals]
-            rows.insert(0, ("End value", amount_unit(self._setup.model), earned))
-        excesses = [self.off_spec(one) for one in finals]
-        return rows + [
-            (f"Final {name} off spec by", variables[name].unit, [one[name] for one in excesses]) for name in excesses[0]
-        ]
+            earned = (sum(final[name] * worth[name] for name in worth) for final in finals)
+            rows.insert(0, ["End value", amount_unit(self._setup.model), *earned])
+        off_spec = [self.off_spec(final) for final in finals]
+        for name in off_spec[0]:
+            rows.append([f"Final {name} off spec by", variables[name].unit, *(run[name] for run in off_spec)])
+        for limit in self._setup.operated.limits:
+            excess = [violation.get(limit.name, 0.0) for violation in violations]
+            if max(excess) > ROUND_OFF * abs(limit.value):
+                rows.append([f"Worst excess over {limit.name}", variables[limit.variable].unit, *excess])
+        return rows

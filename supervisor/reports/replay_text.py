@@ -48,7 +48,7 @@ class Account:
         return f"{iso(self.export.first)} to {iso(self.export.last)}"
 
     def as_json(self) -> dict[str, Any]:
-        export, outcome, last = self.export, self.outcome, self.outcome.last
+        export, outcome, last = self.export, self.outcome, self.outcome.last_advice
         return {
             "samples": {label: {"good": one.good, "bad": one.bad} for label, one in export.recorded.items()},
             "first": iso(export.first),
@@ -97,7 +97,7 @@ class Account:
         )
         if outcome.sheds:
             said += f" In closed loop, {outcome.sheds:,} of the holds would have outlasted shed_after, and shed."
-        known = outcome.last.known if outcome.last else {}
+        known = outcome.last_advice.known if outcome.last_advice else {}
         if estimated := [name for name in self.setup.settings.estimation.parameters if name in known]:
             said += f" The last estimates: {assignments({name: known[name] for name in estimated})}."
         return said
@@ -114,7 +114,7 @@ class Account:
         return ["Active limit", "% of the advice"], rows
 
     def advice(self) -> Rows:
-        last, start, rows = self.outcome.last, self.outcome.start, []
+        last, start, rows = self.outcome.last_advice, self.outcome.start, []
         if last is None:
             return [], []
         for name in self.setup.manipulated:
@@ -125,7 +125,7 @@ class Account:
         return ["Set-point", "Baseline", "", "Last advice", "Its target", "Unit"], rows
 
     def gain(self) -> str:
-        if self.outcome.last is None:
+        if self.outcome.last_advice is None:
             return "Every cycle held, so there is no advice."
         if self.outcome.mean_gain is None:
             return "The model has no steady state at the baseline, so there is no estimate of the gain."

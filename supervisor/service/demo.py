@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from supervisor.cycle.state import Decision
+from supervisor.cycle.statistics import RunStatistics
 from supervisor.errors import InputError, NoResult
 from supervisor.reports.campaign_text import Outcome
 from supervisor.service.daemon import Daemon
@@ -24,13 +25,10 @@ PATIENCE = 20  # cycles, after which the plant's clock starts even if the daemon
 
 
 @dataclass
-class Progress:
+class Progress(RunStatistics):
+    """How far a demo has come. Cycles and holds count from when the clock of the plant starts."""
+
     sample: dict[str, Any] = field(default_factory=dict)  # the emulator's latest
-    decision: Decision | None = None
-    cycles: int = 0  # since the plant's clock started
-    writes: int = 0
-    holds: int = 0
-    warnings: dict[str, str] = field(default_factory=dict)  # the first message of each warning event
     running: bool = False
     page: str | None = None  # its address, once there is a cycle to see
     end: dict[str, Any] | None = None  # the true figures, with and without the daemon
@@ -127,18 +125,15 @@ class Rehearsal:
 
     def _count(self, decision: Decision) -> None:
         progress = self.progress
-        progress.decision = decision
         if self.daemon and self.daemon.monitor.server:
             progress.page = self.daemon.monitor.server.url
-        progress.writes += len(decision.writes)
         self.outcome.note(decision.notes)
-        for note in decision.notes:
-            if note.level in ("warning", "error"):
-                progress.warnings.setdefault(note.event, f"at {progress.sample.get('time', 0):.0f} s, {note.message}")
+        cycles, holds = progress.cycles, progress.holds
+        progress.add(replace(decision, time=round(progress.sample.get("time", 0))))  # by the plant's clock
         if progress.running:
-            progress.cycles += 1
-            progress.holds += decision.mode in ("holding", "shed")
-        elif not progress.cycles and self.daemon and self._emulator.stdin:
+            return
+        progress.cycles, progress.holds = cycles, holds
+        if not cycles and self.daemon and self._emulator.stdin:
             progress.running = self._begun(decision) or self.daemon.cycles >= PATIENCE
             if progress.running:
                 self._emulator.stdin.write(b"go\n")

@@ -96,7 +96,7 @@ class _Ticker:
         ]
 
     def __call__(self, progress: "Progress") -> None:
-        sample, decision = progress.sample, progress.decision
+        sample, decision = progress.sample, progress.last
         if not progress.running or decision is None or sample["time"] < self._next:
             return
         if not self._next:
@@ -143,12 +143,8 @@ def _conclude(setup: "Setup", rehearsal: "Rehearsal", end: dict[str, Any], until
         (f"{moment.capitalize()} {word}", baseline[f"{moment}_objective"], result[f"{moment}_objective"], unit)
         for moment in ("final", "mean")
     ]
-    finals = [baseline["final_values"], result["final_values"]]
-    rows += [(title, figures[0], figures[1], unit) for title, unit, figures in outcome.rows(finals)]
-    for limit in setup.operated.limits:
-        excess = [run["violation"].get(limit.name, 0.0) for run in (baseline, result)]
-        if max(excess) > 1e-7 * abs(limit.value):
-            rows.append((f"Worst excess over {limit.name}", excess[0], excess[1], model.variables[limit.variable].unit))
+    finals, violations = ([baseline[key], result[key]] for key in ("final_values", "violation"))
+    rows += [(title, alone, supervised, unit) for title, unit, alone, supervised in outcome.rows(finals, violations)]
     verdict = f"{'Gained' if gain >= 0 else 'Lost'} {abs(gain):.4g} {unit} on average over no action"
     if outcome.aims:
         verdict = "With no action the campaign is never run, so its final values say more than the mean"

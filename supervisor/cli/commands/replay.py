@@ -41,7 +41,7 @@ def replay(
         from supervisor.reports.replay import replay_report
 
         replay_report(account, file).write(report)
-    if account.outcome.last is None:
+    if account.outcome.last_advice is None:
         raise typer.Exit(1)
 
 
