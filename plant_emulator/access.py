@@ -16,7 +16,10 @@ APPLICATION_URI = "urn:rto-supervisor:emulator"
 
 
 class Access:
-    """Also the server's user manager. Nobody is ever an administrator."""
+    """Who may connect to the emulated server, and how securely.
+
+    Also the server's user manager. Nobody is ever an administrator.
+    """
 
     def __init__(self, setup: Setup) -> None:
         self._opcua = opcua = setup.settings.opcua

@@ -16,7 +16,9 @@ WATCHDOG_CYCLES = 10  # the default patience, in periods
 
 
 class Dcs:
-    """Values cross its boundary raw, in their tag's own type.
+    """The emulated control system: tags, loops, watchdog and scripted faults.
+
+    Values cross its boundary raw, in their tag's own type.
 
     It takes any write that a real system would, safe or not, so that a test can judge the writer.
     """

@@ -18,7 +18,10 @@ MOST_NAMESPACES = 100
 
 
 class Nodes:
-    """Stands in front of the server's attribute service, which cannot refuse or report a single write."""
+    """The DCS's tags as OPC UA nodes.
+
+    Stands in front of the server's attribute service, which cannot refuse or report a single write.
+    """
 
     def __init__(
         self, dcs: Dcs, speed: float, catch_up: Callable[[], None], on_write: Callable[[Tag, Any], str]
@@ -32,11 +35,13 @@ class Nodes:
         self._server, self._inner = server, server.iserver.attribute_service
         server.iserver.attribute_service = self
         addresses = {tag.key: parse_node(tag.node) for tag in self._dcs.tags.values() if tag.node}
-        highest = max((one.namespace for one in addresses.values() if isinstance(one.namespace, int)), default=0)
+        highest = max(
+            (address.namespace for address in addresses.values() if isinstance(address.namespace, int)), default=0
+        )
         if highest > MOST_NAMESPACES:
             raise InputError(f"the emulator serves namespace indexes up to {MOST_NAMESPACES}, not ns={highest}")
         spares = (f"urn:rto-supervisor:spare:{number}" for number in count())
-        named = dict.fromkeys(one.namespace for one in addresses.values() if isinstance(one.namespace, str))
+        named = dict.fromkeys(address.namespace for address in addresses.values() if isinstance(address.namespace, str))
         for uri in (*islice(spares, spare_namespaces), *named):
             await server.register_namespace(uri)
         while len(await server.get_namespace_array()) <= highest:

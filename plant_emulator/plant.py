@@ -14,6 +14,8 @@ from supervisor.settings.tables.emulator import SENSOR_FAULTS, Scenario, Sensor
 
 
 class Plant:
+    """The true process under its scenario, with the figures by which a run is judged."""
+
     def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
         settings, model = setup.settings, start.model
         self.time = 0.0
@@ -74,7 +76,7 @@ class Plant:
             for controller in self.process.controllers:
                 if instrument := self.instruments.get(controller.variable):
                     controller.offset = instrument.error(time)
-            self.process.settle()
+            self.process.solve_algebraics()
         except NoResult as error:
             raise NoResult(f"at {self.time:g} s, {error}") from None
         np.fmax(self._worst, self._signs * (self.process.values[self._limited] - self._bounds), out=self._worst)

@@ -30,7 +30,9 @@ class Controller:
 
 
 class Process:
-    """valve = clip(gain * error + i) and di/dt = (valve - i) / reset.
+    """The true model with its PI loops, integrated in time.
+
+    valve = clip(gain * error + i) and di/dt = (valve - i) / reset.
 
     Feeding the real valve position back is the anti-wind-up, and makes a return from manual bumpless.
     Change `point` (inputs without a loop, disturbances, parameters) or a controller at any time.
@@ -43,27 +45,29 @@ class Process:
         self.earned = 0.0  # the objective's integral over seconds
         self._function = BufferedFunction(model.function)
         self._states = len(model.names("state"))
-        self._solved = model.positions([*model.names("algebraic"), *(one.valve for one in controllers)])
+        self._solved = model.positions([*model.names("algebraic"), *(controller.valve for controller in controllers)])
         self._given = sorted(set(range(self._states, model.point_size)) - set(self._solved))
         self._build()
         self.values, self.objective = self._evaluate()
-        for one in controllers:
-            one.output = self.value(one.valve)
-        self._loop_states = np.array([[one.output, self.value(one.variable)] for one in controllers]).ravel()
+        for controller in controllers:
+            controller.output = self.value(controller.valve)
+        self._loop_states = np.array(
+            [[controller.output, self.value(controller.variable)] for controller in controllers]
+        ).ravel()
         self._consistent_with: Array | None = None
-        self.settle()
+        self.solve_algebraics()
 
     def value(self, name: str) -> float:
         return float(self.values[self.model.index[name]])
 
     def sensed(self, name: str) -> float:
         """A variable as its sensor follows it: through the lag of its loop, if it has one."""
-        for slot, one in enumerate(self.controllers):
-            if one.variable == name and one.tuning.sensor_lag:
+        for slot, controller in enumerate(self.controllers):
+            if controller.variable == name and controller.tuning.sensor_lag:
                 return float(self._loop_states[2 * slot + 1])
         return self.value(name)
 
-    def settle(self) -> None:
+    def solve_algebraics(self) -> None:
         """Bring the algebraic variables into line after a jump in anything that is set from outside."""
         p = self._parameters(self.point)
         if self._consistent_with is not None and (p == self._consistent_with).all():
@@ -78,14 +82,14 @@ class Process:
 
     def advance(self, seconds: float, ends: Mapping[str, float]) -> None:
         """Integrate, with the variables in `ends` moving to those values in a straight line."""
-        self.settle()
+        self.solve_algebraics()
         end = self.model.point(ends, self.point)
-        found = self._integrator(self._x(), self.point[self._solved], self._parameters(end), seconds)
-        if found is None:
+        reached = self._integrator(self._x(), self.point[self._solved], self._parameters(end), seconds)
+        if reached is None:
             raise NoResult(
                 "the true plant's equations could not be integrated; it may have run away or left its domain"
             )
-        x, end[self._solved] = found
+        x, end[self._solved] = reached
         end[: self._states], self._loop_states = x[: self._states], x[self._states : -1]
         self.earned += x[-1]
         self.point = end
@@ -100,7 +104,11 @@ class Process:
         return np.concatenate([self.point[: self._states], self._loop_states, [0.0]])
 
     def _parameters(self, end: Array) -> Array:
-        faceplates = [value for one in self.controllers for value in (one.setpoint, one.auto, one.output, one.offset)]
+        faceplates = [
+            value
+            for controller in self.controllers
+            for value in (controller.setpoint, controller.auto, controller.output, controller.offset)
+        ]
         return np.concatenate([self.point[self._given], end[self._given], faceplates])
 
     def _build(self) -> None:
@@ -119,15 +127,18 @@ class Process:
         odes: list[Expression] = [rates]
         algebra: list[Expression] = [residuals / scales if len(scales) else residuals]
         loop_sizes = []
-        for slot, one in enumerate(self.controllers):
-            variable, valve = model.index[one.variable], model.index[one.valve]
+        for slot, controller in enumerate(self.controllers):
+            variable, valve = model.index[controller.variable], model.index[controller.valve]
             integral, lagged = ca.vertsplit(loops[:, slot])
             setpoint, auto, output, offset = ca.vertsplit(plates[:, slot])
-            lag, travel = one.tuning.sensor_lag, model.variables[one.valve]
-            demand = one.tuning.gain * (setpoint - (lagged if lag else values[variable]) - offset) + integral
+            lag, travel = controller.tuning.sensor_lag, model.variables[controller.valve]
+            demand = controller.tuning.gain * (setpoint - (lagged if lag else values[variable]) - offset) + integral
             position = ca.fmin(ca.fmax(demand, travel.min), travel.max)
             algebra.append((point[valve] - auto * position - (1 - auto) * output) / sizes[valve])
-            odes += [(point[valve] - integral) / one.tuning.reset, (values[variable] - lagged) / lag if lag else 0]
+            odes += [
+                (point[valve] - integral) / controller.tuning.reset,
+                (values[variable] - lagged) / lag if lag else 0,
+            ]
             loop_sizes += [sizes[valve], sizes[variable]]
 
         x = ca.vertcat(point[: self._states, 0], ca.vec(loops), ca.SX.sym("earned"))

@@ -43,22 +43,22 @@ def recordings(setup: Setup, scenario: Scenario) -> dict[tuple[Path, str], Recor
     for change in scenario.changes:
         if change.file:
             names.setdefault(change.file, {})[change.name] = None
-    return {(path, name): one for path in names for name, one in _read(setup, path, list(names[path]))}
+    return {(path, name): recording for path in names for name, recording in _read(setup, path, list(names[path]))}
 
 
 def _read(setup: Setup, path: Path, names: list[str]) -> Iterator[tuple[str, Recording]]:
     options, drifting = setup.settings.replay, setup.model.names("disturbance")
     with read(path, wanted(setup, names), options) as export:
         silence = longest_silence(export, options.max_gap)
-        found = {}
+        recordings = {}
         for name in names:
             if name not in export.recorded or not export.recorded[name].good:
                 raise InputError(f"{path} has no good sample of {name}; replay.columns.{name} can name its column")
             # A flow or a temperature drifts between samples. A price, a valve or a grade is changed in a step.
-            found[name] = Recording(max(silence, 2 * export.recorded[name].interval) if name in drifting else 0.0)
+            recordings[name] = Recording(max(silence, 2 * export.recorded[name].interval) if name in drifting else 0.0)
         rules = {name: scaling(setup, name) for name in names}
         for time, name, value, fault in export.samples():
             if fault is None:
-                found[name].times.append(round(time - export.first, 6))
-                found[name].values.append(rules[name].from_raw(float(value)))
-    yield from found.items()
+                recordings[name].times.append(round(time - export.first, 6))
+                recordings[name].values.append(rules[name].from_raw(float(value)))
+    yield from recordings.items()

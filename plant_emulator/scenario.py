@@ -28,7 +28,10 @@ class Noise:
 
 
 class Schedule:
-    """Steps, ramps and recordings set a level, in order of time; waves and noise add to it."""
+    """The values that a scenario's changes give at each time.
+
+    Steps, ramps and recordings set a level, in order of time; waves and noise add to it.
+    """
 
     def __init__(
         self,
@@ -44,7 +47,9 @@ class Schedule:
             for slot, change in enumerate(changes)
             if change.noise is not None
         }
-        self._recordings = {slot: recordings[one.file, one.name] for slot, one in enumerate(changes) if one.file}
+        self._recordings = {
+            slot: recordings[change.file, change.name] for slot, change in enumerate(changes) if change.file
+        }
         moments = [(c.at, c.until, c.at + c.over if c.over else None) for c in changes]
         moments += [(fault.at, fault.until, None) for fault in scenario.faults]
         self._breaks = sorted({moment for group in moments for moment in group if moment is not None})
@@ -56,7 +61,9 @@ class Schedule:
         tick = (math.floor(time / self._tick + 1e-9) + 1) * self._tick
         moment = next((moment for moment in self._breaks if moment > time), math.inf)
         starts = ((self._changes[slot].at, recording) for slot, recording in self._recordings.items())
-        return min(tick, time + self._stride, moment, *(at + one.next_sample(time - at) for at, one in starts))
+        return min(
+            tick, time + self._stride, moment, *(at + recording.next_sample(time - at) for at, recording in starts)
+        )
 
     def values(self, time: float, since: float | None = None) -> dict[str, float]:
         """The values at `time`. With `since`, as they are reached from then, before any jump at `time`."""

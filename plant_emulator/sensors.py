@@ -9,6 +9,8 @@ from supervisor.signals.checks import Quality
 
 
 class Instrument:
+    """An emulated sensor or analyser, with its errors and its delay."""
+
     def __init__(self, sensor: Sensor, faults: list[Fault], seed: list[int], tick: float) -> None:
         self._sensor, self._faults = sensor, faults
         self._noise = Noise(seed, sensor.noise, tick) if sensor.noise else None

@@ -18,7 +18,10 @@ TICK = 0.25  # wall seconds between reports; reads and writes bring the plant up
 
 
 class PlantServer:
-    """`report` gets a dictionary for each happening: `ready`, `sample` and `write`."""
+    """The emulated control system behind an OPC UA server.
+
+    `report` gets a dictionary for each happening: `ready`, `sample` and `write`.
+    """
 
     def __init__(self, dcs: Dcs, speed: float, until: float, report: Callable[[dict[str, Any]], None]) -> None:
         self._dcs, self._speed, self._until, self._report = dcs, speed, until, report

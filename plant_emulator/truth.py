@@ -14,6 +14,8 @@ from supervisor.text import assignments, listing
 
 @dataclass(frozen=True)
 class Start:
+    """The true model, and its point and set-points at time zero."""
+
     model: CompiledModel  # with its own limits, which are where its valves saturate
     point: Array
     setpoints: dict[str, float]

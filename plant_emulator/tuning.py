@@ -16,8 +16,8 @@ def tunings(setup: Setup, start: Start) -> dict[str, Tuning]:
         return {name: given[name] for name in names}
     tuner = LoopTuner(start.model, start.point, {name: setup.manipulated[name] for name in names})
     usual = tuner.usual_lag(setup.period)
-    if found := tuner.tunings({name: setup.settings.setpoints[name].lag or usual for name in names}, given):
-        return found
+    if tuned := tuner.tunings({name: setup.settings.setpoints[name].lag or usual for name in names}, given):
+        return tuned
     untuned = listing(name for name in names if name not in given)
     raise InputError(
         f"emulator.loops: no stable tuning was found for {untuned}; give gain and reset, or pair the loops otherwise"

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from plant_emulator.dcs import Dcs
     from plant_emulator.simulation import Result
     from supervisor.cycle.state import Decision
-    from supervisor.reports.campaign_text import Outcome
+    from supervisor.reports.campaign_text import RunEnding
     from supervisor.settings.setup import Setup
 
 MOST_SAMPLES = 50_000  # of each variable in a report
@@ -37,7 +37,7 @@ def simulate(
     from plant_emulator.simulation import leave_alone, supervise
     from supervisor.cycle.statistics import MOST_CYCLES
     from supervisor.registry import STRATEGIES
-    from supervisor.reports.campaign_text import Outcome
+    from supervisor.reports.campaign_text import RunEnding
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
@@ -53,8 +53,8 @@ def simulate(
     if until / setup.period > MOST_CYCLES:
         raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
     start = truth.start(setup, script)
-    results, outcome = {}, Outcome(setup, names)
-    recorder = _Recorder(setup, [*outcome.aims, *(change.name for change in script.changes)], until) if report else None
+    results, ending = {}, RunEnding(setup, names)
+    recorder = _Recorder(setup, [*ending.aims, *(change.name for change in script.changes)], until) if report else None
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
         for name in names:
@@ -63,7 +63,7 @@ def simulate(
             def watch(dcs: "Dcs", decision: "Decision | None", task: TaskID = task, name: str = name) -> None:
                 progress.update(task, completed=dcs.plant.time)
                 if decision:
-                    outcome.note(decision.notes)
+                    ending.note(decision.notes)
                 if recorder:
                     recorder(name, dcs, decision)
 
@@ -75,14 +75,14 @@ def simulate(
             except NoResult as error:
                 raise NoResult(f"under the strategy {name}, {error}") from None
     heading = f"{setup.model.name}, scenario {title}, {until:g} s"
-    rows, holds = _rows(setup, results, outcome), _holds(results)
+    rows, holds = _rows(setup, results, ending), _holds(results)
     if report and recorder:
         from supervisor.reports.simulation import simulation_report
 
         simulation_report(setup, heading, recorder.traces, rows, holds).write(report)
     if as_json:
         outcomes = {
-            name: run.public() | {"off_spec": outcome.off_spec(run.final_values)} for name, run in results.items()
+            name: run.public() | {"off_spec": ending.off_spec(run.final_values)} for name, run in results.items()
         }
         emit({"scenario": title, "until": until, "unit": setup.model.objective_unit, "results": outcomes})
     else:
@@ -107,21 +107,21 @@ class _Recorder:
             self.traces[strategy].add(plant.time, process.objective, process.earned, held, values)
 
 
-def _rows(setup: "Setup", results: dict[str, "Result"], outcome: "Outcome") -> list[list[Any]]:
+def _rows(setup: "Setup", results: dict[str, "Result"], ending: "RunEnding") -> list[list[Any]]:
     model, runs = setup.model, list(results.values())
     word, unit = "cost" if model.sense > 0 else "profit", model.objective_unit
     rows = [
         [f"Mean {word}", unit, *(run.mean_objective for run in runs)],
         [f"Final {word}", unit, *(run.final_objective for run in runs)],
     ]
-    if "none" in results and len(runs) > 1 and outcome.objective_counts:
+    if "none" in results and len(runs) > 1 and ending.objective_counts:
         gains = (model.sense * (results["none"].mean_objective - run.mean_objective) for run in runs)
         rows.insert(1, ["Mean gain over none", unit, *(gain + 0.0 for gain in gains)])
     rows += [
         [f"Final {name}", model.variables[name].unit, *(run.final_values[name] for run in runs)]
         for name in setup.manipulated
     ]
-    rows += outcome.rows([run.final_values for run in runs], [run.violation for run in runs])
+    rows += ending.rows([run.final_values for run in runs], [run.violation for run in runs])
     rows += [
         [key.capitalize(), "", *(getattr(run, key) for run in runs)]
         for key in ("cycles", "writes", "holds", "reoptimisations")

@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from supervisor.cycle.readback import tolerance
 from supervisor.journal.reader import Entry
 from supervisor.numerics.dynamic.simulator import SimulatorInput
 from supervisor.settings.setup import Setup
-
-SINGLE_PRECISION = 2e-7  # of a value: what a DCS loses by keeping it in 32 bits
-MOVE_ROUNDING = 1e-4  # of our move: what a DCS may add by rounding it
 
 
 class Baseline:
@@ -56,7 +54,7 @@ class Baseline:
             return
         # Our write may have been refused or cut short, or kept by the DCS in 32 bits.
         low, high = sorted((before, self._written.pop(name, before)))
-        slack = SINGLE_PRECISION * abs(value) + MOVE_ROUNDING * (high - low)
+        slack = tolerance(value, high - low)
         if not low - slack <= value <= high + slack:
             self.setpoints[name] = value
             self.outside_moves += 1

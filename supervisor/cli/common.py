@@ -64,7 +64,7 @@ def parse_assignments(
     texts: Iterable[str] | None, model: CompiledModel, *kinds: Kind, option: str = "--at"
 ) -> dict[str, float]:
     """NAME=V options as numbers, with the names checked against the model."""
-    found, problems = {}, []
+    values, problems = {}, []
     for text in texts or ():
         name, _, number = (part.strip() for part in text.partition("="))
         try:
@@ -75,12 +75,12 @@ def parse_assignments(
             problems.append(f"{option} {text!r}: write it as NAME=NUMBER")
         elif reason := model.misnamed(name, *kinds):
             problems.append(f"{option}: {reason}")
-        elif name in found:
+        elif name in values:
             problems.append(f"{option}: {name} is given twice")
-        found[name] = value
+        values[name] = value
     if problems:
         raise InputError(*problems)
-    return found
+    return values
 
 
 def emit(result: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Promise 6: the heartbeat, and what it says about other writers."""
+"""The heartbeat: a counter that we advance, and by which we notice another writer."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ def hear(state: State, reading: Reading | None, counts: bool = True) -> tuple[St
     if reading.type not in NUMERIC:
         return state, f"the heartbeat tag has the type {reading.type}, which cannot count"
     if state.beat is None or value == state.beat:
-        return replace(state, beat=value, replaced=None, quiet=state.quiet + counts), None
+        return replace(state, beat=value, replaced=None, quiet=state.quiet + 1 if counts else state.quiet), None
     if value == state.replaced:
         return state, "the heartbeat has not read back as written; the DCS is slower than the period, or ignores it"
     return replace(state, beat=value, replaced=None, ours=False, quiet=0, rival=True), None

@@ -8,18 +8,22 @@ from supervisor.cycle.state import Mode
 
 @dataclass(frozen=True)
 class Facts:
+    """What the mode depends on."""
+
     advisory: bool
     shed: bool  # an earlier hold ran out, and enable has not been off since
-    met: bool  # a connection has been made since start-up
+    ever_connected: bool  # a connection has been made since start-up
     linked: bool
     listening: bool
     enable: bool | None  # None if it cannot be trusted
-    troubled: bool  # promise 4
+    troubled: bool  # there is a reason to hold
     overdue: bool  # the trouble has outlasted shed_after
 
 
 @dataclass(frozen=True)
 class Row:
+    """A mode, when it applies, and whether the heartbeat advances in it."""
+
     mode: Mode
     applies: Callable[[Facts], bool]
     beats: bool
@@ -29,7 +33,7 @@ class Row:
 TABLE = (
     Row("advising", lambda f: f.advisory, beats=False, code=1),
     Row("shed", lambda f: f.shed or (f.troubled and f.overdue), beats=False, code=6),
-    Row("standby", lambda f: not f.met or (f.linked and f.listening), beats=False, code=2),
+    Row("standby", lambda f: not f.ever_connected or (f.linked and f.listening), beats=False, code=2),
     Row("off", lambda f: f.enable is False, beats=True, code=3),
     Row("active", lambda f: f.linked and f.enable is True and not f.troubled, beats=True, code=4),
     Row("holding", lambda f: True, beats=True, code=5),

@@ -40,10 +40,10 @@ def read_loop(setup: Setup, name: str, readings: Readings, cycle: int, clamp: Cl
     def switch(role: Role, default: bool) -> bool:
         if getattr(settings, role) is None:
             return default
-        found = flag(readings, tag_key(role, name), getattr(settings, f"{role}_when", None))
-        if isinstance(found, str):
-            raise Unreadable(f"the {role} tag of {name} {found}")
-        return found
+        is_set = flag(readings, tag_key(role, name), getattr(settings, f"{role}_when", None))
+        if isinstance(is_set, str):
+            raise Unreadable(f"the {role} tag of {name} {is_set}")
+        return is_set
 
     value = analogue("setpoint")
     if (kind := readings[tag_key("setpoint", name)].type) not in NUMERIC:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from supervisor.cycle import heartbeat
 from supervisor.cycle.move_limits import Unreadable, flag, implausible, read_loop
-from supervisor.cycle.readback import settle
-from supervisor.cycle.state import Readings, Scan, Settled, State
+from supervisor.cycle.readback import read_back
+from supervisor.cycle.state import ReadBack, Readings, Scan, State
 from supervisor.events import Event, Note
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import Measurement, tag_key
@@ -26,6 +26,8 @@ class Trouble:
 
 @dataclass(frozen=True)
 class Observation:
+    """The checked readings of one cycle, and the state after them."""
+
     state: State
     time: float
     scan: Scan
@@ -33,11 +35,13 @@ class Observation:
     measured: dict[str, float]
     loops: dict[str, Loop]
     troubles: tuple[Trouble, ...]
-    settled: tuple[Settled, ...] = ()
+    read_backs: tuple[ReadBack, ...] = ()
     notes: tuple[Note, ...] = ()
 
 
 class Observer:
+    """Turns a scan into an `Observation`."""
+
     def __init__(self, setup: Setup, handshake: bool) -> None:
         self._setup, self._handshake = setup, handshake
         measurements: dict[str, Measurement] = {**setup.settings.measurements, **setup.settings.signals}
@@ -52,11 +56,11 @@ class Observer:
             state = replace(heartbeat.forget(state), session=scan.session)
         enable: bool | None = True
         if self._handshake:
-            state, enable = self._shake_hands(state, scan.readings, troubles)
+            state, enable = self._check_handshake(state, scan.readings, troubles)
         elif "heartbeat" in scan.readings:  # an adviser leaves the operator's screen to whoever is in control
             state, _ = heartbeat.hear(state, scan.readings["heartbeat"])
-        state = self._feel_pulse(state, scan.readings, time, troubles)
-        state, settled = settle(self._setup, state, scan.readings)
+        state = self._check_pulse(state, scan.readings, time, troubles)
+        state, read_backs = read_back(self._setup, state, scan.readings)
         state, measured = self._measure(state, scan.readings, time, troubles, notes)
         loops = {}
         for name in self._setup.settings.setpoints:
@@ -66,8 +70,8 @@ class Observer:
                 troubles.append(Trouble("input", str(error)))
                 continue
             loops[name] = loop
-            if doubt := implausible(self._setup, name, loop, measured.get(name)):
-                troubles.append(Trouble("input", doubt))
+            if mismatch := implausible(self._setup, name, loop, measured.get(name)):
+                troubles.append(Trouble("input", mismatch))
             if loop.restriction:
                 notes.append(SETPOINT_RESTRICTED(f"{name} is not free to move: {loop.restriction}", name=name))
             valve = self._setup.manipulated[name]
@@ -75,9 +79,9 @@ class Observer:
                 troubles.append(
                     Trouble("input", f"the loop of {name} is in manual, and its valve {valve} has no good reading")
                 )
-        return Observation(state, time, scan, enable, measured, loops, tuple(troubles), settled, tuple(notes))
+        return Observation(state, time, scan, enable, measured, loops, tuple(troubles), read_backs, tuple(notes))
 
-    def _shake_hands(self, state: State, readings: Readings, troubles: list[Trouble]) -> tuple[State, bool | None]:
+    def _check_handshake(self, state: State, readings: Readings, troubles: list[Trouble]) -> tuple[State, bool | None]:
         state, fault = heartbeat.hear(state, readings.get("heartbeat"))
         if fault:
             troubles.append(Trouble("handshake", fault))
@@ -87,7 +91,7 @@ class Observer:
             return replace(state, enabled=None), None
         return replace(state, enabled=enable, shed=state.shed and enable), enable
 
-    def _feel_pulse(self, state: State, readings: Readings, time: float, troubles: list[Trouble]) -> State:
+    def _check_pulse(self, state: State, readings: Readings, time: float, troubles: list[Trouble]) -> State:
         handshake = self._setup.settings.handshake
         if handshake.pulse is None or "pulse" not in readings:
             return state
@@ -96,7 +100,7 @@ class Observer:
             troubles.append(Trouble("handshake", f"the DCS pulse {pulse}"))
             return state
         if state.pulse is None:
-            state = replace(state, pulse=(pulse, -1e300))  # nothing is proved until it has changed once
+            state = replace(state, pulse=(pulse, -1e300))  # it counts as stale until it has changed once
         elif state.pulse[0] != pulse:
             state = replace(state, pulse=(pulse, time))
         if state.pulse and time - state.pulse[1] > (handshake.pulse_timeout or 5 * self._setup.period):

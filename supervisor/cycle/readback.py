@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Literal
 
-from supervisor.cycle.state import UNKNOWN, Clamp, Outcome, Readings, Sent, Settled, State
+from supervisor.cycle.state import UNKNOWN, Clamp, ReadBack, Readings, Sent, State, WriteOutcome
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
 from supervisor.signals.checks import number
@@ -25,17 +25,22 @@ def tolerance(value: float, move: float) -> float:
     return max(SINGLE_PRECISION * abs(value), NEGLIGIBLE * abs(move))
 
 
-def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple[Settled, ...]]:
+def read_back(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple[ReadBack, ...]]:
+    """Compare the unverified writes with the readings: (the state with its clamps and faults, the read-backs)."""
+
     def present(name: str) -> float | None:
         raw = number(readings.get(tag_key("setpoint", name)))
         return None if isinstance(raw, str) else setup.settings.setpoints[name].from_raw(raw)
 
-    # A clamp is kept after it has lapsed, to tell it from an ignored write, until a reading refutes it.
+    # An expired clamp is remembered until a reading lies beyond it. A write that stops there again is then
+    # known to be clamped, and not ignored.
     clamps = {
-        name: one for name, one in state.clamps.items() if (now := present(name)) is None or not one.refuted_by(now)
+        name: clamp
+        for name, clamp in state.clamps.items()
+        if (now := present(name)) is None or not clamp.refuted_by(now)
     }
-    settled, waiting, faults, retry_at = [], [], dict(state.write_faults), state.retry_at
-    for sent in state.unsettled:
+    read_backs, waiting, faults, retry_at = [], [], dict(state.write_faults), state.retry_at
+    for sent in state.unverified:
         write, name = sent.write, sent.write.name
         if (value := present(name)) is None:
             waiting.append(sent)
@@ -44,7 +49,7 @@ def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple
         at_clamp = name in clamps and (clamps[name].value, clamps[name].side) == (value, side)
         resolution = max(ROUNDING * setup.steps[name], setup.settings.setpoints[name].deadband or 0.0)
         outcome = _outcome(sent, value, at_clamp, resolution)
-        settled.append(Settled(write, outcome, sent.status, value))
+        read_backs.append(ReadBack(write, outcome, sent.status, value))
         if outcome in FAULTS:
             faults[name] = FAULTS[outcome].format(name=name, status=sent.status)
             retry_at = state.cycle + RETRY_CYCLES
@@ -52,14 +57,13 @@ def settle(setup: Setup, state: State, readings: Readings) -> tuple[State, tuple
             faults.pop(name, None)
         if outcome == "clamped":
             clamps[name] = Clamp(value, side, state.cycle + CLAMP_CYCLES)
-        elif outcome == "rounded" and value != write.before:  # or just clamped, which the next write will show
+        elif outcome == "rounded" and value != write.before:  # it may be a clamp; the next write will show
             clamps[name] = Clamp(value, side, state.cycle)
-    return replace(state, unsettled=tuple(waiting), clamps=clamps, write_faults=faults, retry_at=retry_at), tuple(
-        settled
-    )
+    state = replace(state, unverified=tuple(waiting), clamps=clamps, write_faults=faults, retry_at=retry_at)
+    return state, tuple(read_backs)
 
 
-def _outcome(sent: Sent, value: float, at_clamp: bool, resolution: float) -> Outcome:
+def _outcome(sent: Sent, value: float, at_clamp: bool, resolution: float) -> WriteOutcome:
     write = sent.write
     miss = abs(value - write.value)
     if miss <= tolerance(write.value, write.value - write.before):

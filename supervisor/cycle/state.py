@@ -11,7 +11,7 @@ from supervisor.signals.cycle_input import Finished, Loop, Request
 from supervisor.strategies.interface import Proposal
 
 Mode = Literal["advising", "standby", "off", "active", "holding", "shed"]
-Outcome = Literal["confirmed", "rounded", "clamped", "ignored", "overridden", "refused", "lost"]
+WriteOutcome = Literal["confirmed", "rounded", "clamped", "ignored", "overridden", "refused", "lost"]
 Readings = Mapping[str, Reading]
 UNKNOWN = "Unknown"  # the status of a write whose answer never came
 
@@ -38,18 +38,20 @@ class Write:
 
 @dataclass(frozen=True)
 class Sent:
+    """A write that has gone to the server and awaits its read-back."""
+
     write: Write
     status: str  # the server's answer, or UNKNOWN
 
 
 @dataclass(frozen=True)
-class Settled:
+class ReadBack:
     """What the read-back showed of an earlier write."""
 
     write: Write
-    outcome: Outcome
+    outcome: WriteOutcome
     status: str
-    read_back: float
+    value: float  # as read, in the model's unit
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Clamp:
 
     value: float
     side: Literal["min", "max"]
-    until: int  # a cycle
+    until: int  # the cycle from which a move beyond it is tried again
 
     def refuted_by(self, value: float) -> bool:
         return value > self.value if self.side == "max" else value < self.value
@@ -66,6 +68,8 @@ class Clamp:
 
 @dataclass(frozen=True)
 class State:
+    """All that one cycle passes to the next."""
+
     seed: int = 0
     cycle: int = 0
     mode: Mode = "standby"
@@ -80,9 +84,9 @@ class State:
     shed: bool = False
     pulse: tuple[object, float] | None = None  # its value, and when that last changed
     tracks: dict[str, Track] = field(default_factory=dict)
-    unsettled: tuple[Sent, ...] = ()
+    unverified: tuple[Sent, ...] = ()
     clamps: dict[str, Clamp] = field(default_factory=dict)
-    write_faults: dict[str, str] = field(default_factory=dict)  # each lasts until a write takes, or none is needed
+    write_faults: dict[str, str] = field(default_factory=dict)  # by set-point; until a write works or is needless
     retry_at: int = 0
     beat_fault: str | None = None
     memory: Memory = field(default_factory=Memory)
@@ -92,6 +96,8 @@ class State:
 
 @dataclass(frozen=True)
 class Decision:
+    """What one cycle decided: its mode and reason, and the values to write."""
+
     cycle: int
     time: float
     mode: Mode
@@ -102,6 +108,6 @@ class Decision:
     proposal: Proposal | None
     writes: tuple[Write, ...]
     messages: dict[str, float | str]  # heartbeat, status, reason and advice, raw, by tag key
-    settled: tuple[Settled, ...]
+    read_backs: tuple[ReadBack, ...]
     request: Request | None
     notes: tuple[Note, ...]

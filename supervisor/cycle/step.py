@@ -26,7 +26,10 @@ REREAD_ROLES = (
 
 
 class Cycle:
-    """Pure functions of a `State`. With `handshake=False` they run as if enabled and alone."""
+    """The steps of the supervisory cycle.
+
+    Pure functions of a `State`. With `handshake=False` they run as if enabled and alone.
+    """
 
     def __init__(self, setup: Setup, handshake: bool = True) -> None:
         setup.require_cycle()
@@ -51,14 +54,15 @@ class Cycle:
         if any(trouble.cause in ("link", "input") for trouble in seen.troubles):
             return None
         state = seen.state
-        in_control = self._row(state, seen, self._standing(seen), seen.time).mode == "active" and self._claimed(state)
+        row = self._row(state, seen, self._known_faults(seen), seen.time)
+        in_control = row.mode == "active" and self._claimed(state)
         return CycleInput(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
 
     def commit(
         self, seen: Observation, answer: Answer | None, again: Scan, time: float, journal_fault: str | None = None
     ) -> tuple[State, Decision]:
         """Decide. `again` is a second read of `reread`, and `time` is when it was made."""
-        state, troubles, notes = seen.state, self._standing(seen), list(seen.notes)
+        state, troubles, notes = seen.state, self._known_faults(seen), list(seen.notes)
         proposal = answer.proposal if answer else None
         if answer is not None and answer.memory is not None:
             state = replace(state, memory=answer.memory, finished=None)
@@ -85,10 +89,10 @@ class Cycle:
             writes, reason = (), f"the move was dropped: {listing(settings)} changed while it was worked out"
             notes.append(MOVE_DROPPED(reason, changed=settings))
         elif state.write_faults:
-            state = self._excuse(state, writes)
+            state = self._clear_write_faults(state, writes)
 
         messages: dict[str, float | str] = {}
-        if linked and row.mode != "standby" and not state.rival:  # the screen then belongs to the other writer
+        if linked and row.mode != "standby" and not state.rival:  # else another writer may own the operator's tags
             advice = proposal.target if proposal and not troubles else {}
             messages = screen(self._setup, seen.scan.readings, row.code, reason, advice)
         if row.beats and linked and self._handshake and state.beat is not None:
@@ -99,13 +103,13 @@ class Cycle:
             time=seen.time,
             mode=row.mode,
             reason=reason,
-            cause=next((trouble.cause for trouble in self._telling(row, state, troubles)), ""),
+            cause=next((trouble.cause for trouble in self._reported_faults(row, state, troubles)), ""),
             measured=seen.measured,
             loops=seen.loops,
             proposal=proposal,
             writes=writes,
             messages=messages,
-            settled=seen.settled,
+            read_backs=seen.read_backs,
             request=request,
             notes=(*notes, *(proposal.notes if proposal else ())),
         )
@@ -123,7 +127,7 @@ class Cycle:
     def sent(self, state: State, decision: Decision, statuses: Mapping[str, str]) -> State:
         """Take note of the server's answer to each write, by tag key. One that is absent is unknown."""
         sent = (Sent(write, statuses.get(tag_key("setpoint", write.name), UNKNOWN)) for write in decision.writes)
-        state = replace(state, unsettled=(*state.unsettled, *sent))
+        state = replace(state, unverified=(*state.unverified, *sent))
         if "heartbeat" not in decision.messages:
             return state
         return heartbeat.answered(state, float(decision.messages["heartbeat"]), statuses.get("heartbeat", UNKNOWN))
@@ -133,7 +137,7 @@ class Cycle:
         """Slow work has ended; the strategy hears of it in the next cycle that asks it."""
         return replace(state, busy=False, finished=finished)
 
-    def _standing(self, seen: Observation) -> list[Trouble]:
+    def _known_faults(self, seen: Observation) -> list[Trouble]:
         """The troubles that are known before the strategy answers."""
         state, troubles = seen.state, list(seen.troubles)
         if state.beat_fault:
@@ -142,7 +146,7 @@ class Cycle:
             troubles += [Trouble("write", text) for text in state.write_faults.values()]
         return troubles
 
-    def _excuse(self, state: State, writes: tuple[Write, ...]) -> State:
+    def _clear_write_faults(self, state: State, writes: tuple[Write, ...]) -> State:
         """A set-point that has its turn and needs no write is no longer at fault."""
         setpoints, moving = self._setup.settings.setpoints, {write.name for write in writes}
         faults = state.write_faults.items()
@@ -165,7 +169,10 @@ class Cycle:
         return self._handshake and state.quiet <= self._setup.settings.handshake.listen_cycles
 
     def _claimed(self, state: State) -> bool:
-        """Two instances that start together both pass the listening; only one finds its own beat afterwards."""
+        """Whether the heartbeat has read back as ours.
+
+        Two daemons that start together both hear no other writer, but only one reads back its own value.
+        """
         return state.ours or not self._handshake
 
     def _row(self, state: State, seen: Observation, troubles: list[Trouble], time: float) -> Row:
@@ -175,7 +182,7 @@ class Cycle:
             Facts(
                 advisory=self._advisory,
                 shed=state.shed,
-                met=state.session is not None,
+                ever_connected=state.session is not None,
                 linked=linked,
                 listening=self._listening(state),
                 enable=seen.enable if linked else None,
@@ -193,14 +200,14 @@ class Cycle:
         return state.held_since if row.mode == "standby" else None
 
     @staticmethod
-    def _telling(row: Row, state: State, troubles: list[Trouble]) -> list[Trouble]:
+    def _reported_faults(row: Row, state: State, troubles: list[Trouble]) -> list[Trouble]:
         """The troubles that explain the mode."""
         if row.mode == "standby" and not state.rival:
             return [trouble for trouble in troubles if trouble.cause in ("link", "handshake")]
         return [] if row.mode in ("standby", "off") else troubles
 
     def _reason(self, row: Row, state: State, troubles: list[Trouble], proposal: Proposal | None) -> str:
-        trouble = listing((trouble.text for trouble in self._telling(row, state, troubles)), most=4)
+        trouble = listing((trouble.text for trouble in self._reported_faults(row, state, troubles)), most=4)
         if row.mode == "shed":
             cause = "" if state.shed else f" ({trouble})"
             return f"shed after a long hold{cause}; switch enable off, then on"

@@ -7,7 +7,10 @@ from supervisor.strategies.advisor import Advisor
 
 
 class VirtualWorker:
-    """Slow work takes `delay` seconds of plant time. As in the daemon, no result arrives before the next cycle."""
+    """Runs the advisor in this process, in place of the daemon's workers.
+
+    Slow work takes `delay` seconds of plant time. As in the daemon, no result arrives before the next cycle.
+    """
 
     def __init__(self, advisor: Advisor, delay: float = 0.0) -> None:
         self._advisor, self._delay = advisor, delay

@@ -36,10 +36,10 @@ def _records(reader: Reader, kind: str, since: float, until: float) -> Iterator[
             yield when | {"role": role, "name": name, "raw": raw, "status": status}
 
 
-def write_csv(kind: str, found: Iterable[dict[str, Any]], file: TextIO) -> None:
+def write_csv(kind: str, records: Iterable[dict[str, Any]], file: TextIO) -> None:
     writer = csv.writer(file)
     writer.writerow(COLUMNS[kind])
-    writer.writerows(map(_inert, row.values()) for row in found)
+    writer.writerows(map(_inert, row.values()) for row in records)
 
 
 def _inert(cell: Any) -> Any:

@@ -58,7 +58,10 @@ class Entry:
 
 
 class Reader:
-    """Periods are in wall time, seconds since 1970, with both ends included."""
+    """Read-only queries of a journal.
+
+    Periods are in wall time, seconds since 1970, with both ends included.
+    """
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database

@@ -14,6 +14,8 @@ SAME = 1e-4  # of max_step
 
 @dataclass(frozen=True)
 class Recomputed:
+    """A journalled cycle's proposal, worked out again, and whether the two agree."""
+
     agrees: bool  # with the journal, on whether to hold and on every move
     hold: bool
     reason: str

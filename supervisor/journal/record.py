@@ -26,9 +26,9 @@ def describe_run(setup: Setup, speed: float) -> dict[str, Any]:
         "objective_unit": model.objective_unit,
         "objective_seconds": model.objective_seconds,
         "units": {
-            name: one.unit
-            for name, one in model.variables.items()
-            if name in shown or one.kind in ("disturbance", "parameter")
+            name: variable.unit
+            for name, variable in model.variables.items()
+            if name in shown or variable.kind in ("disturbance", "parameter")
         },
         "limits": {limit.name: limit.value for limit in model.limits},
     }
@@ -38,7 +38,7 @@ def describe_cycle(decision: Decision, readings: Readings, cycle_input: CycleInp
     record: dict[str, Any] = {
         "cycle": decision.cycle,
         "measured": decision.measured,
-        "readings": {key: [one.value, one.status] for key, one in readings.items()},
+        "readings": {key: [reading.value, reading.status] for key, reading in readings.items()},
         "loops": {name: vars(loop) for name, loop in decision.loops.items()},
         "messages": decision.messages,
         "notes": [vars(note) for note in decision.notes],

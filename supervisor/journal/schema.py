@@ -38,10 +38,10 @@ COMMIT;
 def open_to_read(folder: Path) -> sqlite3.Connection:
     path = folder / FILE_NAME
     try:
-        found = path.is_file()
+        exists = path.is_file()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if not found or not inspect(path):
+    if not exists or not inspect(path):
         raise InputError(f"there is no journal in {folder}: the daemon has not run with this state directory")
     database = _read_only(path)
     database.row_factory = sqlite3.Row

@@ -27,8 +27,11 @@ def utc(wall: float) -> str:
 
 
 @dataclass(frozen=True)
-class Status:
-    """All but `daemon` describe the last cycle, which may be long past."""
+class DaemonStatus:
+    """Whether the daemon runs, and what it last decided.
+
+    All but `daemon` describe the last cycle, which may be long past.
+    """
 
     daemon: Life
     mode: str | None = None
@@ -83,7 +86,7 @@ def running_since(folder: Path) -> float | None:
     return None
 
 
-def read_status(setup: Setup, now: float) -> tuple[Status, dict[str, Any]]:
+def read_status(setup: Setup, now: float) -> tuple[DaemonStatus, dict[str, Any]]:
     """The status, and the description of the run that its last cycle belongs to."""
     since, entry, run = running_since(setup.state_dir), None, {}
     if (setup.state_dir / FILE_NAME).exists():
@@ -91,15 +94,15 @@ def read_status(setup: Setup, now: float) -> tuple[Status, dict[str, Any]]:
             if entry := reader.latest():
                 run = reader.run(entry.run)
     if entry is None:
-        return Status("stopped" if since is None else "starting"), run
+        return DaemonStatus("stopped" if since is None else "starting"), run
     daemon: Life = "stopped" if since is None else "starting" if entry.wall < since <= now else "running"
     if daemon == "running" and abs(now - entry.wall) > stall_seconds(setup.settings, run["period"] / run["speed"]):
         daemon = "stalled"
     return _status(daemon, entry, now), run
 
 
-def _status(daemon: Life, entry: Entry, now: float) -> Status:
-    return Status(
+def _status(daemon: Life, entry: Entry, now: float) -> DaemonStatus:
+    return DaemonStatus(
         daemon,
         entry.mode,
         entry.reason,

@@ -11,7 +11,7 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from supervisor.cycle.state import UNKNOWN, Decision, Settled, State
+from supervisor.cycle.state import UNKNOWN, Decision, ReadBack, State
 from supervisor.errors import InputError, SupervisorError
 from supervisor.journal.codec import decode, encode
 from supervisor.journal.schema import FILE_NAME, open_to_write
@@ -29,6 +29,8 @@ class JournalError(SupervisorError):
 
 @dataclass(frozen=True)
 class Resume:
+    """What a restarted daemon takes over from the last recorded cycle."""
+
     wall: float = inf
     time: float = 0.0
     cycle: int = 0
@@ -37,14 +39,17 @@ class Resume:
 
 
 class Journal:
-    """Use it from one thread at a time."""
+    """The writer of the journal, which holds the state directory's lock.
+
+    Use it from one thread at a time.
+    """
 
     def __init__(self, folder: Path, settings: JournalSettings) -> None:
         self.settings, self._path = settings, folder / FILE_NAME
         self._shed_mark = folder / "shed"  # for a shed that a full disk keeps out of the journal
         self._run = self._cycle_id = 0
         self._stored: dict[tuple[str, str], tuple[bytes, int]] = {}
-        self._unrecorded: list[Settled] = []
+        self._unrecorded: list[ReadBack] = []
         with ExitStack() as stack:
             try:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -93,7 +98,7 @@ class Journal:
         self, decision: Decision, record: dict[str, Any], given: Memory | None, state: State, wall: float
     ) -> None:
         """One cycle, with its writes as pending. `given` is the memory that the strategy started from."""
-        self._unrecorded += decision.settled
+        self._unrecorded += decision.read_backs
         with self._transaction() as database:
             if not os.path.samestat(self._file, self._path.stat()):
                 raise OSError("its file has been replaced; restart the daemon")
@@ -108,11 +113,11 @@ class Journal:
             database.executemany(
                 "INSERT INTO writes VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'pending', NULL, NULL)",
                 [
-                    (cycle_id, self._run, one.cycle, wall, one.name, one.value, one.before, float(one.raw))
-                    for one in decision.writes
+                    (cycle_id, self._run, write.cycle, wall, write.name, write.value, write.before, float(write.raw))
+                    for write in decision.writes
                 ],
             )
-            self._settle(self._unrecorded)
+            self._update_writes(self._unrecorded)
             resume = Resume(wall, decision.time, state.cycle, state.shed, state.memory.lasting)
             database.execute("REPLACE INTO resume VALUES (1, ?)", (encode(vars(resume)),))
             if cycle_id % AGE_EVERY == 0:
@@ -141,15 +146,15 @@ class Journal:
         with self._transaction() as database:
             database.executemany("UPDATE writes SET outcome = ?, status = ? WHERE cycle_id = ? AND name = ?", rows)
 
-    def settled(self, settled: tuple[Settled, ...]) -> None:
+    def record_read_backs(self, read_backs: tuple[ReadBack, ...]) -> None:
         """Read-backs made outside a cycle."""
         with self._transaction():
-            self._settle([*self._unrecorded, *settled])
+            self._update_writes([*self._unrecorded, *read_backs])
 
-    def _settle(self, settled: list[Settled]) -> None:
+    def _update_writes(self, read_backs: list[ReadBack]) -> None:
         self._database.executemany(
             "UPDATE writes SET outcome = ?, status = ?, read_back = ? WHERE cycle = ? AND name = ?",
-            [(one.outcome, one.status, one.read_back, one.write.cycle, one.write.name) for one in settled],
+            [(read.outcome, read.status, read.value, read.write.cycle, read.write.name) for read in read_backs],
         )
 
     def _store(self, memory: Memory) -> dict[tuple[str, str], tuple[bytes, int]]:

@@ -21,7 +21,10 @@ SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365 * 864
 
 @dataclass(frozen=True)
 class Variable:
-    """`value` is the first guess or the nominal value; for an output, its value at the first guess."""
+    """A named quantity of the model.
+
+    `value` is the first guess or the nominal value; for an output, its value at the first guess.
+    """
 
     name: str
     kind: Kind

@@ -14,6 +14,8 @@ from supervisor.text import assignments, listing
 
 @dataclass(frozen=True)
 class Objective:
+    """The economic objective, as declared."""
+
     expression: Expression
     sense: float
     unit: str
@@ -22,6 +24,8 @@ class Objective:
 
 @dataclass
 class Draft:
+    """A model's declarations, before they are checked and compiled."""
+
     name: str
     time_unit: str
     variables: dict[str, Variable] = field(default_factory=dict)
@@ -105,8 +109,8 @@ def at_first_guess(model: CompiledModel) -> CompiledModel:
             )
     if problems:
         raise InputError(*problems[:10])
-    found = numbers[len(model.equation_names) : -1]
-    return model.altered({name: {"value": value} for name, value in zip(outputs, found, strict=True)})
+    at_guess = numbers[len(model.equation_names) : -1]
+    return model.altered({name: {"value": value} for name, value in zip(outputs, at_guess, strict=True)})
 
 
 def _column(expressions: list[Expression]) -> Expression:

@@ -12,7 +12,9 @@ CALM_CYCLES = 10  # a fault that is back within this many cycles is chattering, 
 
 
 @dataclass
-class _Condition:
+class _Alarm:
+    """One lasting event, and what the log has said of it."""
+
     note: Note
     since: float
     told: float
@@ -22,15 +24,18 @@ class _Condition:
     cleared: bool = False
 
 
-class Conditions:
-    """Those from one source. Call `update` only in cycles in which that source was examined."""
+class Alarms:
+    """The lasting events of one source, logged at their start, now and then, and at their end.
+
+    Those from one source. Call `update` only in cycles in which that source was examined.
+    """
 
     def __init__(self) -> None:
-        self._known: dict[tuple[str, str], _Condition] = {}
+        self._known: dict[tuple[str, str], _Alarm] = {}
 
     @property
     def present(self) -> list[Note]:
-        return [one.note for one in self._known.values() if not one.absent]
+        return [alarm.note for alarm in self._known.values() if not alarm.absent]
 
     def update(self, notes: Iterable[Note], time: float, remind_every: float) -> Iterator[Note]:
         """What is worth telling of this cycle's notes."""
@@ -42,7 +47,7 @@ class Conditions:
             seen.add(key := (note.event, repr(subject(note))))
             known = self._known.get(key)
             if known is None or known.cleared:
-                self._known[key] = _Condition(note, time, time, chattering=known is not None)
+                self._known[key] = _Alarm(note, time, time, chattering=known is not None)
                 yield replace(note, fields=note.fields | {"lasted": 0.0})
                 continue
             known.note, known.absent = note, 0

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from supervisor.cycle.state import Decision, Settled
+from supervisor.cycle.state import Decision, ReadBack
 from supervisor.cycle.statistics import RunStatistics
 from supervisor.events import Event, Note
-from supervisor.monitor.alarms import Conditions
+from supervisor.monitor.alarms import Alarms
 from supervisor.presentation.formats import duration
 from supervisor.settings.setup import Setup
 from supervisor.text import number
@@ -34,9 +34,11 @@ OUTCOMES = {
 }
 
 
-class Narrator:
+class CycleLog:
+    """Turns each decision into log events, with a periodic summary."""
+
     def __init__(self) -> None:
-        self._own, self._readings, self._strategy = Conditions(), Conditions(), Conditions()
+        self._own, self._readings, self._strategy = Alarms(), Alarms(), Alarms()
         self._since_summary, self._slowest = RunStatistics(), 0.0
 
     @property
@@ -47,7 +49,7 @@ class Narrator:
     def cycle(self, setup: Setup, decision: Decision, conditions: list[Note], seconds: float) -> Iterator[Note]:
         every = max(setup.settings.monitor.summary_every, FEWEST_CYCLES * setup.period)
         last = self._since_summary.last
-        yield from (_unconfirmed(one) for one in decision.settled if one.outcome not in ("confirmed", "rounded"))
+        yield from (_unconfirmed(read) for read in decision.read_backs if read.outcome not in ("confirmed", "rounded"))
         yield from self._conditions(decision, conditions, every)
         if last is None or decision.mode != last.mode:
             yield MODE(decision.reason, mode=decision.mode, previous=last and last.mode)
@@ -103,15 +105,15 @@ def _cycle(decision: Decision, seconds: float) -> Note:
     )
 
 
-def _unconfirmed(settled: Settled) -> Note:
-    write = settled.write
+def _unconfirmed(read_back: ReadBack) -> Note:
+    write = read_back.write
     return WRITE_UNCONFIRMED(
-        f"the write of {number(write.value)} to {write.name} {OUTCOMES[settled.outcome]} ({settled.status}); "
-        f"it reads {number(settled.read_back)}",
+        f"the write of {number(write.value)} to {write.name} {OUTCOMES[read_back.outcome]} ({read_back.status}); "
+        f"it reads {number(read_back.value)}",
         name=write.name,
-        outcome=settled.outcome,
+        outcome=read_back.outcome,
         value=write.value,
-        read_back=settled.read_back,
-        status=settled.status,
+        read_back=read_back.value,
+        status=read_back.status,
         cycle=write.cycle,
     )

@@ -28,6 +28,8 @@ MODES = {
 
 @dataclass(frozen=True)
 class Explanation:
+    """One journalled cycle, explained for `explain`."""
+
     entry: Entry
     run: dict[str, Any]
     writes: list[dict[str, Any]]
@@ -45,7 +47,7 @@ class Explanation:
             "read": entry.record["measured"],
             "setpoints": entry.setpoints,
             **{key: proposal.get(key, {}) for key in ("active", "moves", "target", "figures")},
-            "writes": [{key: one[key] for key in ("name", "before", "value", "outcome")} for one in self.writes],
+            "writes": [{key: write[key] for key in ("name", "before", "value", "outcome")} for write in self.writes],
             **{key: proposal.get(key) for key in ("gain", "target_gain")},
             "unit": self.run["objective_unit"],
             "changed": self.changed,
@@ -102,7 +104,7 @@ class Explanation:
                 value = record["measured"].get(name)
                 remark = "" if value is not None else printable(f"not used: it read {number(raw)}, {status}")
                 if name in known and number(known[name]) != number(value):
-                    remark = f"{remark}; " * bool(remark) + f"taken as {number(known[name])}"
+                    remark = (f"{remark}; " if remark else "") + f"taken as {number(known[name])}"
                 rows.append([name, value, self._unit(name), remark])
         listed = {row[0] for row in rows}
         rows += [[name, value, self._unit(name), "estimated"] for name, value in known.items() if name not in listed]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from supervisor.cycle.state import Decision
 from supervisor.cycle.statistics import RunStatistics, troubled
 from supervisor.events import Note
-from supervisor.journal.status import Life, Status, stall_seconds
+from supervisor.journal.status import DaemonStatus, Life, stall_seconds
 from supervisor.presentation.trends import Point, Trended
 from supervisor.settings.setup import Setup
 
@@ -27,6 +27,8 @@ class Counts(RunStatistics):
 
 @dataclass
 class View:
+    """A snapshot of the running daemon, from which the page and the metrics are built."""
+
     setup: Setup
     speed: float
     trended: Trended
@@ -40,14 +42,14 @@ class View:
     points: deque[Point] = field(default_factory=lambda: deque(maxlen=TREND_CYCLES))
     recent: deque[tuple[float, Note]] = field(default_factory=lambda: deque(maxlen=RECENT_EVENTS))
 
-    def status(self) -> Status:
+    def status(self) -> DaemonStatus:
         decision = self.decision
         if decision is None:
-            return Status("stopped" if self.stopped else "starting")
+            return DaemonStatus("stopped" if self.stopped else "starting")
         age, proposal = time.monotonic() - self.posted, decision.proposal
         late = age > stall_seconds(self.setup.settings, self.setup.period / self.speed)
         daemon: Life = "stopped" if self.stopped else "stalled" if late else "running"
-        return Status(
+        return DaemonStatus(
             daemon,
             decision.mode,
             decision.reason,
@@ -61,8 +63,11 @@ class View:
         )
 
 
-class Board:
-    """The lock is held only to post or to copy, never while a page is built or sent."""
+class LiveState:
+    """The `View` that the daemon updates and the server's thread copies.
+
+    The lock is held only to post or to copy, never while a page is built or sent.
+    """
 
     def __init__(self, setup: Setup, speed: float) -> None:
         self._view = View(setup, speed, Trended(setup))
@@ -89,7 +94,7 @@ class Board:
         with self._lock:
             view, counts = self._view, self._view.counts
             counts.add(decision)
-            counts.read_backs.update((read.write.name, read.outcome) for read in decision.settled)
+            counts.read_backs.update((read.write.name, read.outcome) for read in decision.read_backs)
             view.points.append(point)
             view.setup, view.trended, view.decision, view.faults = setup, trended, decision, faults
             view.wall, view.posted, view.seconds = wall, time.monotonic(), seconds

@@ -11,6 +11,8 @@ LAST_WAIT = 3.0  # wall seconds, at exit
 
 
 class Sink:
+    """Writes log lines without ever blocking the daemon."""
+
     def __init__(self, descriptor: int = 2) -> None:
         self._descriptor = descriptor
         self._lines: deque[bytes] = deque()

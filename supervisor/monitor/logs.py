@@ -31,7 +31,10 @@ def silence_libraries() -> None:
 
 
 class Log:
-    """`write` takes a line, and says whether there was room for it."""
+    """The daemon's structured log.
+
+    `write` takes a line, and says whether there was room for it.
+    """
 
     def __init__(self, level: Level = "info", write: Callable[[str], bool] | None = None) -> None:
         # If standard error was closed at the start, its number may by now be some file's or socket's.

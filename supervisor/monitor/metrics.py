@@ -14,6 +14,8 @@ Samples = Iterable[tuple[Sequence[Any], float | None]]  # labels and value; a va
 
 
 class Metrics:
+    """A Prometheus collector over one `View`."""
+
     def __init__(self, view: View) -> None:
         self._view = view
 
@@ -29,12 +31,12 @@ class Metrics:
         modes, ran = get_args(Mode), view.decision is not None
         faults = {(note.event, str(subject(note) or "")): 1 for note in view.faults}
         yield _family("healthy", "1 if the health check passes.", [], [((), status.healthy)])
-        yield _family("mode", "1 for the present mode.", ["mode"], (([one], one == status.mode) for one in modes))
+        yield _family("mode", "1 for the present mode.", ["mode"], (([mode], mode == status.mode) for mode in modes))
         yield _family("fault", "1 for each lasting condition.", ["event", "subject"], faults.items())
         yield _family("last_cycle_timestamp_seconds", "When the last cycle ran.", [], [((), status.wall)])
         yield _family("cycle_duration_seconds", "How long it took.", [], [((), view.seconds if ran else None)])
         yield _family("cycles_total", "Cycles since the start.", [], [((), counts.cycles)])
-        in_mode = (([one], counts.time.modes.get(one, 0.0)) for one in modes)
+        in_mode = (([mode], counts.time.modes.get(mode, 0.0)) for mode in modes)
         yield _family("mode_seconds_total", "Plant time in each mode.", ["mode"], in_mode)
         yield _family("held_seconds_total", "Plant time held, by cause.", ["cause"], _by_name(counts.time.held))
         yield _family(

@@ -7,7 +7,7 @@ from typing import Any
 from supervisor.cycle.state import Decision
 from supervisor.cycle.statistics import troubled
 from supervisor.journal.record import describe_run
-from supervisor.journal.status import Status
+from supervisor.journal.status import DaemonStatus
 from supervisor.monitor.live_state import View
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Gauge, Line, Panel
@@ -37,7 +37,7 @@ def page(view: View) -> dict[str, Any]:
     }
 
 
-def _banner(top: Document, view: View, status: Status) -> None:
+def _banner(top: Document, view: View, status: DaemonStatus) -> None:
     model, decision, tally = view.setup.model, view.decision, view.counts.time
     if decision is None:
         top.facts([("Mode", status.daemon, "")])
@@ -83,7 +83,7 @@ def _setpoints(left: Document, view: View, decision: Decision) -> None:
     left.table(("Name", "Now", "Target", "Unit", "Min", "", "Max", ""), rows)
 
 
-def _limits(left: Document, view: View, status: Status) -> None:
+def _limits(left: Document, view: View, status: DaemonStatus) -> None:
     left.heading("Active limits")
     if status.active:
         left.table(PRICE_HEADINGS, price_rows(status.active, describe_run(view.setup, view.speed)))

@@ -16,7 +16,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from supervisor.errors import SupervisorError
-from supervisor.monitor.live_state import Board, View
+from supervisor.monitor.live_state import LiveState, View
 from supervisor.monitor.metrics import Metrics
 from supervisor.monitor.page import page
 from supervisor.presentation.document import asset_path
@@ -35,10 +35,13 @@ HEADERS = {
 
 
 class Server:
-    """Listens from the moment that it is made, until `close`."""
+    """The HTTP server of the status page, `/metrics` and `/health`.
 
-    def __init__(self, board: Board, bind: str, port: int) -> None:
-        self._board, self._local = board, ip_address(bind).is_loopback
+    Listens from the moment that it is made, until `close`.
+    """
+
+    def __init__(self, live_state: LiveState, bind: str, port: int) -> None:
+        self._live_state, self._local = live_state, ip_address(bind).is_loopback
         family, host = (socket.AF_INET6, f"[{bind}]") if ":" in bind else (socket.AF_INET, bind)
         try:
             self._socket = socket.create_server((bind, port), family=family)
@@ -107,7 +110,7 @@ class Server:
         return application
 
     async def _health(self, _: web.Request) -> web.Response:
-        status = self._board.view().status()
+        status = self._live_state.view().status()
         return web.Response(
             body=_json(status.public()), status=200 if status.healthy else 503, content_type="application/json"
         )
@@ -120,7 +123,7 @@ class Server:
             nonlocal body, fresh_until
             if time.monotonic() >= fresh_until:
                 began = time.thread_time()
-                body = build(self._board.view())
+                body = build(self._live_state.view())
                 fresh_until = time.monotonic() + min((time.thread_time() - began) / EFFORT, 5.0)
             return web.Response(body=body, headers={"Content-Type": kind})
 
@@ -136,7 +139,7 @@ def _file(name: str) -> Handler:
         response.content_length = len(data)
         with suppress(ConnectionError):
             await response.prepare(request)
-            for start in range(0, len(data) * (request.method == "GET"), PIECE):
+            for start in range(0, len(data) if request.method == "GET" else 0, PIECE):
                 await response.write(data[start : start + PIECE])
         return response
 

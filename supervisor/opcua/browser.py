@@ -16,7 +16,9 @@ MOST_VISITS = 20_000  # one request each; a whole DCS has millions of nodes, and
 
 
 @dataclass(frozen=True)
-class Found:
+class BrowsedTag:
+    """A variable on the server, as `browse` lists it."""
+
     path: str
     node: str
     type: str
@@ -25,7 +27,7 @@ class Found:
     status: str
 
 
-async def browse(session: Session, under: NodeAddress | None, match: str, most: int) -> tuple[list[Found], bool]:
+async def browse(session: Session, under: NodeAddress | None, match: str, most: int) -> tuple[list[BrowsedTag], bool]:
     """(the variables whose path or id holds `match`, whether the walk was complete). Breadth first."""
     root = ua.NodeId(ua.ObjectIds.ObjectsFolder) if under is None else node_id(under, session.namespaces)
     if root is None or not (await session.read([root], "NodeClass"))[0].StatusCode.is_good():
@@ -66,8 +68,8 @@ async def _children(session: Session, parent: ua.NodeId) -> list[ua.ReferenceDes
         raise
 
 
-def _describe(path: str, node: str, data: ua.DataValue, access: int | None) -> Found:
+def _describe(path: str, node: str, data: ua.DataValue, access: int | None) -> BrowsedTag:
     array = data.Value.Value if isinstance(data.Value.Value, list) else None
-    found = reading(data, 0 if array else None, datetime.now(UTC), 1.0)
+    sample = reading(data, 0 if array else None, datetime.now(UTC), 1.0)
     kind = data.Value.VariantType.name + ("" if array is None else f"[{len(array)}]")
-    return Found(path, node, kind, bool((access or 0) & WRITABLE), found.value, found.status)
+    return BrowsedTag(path, node, kind, bool((access or 0) & WRITABLE), sample.value, sample.status)

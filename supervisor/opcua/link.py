@@ -22,6 +22,8 @@ EXAMINE_EVERY = 5.0  # wall seconds, while a tag is at fault
 
 
 class Link:
+    """The connection to the server, made again whenever it is lost."""
+
     def __init__(self, settings: Settings, speed: float, log: Callable[[Note], None]) -> None:
         self._settings, self._speed, self._log = settings, speed, log
         self._security = Security(settings.opcua)

@@ -87,9 +87,9 @@ class Security:
     def expiring(self) -> dict[str, str]:
         """In words, each certificate that has expired or soon will, by its setting."""
         return {
-            name: f"opcua.{name} {'expires' if days > 0 else 'expired'} on {one.not_valid_after_utc:%Y-%m-%d}"
-            for name, one in self.known.items()
-            if (days := certificates.days_left(one)) < certificates.WARNING_DAYS
+            name: f"opcua.{name} {'expires' if days > 0 else 'expired'} on {certificate.not_valid_after_utc:%Y-%m-%d}"
+            for name, certificate in self.known.items()
+            if (days := certificates.days_left(certificate)) < certificates.WARNING_DAYS
         }
 
     async def client(self) -> Client:
@@ -136,7 +136,7 @@ def in_folder(offered: x509.Certificate, folder: Path) -> bool:
             )
         elif path.suffix.lower() in (".der", ".pem", ".crt", ".cer"):
             trusted.append(certificates.read(path))
-    return not revoked and any(one == offered or _issued(offered, one) for one in trusted)
+    return not revoked and any(certificate == offered or _issued(offered, certificate) for certificate in trusted)
 
 
 def _issued(offered: x509.Certificate, authority: x509.Certificate) -> bool:
@@ -165,8 +165,8 @@ def _policy(settings: OpcuaSettings) -> type:
 async def offered_certificate(settings: OpcuaSettings) -> x509.Certificate:
     """What the server claims to be, on the endpoint with our policy."""
     endpoints = await plain_client(settings).connect_and_get_server_endpoints()
-    encrypted = [one for one in endpoints if one.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt]
-    policies = {one.SecurityPolicyUri.rpartition("#")[2].replace("_", ""): one for one in encrypted}
+    encrypted = [endpoint for endpoint in endpoints if endpoint.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt]
+    policies = {endpoint.SecurityPolicyUri.rpartition("#")[2].replace("_", ""): endpoint for endpoint in encrypted}
     if settings.security not in policies:
         raise LinkError(
             f"the server offers no signed and encrypted endpoint with {settings.security}; "

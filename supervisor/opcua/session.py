@@ -21,6 +21,8 @@ WRITE_LIMIT = ua.NodeId(ua.ObjectIds.Server_ServerCapabilities_OperationLimits_M
 
 
 class Session:
+    """One OPC UA session, whose requests keep within the server's limits."""
+
     def __init__(self, client: Client, security: Security) -> None:
         self.client, self._settings = client, security.settings
         self.namespaces: list[str] = []
@@ -28,7 +30,7 @@ class Session:
 
     async def prepare(self) -> None:
         settings = self._settings
-        stated = [one.Value.Value for one in await self.read([READ_LIMIT, WRITE_LIMIT])]
+        stated = [limit.Value.Value for limit in await self.read([READ_LIMIT, WRITE_LIMIT])]
         limits = [limit if isinstance(limit, int) and limit > 0 else settings.max_nodes for limit in stated]
         if "max_nodes" in settings.model_fields_set:  # a server may state more than it really takes
             limits = [min(limit, settings.max_nodes) for limit in limits]
@@ -40,7 +42,7 @@ class Session:
     def require_unchanged(self, state: ua.DataValue, namespaces: ua.DataValue) -> None:
         """A download to a PLC can renumber the namespaces under a live session, and so redirect our writes."""
         if state.Value.Value != ua.ServerState.Running:
-            names = {one.value: one.name for one in ua.ServerState}
+            names = {state.value: state.name for state in ua.ServerState}
             raise LinkError(f"the server's state is {names.get(state.Value.Value, 'unknown')}, not Running")
         if list(namespaces.Value.Value or ()) != self.namespaces:
             raise LinkError("the server's namespaces have changed, so every tag is looked up again")
@@ -55,10 +57,10 @@ class Session:
     async def read(self, nodes: Sequence[ua.NodeId], attribute: str = "Value") -> list[ua.DataValue]:
         results: list[ua.DataValue] = []
         for chunk in _chunks(nodes, self._read_limit):
-            found = await self.call(self.client.uaclient.read_attributes(chunk, ua.AttributeIds[attribute]))
-            if len(found or ()) != len(chunk):
+            answers = await self.call(self.client.uaclient.read_attributes(chunk, ua.AttributeIds[attribute]))
+            if len(answers or ()) != len(chunk):
                 raise LinkError("the server answered a read with the wrong number of values")
-            results += found
+            results += answers
         return results
 
     async def write(self, items: Sequence[tuple[str, ua.NodeId, ua.DataValue]], statuses: dict[str, str]) -> None:

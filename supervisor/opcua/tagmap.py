@@ -19,6 +19,8 @@ WRITABLE = 2  # the CurrentWrite bit of an access level
 
 
 class TagMap:
+    """The configured tags, resolved to the nodes of one session."""
+
     def __init__(self, session: Session, settings: Settings, speed: float = 1.0) -> None:
         self._session, self._settings, self._speed = session, settings, speed
         self._tags = {tag.key: tag for tag in settings.tags() if tag.node}
@@ -45,9 +47,9 @@ class TagMap:
         }
         written: dict[ua.NodeId, Tag] = {}
         for key, node, value, declared in zip(keys, nodes, *columns[:2], strict=True):
-            tag, found = self._tags[key], reading(value, self._tags[key].index, datetime.now(UTC), self._speed)
-            self._types[key] = _built_in(declared.Value.Value) or found.type
-            if fault := self._fault(tag, found, self._types[key]):
+            tag, sample = self._tags[key], reading(value, self._tags[key].index, datetime.now(UTC), self._speed)
+            self._types[key] = _built_in(declared.Value.Value) or sample.type
+            if fault := self._fault(tag, sample, self._types[key]):
                 faults[key] = fault
             elif self._is_written(tag) and written.setdefault(node, tag) is not tag:  # one by index, one by URI
                 faults[key] = ("BadConfigurationError", f"this is the same node as {written[node].setting}")
@@ -65,11 +67,11 @@ class TagMap:
             return self._settings.supervisor.mode == "closed-loop"
         return tag.role in SCREEN_ROLES
 
-    def _fault(self, tag: Tag, found: Reading, kind: str) -> tuple[str, str] | None:
-        if found.status.startswith(("BadNodeId", "BadAttributeIdInvalid")):
-            return found.status, "the server has no such variable; `rto-supervisor browse` lists those it has"
-        if found.status.startswith(("BadTypeMismatch", "BadIndexRange", "BadNotReadable", "BadUserAccessDenied")):
-            return found.status, f"it cannot be read: {found.status}"
+    def _fault(self, tag: Tag, sample: Reading, kind: str) -> tuple[str, str] | None:
+        if sample.status.startswith(("BadNodeId", "BadAttributeIdInvalid")):
+            return sample.status, "the server has no such variable; `rto-supervisor browse` lists those it has"
+        if sample.status.startswith(("BadTypeMismatch", "BadIndexRange", "BadNotReadable", "BadUserAccessDenied")):
+            return sample.status, f"it cannot be read: {sample.status}"
         allowed: tuple[str, ...] = ("String",) if tag.role == "reason" else NUMERIC
         if tag.role in ("measurement", "enable", "pulse", "remote", "manual", "windup_low", "windup_high"):
             allowed += ("Boolean", "String") if tag.role in ("remote", "manual") else ("Boolean",)
@@ -96,11 +98,11 @@ class TagMap:
         readings = {
             key: reading(data, tags[key].index, now, self._speed) for key, data in zip(usable, values, strict=True)
         }
-        for key, found in readings.items():
-            if found.type == "Null":
-                readings[key] = found._replace(type=self._types[key])
+        for key, sample in readings.items():
+            if sample.type == "Null":
+                readings[key] = sample._replace(type=self._types[key])
             else:
-                self._types[key] = found.type  # a value comes in its node's own type, whatever is declared
+                self._types[key] = sample.type  # a value comes in its node's own type, whatever is declared
         return readings | {key: unusable[key] for key in wanted if key in unusable}
 
     async def write(self, values: Mapping[str, float | str], statuses: dict[str, str]) -> None:

@@ -64,7 +64,10 @@ TEMPLATES.tests["gauge"] = lambda value: isinstance(value, Gauge)
 
 
 class Document:
-    """Blocks appear in the order in which they are added. None and NaN are shown as a dash, or as a gap."""
+    """An HTML page, built from blocks of text, tables and plots.
+
+    Blocks appear in the order in which they are added. None and NaN are shown as a dash, or as a gap.
+    """
 
     def __init__(self, title: str, subtitle: str = "") -> None:
         self.title, self.subtitle = title, subtitle

@@ -27,7 +27,10 @@ Figure = dict[str, Any]
 
 @dataclass(frozen=True)
 class Line:
-    """`y` against `x`; NaN or None leaves a gap. Lines of the same name share a colour and a legend entry."""
+    """One curve of a plot.
+
+    `y` against `x`; NaN or None leaves a gap. Lines of the same name share a colour and a legend entry.
+    """
 
     name: str
     x: ArrayLike
@@ -76,7 +79,7 @@ def trends(
         "height": height * len(panels) + 90,
         "margin": {
             "t": 46,
-            "r": 16 + 6 * min(max((len(name) for one in panels for name in one.limits), default=0), 25),
+            "r": 16 + 6 * min(max((len(name) for panel in panels for name in panel.limits), default=0), 25),
         },
         "hovermode": "x",
         "showlegend": len({line.name for panel in panels for line in panel.lines}) > 1,

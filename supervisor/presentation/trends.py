@@ -43,20 +43,22 @@ class Trended:
             "target": (self._setpoints, target),
             "measured": (self._measured, measured),
         }
-        return {(role, name): found[name] for role, (names, found) in groups.items() for name in names if name in found}
+        return {
+            (role, name): values[name] for role, (names, values) in groups.items() for name in names if name in values
+        }
 
     def panels(self, points: Sequence[Point], x: Sequence[float]) -> list[Panel]:
         def series(role: str, name: str) -> list[float]:
             return [point.values.get((role, name), nan) for point in points]
 
-        found = []
+        spans = []
         for name in self._setpoints:
             target = Line("target", x, series("target", name), steps=True, faint=True)
             read = Line("read", x, series("setpoint", name), steps=True)
-            found.append(variable_panel(self._model, name, [target, read], f"{name}, set-point"))
+            spans.append(variable_panel(self._model, name, [target, read], f"{name}, set-point"))
         for name in self._measured:
-            found.append(variable_panel(self._model, name, [Line("read", x, series("measured", name))]))
-        return found
+            spans.append(variable_panel(self._model, name, [Line("read", x, series("measured", name))]))
+        return spans
 
 
 def variable_panel(model: CompiledModel, name: str, lines: Sequence[Line], title: str = "") -> Panel:

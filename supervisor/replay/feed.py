@@ -25,23 +25,26 @@ class Moment(NamedTuple):
 
 def longest_silence(export: Export, told: float | None) -> float:
     """For how long the whole file may have no sample before that is a gap. On change, a steady plant logs nothing."""
-    busiest = max(export.recorded.values(), key=lambda one: one.good + one.bad)
+    busiest = max(export.recorded.values(), key=lambda column: column.good + column.bad)
     if told or busiest.interval > LONGEST_SILENCE:
         return told or HOUR
     return min(max(MISSED * busiest.interval, 0.0 if busiest.even else HOUR), LONGEST_SILENCE)
 
 
 class Feed:
-    """Times are seconds from the first sample. A gap takes one cycle, however long it is."""
+    """An export's samples as the readings of successive cycles.
+
+    Times are seconds from the first sample. A gap takes one cycle, however long it is.
+    """
 
     def __init__(self, setup: Setup, export: Export) -> None:
         self._export, self._period, told = export, setup.period, setup.settings.replay.max_gap
         self._keys = {label: tag.key for label, tag in setup.settings.recorded_tags().items()}
         self.silence = max(longest_silence(export, told), self._period)
         self._patience = {
-            label: max(MISSED * one.interval, told or 0.0, self._period)
-            for label, one in export.recorded.items()
-            if one.even and one.channel.role == "measurement"
+            label: max(MISSED * column.interval, told or 0.0, self._period)
+            for label, column in export.recorded.items()
+            if column.even and column.channel.role == "measurement"
         }
         self._constant = {
             self._keys[name]: Reading(signal.to_raw(signal.value), age=0.0)
@@ -75,11 +78,11 @@ class Feed:
 
     def _readings(self, newest: dict[str, Sample], now: float) -> dict[str, Reading]:
         readings = dict(self._constant)
-        for label, one in self._export.recorded.items():
+        for label, column in self._export.recorded.items():
             time, _, value, fault = newest.get(label, (now, label, "", "no sample yet"))
             if now - time > self._patience.get(label, math.inf):
                 fault = "no recent sample"
             # Between two of the historian's samples the live tag was fresh, so only a late one has an age.
-            age = max(now - time - one.interval, 0.0)
+            age = max(now - time - column.interval, 0.0)
             readings[self._keys[label]] = bad(repr(fault)) if fault else Reading(value, age=age)
         return readings

@@ -43,7 +43,7 @@ class Reason:
     seconds: float = 0.0
 
 
-class Outcome(RunStatistics):
+class ReplayResult(RunStatistics):
     """The statistics of a replay, with its advice, its holds and the gain that the model expects."""
 
     def __init__(self, plant: OperatedPlant, start: dict[str, float], shed_after: float) -> None:
@@ -114,7 +114,7 @@ class Outcome(RunStatistics):
         if before <= self._shed_after < self._held:
             self.sheds += 1
 
-    def close(self) -> "Outcome":
+    def close(self) -> "ReplayResult":
         """Judge the advice on the steady-state model.
 
         The baseline has the recorded set-points where they were, and the others where they started. Against it

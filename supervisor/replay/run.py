@@ -11,7 +11,7 @@ from supervisor.errors import InputError, NoResult
 from supervisor.historian.export import Export
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.replay.feed import Feed
-from supervisor.replay.result import Outcome
+from supervisor.replay.result import ReplayResult
 from supervisor.replay.tags import fitted
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
@@ -22,7 +22,7 @@ from supervisor.text import listing
 GAP = "the file has a gap (see replay.max_gap)"
 
 
-def replay(setup: Setup, export: Export, watch: Callable[[Decision], None] | None = None) -> Outcome:
+def replay(setup: Setup, export: Export, watch: Callable[[Decision], None] | None = None) -> ReplayResult:
     """`watch` is called after each cycle. A decision's time is in seconds from the first sample."""
     feed = Feed(setup, export)
     if feed.exceeds(MOST_CYCLES):
@@ -34,7 +34,7 @@ def replay(setup: Setup, export: Export, watch: Callable[[Decision], None] | Non
     advisor, cycle = Advisor(setup), Cycle(setup, handshake=False)
     worker, state = VirtualWorker(advisor, setup.settings.emulator.solve_delay), State()
     start = _start(advisor.plant, export)
-    outcome = Outcome(advisor.plant, start, shed_after)
+    result = ReplayResult(advisor.plant, start, shed_after)
     followed = _as_tags(setup, start)
     for time, seconds, readings in feed:
         scan = Scan(fault=GAP) if readings is None else Scan(readings | followed)
@@ -42,24 +42,24 @@ def replay(setup: Setup, export: Export, watch: Callable[[Decision], None] | Non
         state = cycle.sent(state, decision, {tag_key("setpoint", write.name): "Good" for write in decision.writes})
         moves = _advice(decision)
         followed |= _as_tags(setup, {name: value for name, value in moves.items() if name in start})
-        outcome.count(replace(decision, cause="gap") if readings is None else decision, moves, seconds)
+        result.count(replace(decision, cause="gap") if readings is None else decision, moves, seconds)
         if watch:
             watch(decision)
-    return outcome.close()
+    return result.close()
 
 
 def _start(plant: OperatedPlant, export: Export) -> dict[str, float]:
     """The set-points that the file lacks, at the model's optimum."""
-    channels = (one.channel for one in export.recorded.values())
-    recorded = {one.label.removesuffix(".setpoint") for one in channels if one.role == "setpoint"}
+    channels = (column.channel for column in export.recorded.values())
+    recorded = {channel.label.removesuffix(".setpoint") for channel in channels if channel.role == "setpoint"}
     absent = [plant.model.variables[name] for name in plant.setup.manipulated if name not in recorded]
     if absent and not plant.optimum.solved:
         raise NoResult(
-            f"the file lacks the set-points {listing(one.name for one in absent)}, and the model has no optimum "
-            f"to start them at: {plant.optimum.message}"
+            f"the file lacks the set-points {listing(variable.name for variable in absent)}, and the model has "
+            f"no optimum to start them at: {plant.optimum.message}"
         )
     values = plant.model.named(plant.optimum.values) if absent else {}
-    return {one.name: min(max(values[one.name], one.min), one.max) for one in absent}
+    return {variable.name: min(max(values[variable.name], variable.min), variable.max) for variable in absent}
 
 
 def _advice(decision: Decision) -> dict[str, float]:

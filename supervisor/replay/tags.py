@@ -30,7 +30,7 @@ def _channel(setup: Setup, label: str, tag: Tag | None) -> Channel:
     rules = scaling(setup, label)
     if tag.role in SWITCH_ROLES:
         when = getattr(setup.settings.setpoints[tag.name], f"{tag.role}_when", None) or ()
-        return Channel(label, tag.role, node=tag.node, modes=any(isinstance(one, str) for one in when), switch=True)
+        return Channel(label, tag.role, node=tag.node, modes=any(isinstance(mode, str) for mode in when), switch=True)
     overridden = isinstance(rules, Measurement) and rules.accept_override
     return Channel(label, tag.role, unit, tag.node, tag.index, switch=variable is None, accept_override=overridden)
 
@@ -39,9 +39,9 @@ def scaling(setup: Setup, label: str) -> Analogue:
     """How to get the model's value from the file's. A historian records a tag as the DCS holds it."""
     settings = setup.settings
     name, _, role = label.rpartition(".")
-    for found in (settings.measurements.get(label), settings.signals.get(label), settings.setpoints.get(label)):
-        if found is not None:
-            return found
+    for rules in (settings.measurements.get(label), settings.signals.get(label), settings.setpoints.get(label)):
+        if rules is not None:
+            return rules
     return settings.setpoints[name] if name in settings.setpoints and role not in SWITCH_ROLES else Analogue()
 
 
@@ -52,20 +52,21 @@ def fitted(setup: Setup, export: Export) -> Setup:
     to end a shed, so there is none.
     """
     settings = setup.settings
-    found = {
+    columns = {
         tag.key: export.recorded[label] for label, tag in settings.recorded_tags().items() if label in export.recorded
     }
-    advisory = any(one.channel.role == "setpoint" for one in found.values())
+    advisory = any(column.channel.role == "setpoint" for column in columns.values())
     mode = {"mode": "advisory" if advisory else "closed-loop", "shed_after": math.inf}
     tables = {
         table: {
-            name: _measurement(one, found.get(f"measurement:{name}"), setup.period) for name, one in entries.items()
+            name: _measurement(rules, columns.get(f"measurement:{name}"), setup.period)
+            for name, rules in entries.items()
         }
         for table, entries in (("measurements", settings.measurements), ("signals", settings.signals))
     }
     setpoints = {
-        name: _setpoint(one, [r for r in LOOP_ROLES if f"{r}:{name}" not in found])
-        for name, one in settings.setpoints.items()
+        name: _setpoint(setpoint, [r for r in LOOP_ROLES if f"{r}:{name}" not in columns])
+        for name, setpoint in settings.setpoints.items()
     }
     changes = {"supervisor": settings.supervisor.model_copy(update=mode), "setpoints": setpoints, **tables}
     return replace(setup, settings=settings.model_copy(update=changes))
@@ -110,12 +111,12 @@ def warnings(setup: Setup, export: Export) -> Iterator[str]:
     """What could make the result mislead."""
     tags = setup.settings.recorded_tags()
     rules = {**setup.settings.measurements, **setup.settings.signals}
-    if critical := [name for name, one in rules.items() if one.critical and name not in export.recorded]:
+    if critical := [name for name, checks in rules.items() if checks.critical and name not in export.recorded]:
         yield f"the file lacks the critical {listing(critical)}; where the daemon would hold, replay goes on without"
-    for label, one in export.recorded.items():
-        yield from _unit_warning(tags[label], one, scaling(setup, label))
-        if one.doubled:
-            yield f"{label} has {one.doubled:,} samples with the same time as another; the later one is used"
+    for label, column in export.recorded.items():
+        yield from _unit_warning(tags[label], column, scaling(setup, label))
+        if column.doubled:
+            yield f"{label} has {column.doubled:,} samples with the same time as another; the later one is used"
     responses = [name for name in setup.model.names("state", "algebraic", "output") if name in export.recorded]
     followed = [tag.name for label, tag in tags.items() if tag.role == "setpoint" and label not in export.recorded]
     if followed and (responses := [name for name in responses if tags[name].role == "measurement"]):
@@ -125,16 +126,16 @@ def warnings(setup: Setup, export: Export) -> Iterator[str]:
         )
 
 
-def _unit_warning(tag: Tag, one: Recorded, rules: Analogue) -> Iterator[str]:
-    if not one.unit or not one.channel.unit:
+def _unit_warning(tag: Tag, column: Recorded, rules: Analogue) -> Iterator[str]:
+    if not column.unit or not column.channel.unit:
         return
     key, scaled = tag.setting.rpartition(".")[0], (rules.scale, rules.offset) != (1, 0)
-    same = _plain_unit(one.unit) == _plain_unit(one.channel.unit)
+    same = _plain_unit(column.unit) == _plain_unit(column.channel.unit)
     if same and scaled:
-        yield f"{one.channel.label} is in the model's unit already, yet the scale and offset of {key} were applied"
+        yield f"{column.channel.label} is in the model's unit already, yet the scale and offset of {key} were applied"
     elif not same and not scaled:
         yield (
-            f"{one.channel.label} is in {one.unit!r} in the file, but in {one.channel.unit!r} in the model; "
+            f"{column.channel.label} is in {column.unit!r} in the file, but in {column.channel.unit!r} in the model; "
             f"nothing was converted, so set {key}.scale and offset if they differ"
         )
 

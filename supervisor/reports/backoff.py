@@ -28,10 +28,13 @@ def ranking_report(study: BackoffStudy, ranking: list[Assessment], parts: list[P
             ("Structures", len(ranking), ""),
         ]
     )
-    solved = [one for one in ranking if one.status == "optimal"][:MOST_BARS]
+    solved = [assessment for assessment in ranking if assessment.status == "optimal"][:MOST_BARS]
     document.bars(
-        [label(one) + (" (unstable)" if one.unstable else "") for one in solved],
-        {"nonlinear": [one.nonlinear for one in solved], "linear": [one.linear for one in solved]},
+        [label(assessment) + (" (unstable)" if assessment.unstable else "") for assessment in solved],
+        {
+            "nonlinear": [assessment.nonlinear for assessment in solved],
+            "linear": [assessment.linear for assessment in solved],
+        },
         _titled("Penalty", unit),
     )
     document.heading("Ranking")

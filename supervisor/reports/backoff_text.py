@@ -16,8 +16,8 @@ Part = str | Rows
 KEEP = "To keep these margins on line, add this to the configuration:"
 
 
-def label(one: Assessment) -> str:
-    structure = one.structure
+def label(assessment: Assessment) -> str:
+    structure = assessment.structure
     return (
         f"{', '.join(structure.controlled)} by {', '.join(structure.manipulated)}"
         if structure.controlled
@@ -37,7 +37,7 @@ def fragment(margins: Mapping[str, float]) -> str:
 
 def present(study: BackoffStudy, ranking: list[Assessment]) -> Assessment | None:
     """The configured loops, if they have margins that a real controller could come close to."""
-    return recommended([one for one in ranking if study.configured(one)])
+    return recommended([assessment for assessment in ranking if study.configured(assessment)])
 
 
 def offers(study: BackoffStudy, ranking: list[Assessment]) -> dict[str, dict[str, float]]:
@@ -47,16 +47,16 @@ def offers(study: BackoffStudy, ranking: list[Assessment]) -> dict[str, dict[str
         return {}
     if best is now or study.loops is None:
         return {KEEP: study.penalty.named(best.margins)}
-    found = {f"Only once the loops are changed to {label(best)}, add this to the configuration:": best}
+    choices = {f"Only once the loops are changed to {label(best)}, add this to the configuration:": best}
     if now:
-        found[f"For the loops as they are configured ({label(now)}), add this instead:"] = now
-    return {words: study.penalty.named(one.margins) for words, one in found.items()}
+        choices[f"For the loops as they are configured ({label(now)}), add this instead:"] = now
+    return {words: study.penalty.named(assessment.margins) for words, assessment in choices.items()}
 
 
 def ranking_account(study: BackoffStudy, ranking: list[Assessment], listed: int) -> list[Part]:
     """The first `listed` structures and any other that was refined, then the margins of the one to use."""
     penalty, band = study.penalty, study.response.band
-    model, usable = penalty.model, sum(one.status in ("optimal", "screened") for one in ranking)
+    model, usable = penalty.model, sum(assessment.status in ("optimal", "screened") for assessment in ranking)
     waves = listing(
         f"{name} +-{quantity(rounded(size, 5), model.variables[name].unit, 6)}"
         for name, size in study.amplitudes.items()
@@ -65,13 +65,16 @@ def ranking_account(study: BackoffStudy, ranking: list[Assessment], listed: int)
     rows: list[Sequence[Any]] = [
         (
             place,
-            ", ".join(one.structure.controlled) or "(open loop)",
-            ", ".join(one.structure.manipulated),
-            *(_cell(figure) for figure in (one.nonlinear, one.linear, one.quadratic)),
-            _remark(one, study.configured(one)),
+            ", ".join(assessment.structure.controlled) or "(open loop)",
+            ", ".join(assessment.structure.manipulated),
+            *(_cell(figure) for figure in (assessment.nonlinear, assessment.linear, assessment.quadratic)),
+            _remark(assessment, study.configured(assessment)),
         )
-        for place, one in enumerate(ranking, 1)
-        if place <= listed or one.status == "optimal" or not one.structure.controlled or study.configured(one)
+        for place, assessment in enumerate(ranking, 1)
+        if place <= listed
+        or assessment.status == "optimal"
+        or not assessment.structure.controlled
+        or study.configured(assessment)
     ]
     parts: list[Part] = [
         f"{_nominal(penalty)} Against {waves}, {periods}, {usable} of {len(ranking)} structures can keep the limits."
@@ -137,10 +140,10 @@ def point_account(study: OperatingPointStudy, point: OperatingPoint) -> list[Par
 
 def _assumptions(study: OperatingPointStudy, point: OperatingPoint) -> str:
     noises = listing(
-        f"{name} (white, intensity {one.intensity:g})"
-        if one.intensity
-        else f"{name} (spread {one.spread:g}, correlation time {one.correlation_time:.4g} s)"
-        for name, one in study.plant.disturbances.items()
+        f"{name} (white, intensity {noise.intensity:g})"
+        if noise.intensity
+        else f"{name} (spread {noise.spread:g}, correlation time {noise.correlation_time:.4g} s)"
+        for name, noise in study.plant.disturbances.items()
     )
     seen = (
         f"sees {listing(study.plant.sensors)} through a Kalman filter"
@@ -155,12 +158,14 @@ def _assumptions(study: OperatingPointStudy, point: OperatingPoint) -> str:
     return f"The plant is disturbed by {noises}. The feedback {seen}.{ideal}"
 
 
-def _remark(one: Assessment, configured: bool) -> str:
-    remarks = [text for text in ("as configured" * configured, one.message) if text]
-    if one.unstable and one.structure.controlled:
-        remarks.append(f"right-half-plane zero at {abs(one.unstable[0]):.3g} rad/s")
-    elif one.unstable:
-        remarks.append(f"unstable: an upset doubles every {log(2) / max(pole.real for pole in one.unstable):.3g} s")
+def _remark(assessment: Assessment, configured: bool) -> str:
+    remarks = [text for text in ("as configured" * configured, assessment.message) if text]
+    if assessment.unstable and assessment.structure.controlled:
+        remarks.append(f"right-half-plane zero at {abs(assessment.unstable[0]):.3g} rad/s")
+    elif assessment.unstable:
+        remarks.append(
+            f"unstable: an upset doubles every {log(2) / max(pole.real for pole in assessment.unstable):.3g} s"
+        )
     return "; ".join(remarks)
 
 

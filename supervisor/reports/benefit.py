@@ -24,12 +24,16 @@ MOST_HOLDS = 50  # the longest are listed and shaded
 
 @dataclass
 class Hold:
+    """An unbroken series of cycles that held."""
+
     first: Entry
     last: Entry  # the cycle that ended it, or else its own last
     seconds: float = 0.0
 
 
 class PeriodReport:
+    """The report on a period of the journal: benefit, time in each mode, holds and trends."""
+
     def __init__(self, setup: Setup, reader: Reader, since: float, until: float, benefit: Benefit) -> None:
         self._setup, self._model, self._benefit, self._ends = setup, setup.model, benefit, (since, until)
         self.subtitle = f"{self._model.name}, {local_time(since)} to {local_time(until)}"
@@ -71,7 +75,7 @@ class PeriodReport:
     def times(self) -> tuple[list[str], list[list[Any]]]:
         tally, names = self._benefit.tally, {"active": "active (in service)", STOPPED: "not running"}
         spent = [(names.get(mode, mode), seconds) for mode, seconds in tally.modes.items()]
-        spent.sort(key=lambda one: -one[1])
+        spent.sort(key=lambda share: -share[1])
         spent += [(f"held, by cause: {cause}", seconds) for cause, seconds in tally.held.items()]
         rows = [[what, duration(seconds), self._percent(seconds)] for what, seconds in spent]
         return ["State", "Time", "%"], rows
@@ -101,7 +105,9 @@ class PeriodReport:
         start = listing(
             f"{name} = {number(value, self._model.variables[name].unit)}" for name, value in benefit.baseline.items()
         )
-        moves = f" It follows the changes made by others, {benefit.outside_moves} in all." * bool(benefit.outside_moves)
+        moves = (
+            f" It follows the changes made by others, {benefit.outside_moves} in all." if benefit.outside_moves else ""
+        )
         yield f"The baseline is the set-points left alone, as they were when the period began: {start}.{moves}"
         if benefit.method == "steady" and self._model.names("state"):
             yield "It compares steady states only, because a loop of the model has an inverse response."
@@ -168,8 +174,8 @@ class PeriodReport:
         return sorted(sorted(self._holds, key=lambda hold: -hold.seconds)[:MOST_HOLDS], key=lambda hold: hold.first.id)
 
     def _plot(self, document: Document) -> None:
-        def place(one: Entry | trends.Point) -> float:
-            return one.wall if self._clock else one.time
+        def place(moment: Entry | trends.Point) -> float:
+            return moment.wall if self._clock else moment.time
 
         shaded = [(place(hold.first), place(hold.last)) for hold in self._longest_holds()]
         if self._benefit.estimated:

@@ -14,7 +14,7 @@ from supervisor.strategies.interface import strategy_class
 ROUND_OFF = 1e-7  # of a limit: a smaller excess over it is not shown
 
 
-class Outcome:
+class RunEnding:
     """How runs on the true plant ended, against the campaign's last target and the limits.
 
     Give it each cycle's notes, so that it knows which target was the last. Only `drto` runs a campaign.
@@ -38,7 +38,10 @@ class Outcome:
     def off_spec(self, values: Mapping[str, float]) -> dict[str, float]:
         """Each variable of the last target's spec to its excess over it."""
         spec = (self._campaign.chosen(self._number) or self._campaign).spec
-        return {name: max(one.ends[0] - values[name], values[name] - one.ends[1], 0.0) for name, one in spec.items()}
+        return {
+            name: max(allowed.ends[0] - values[name], values[name] - allowed.ends[1], 0.0)
+            for name, allowed in spec.items()
+        }
 
     def rows(self, finals: Sequence[Mapping[str, float]], violations: Sequence[Mapping[str, float]]) -> list[list[Any]]:
         """[title, unit, a figure for each run]: how the campaign ended, and the worst excess over each broken limit."""

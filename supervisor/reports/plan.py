@@ -18,9 +18,11 @@ def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]
     """(Heading, variable) to its values, the most telling first: set-points, aims, limited variables, states."""
     model, campaign = setup.operated, setup.settings.drto.campaign
     looped = {name for name, valve in setup.manipulated.items() if valve != name}
-    shown = {(f"{name} set-point" if name in looped else name, name): one for name, one in planned.setpoints.items()}
+    shown = {(f"{name} set-point" if name in looped else name, name): path for name, path in planned.setpoints.items()}
     targets: list[Target] = [campaign, *campaign.targets.values()] if campaign else []
-    names = [name for one in targets for name in (*one.spec, *one.end)] + list(campaign.end_value if campaign else ())
+    names = [name for target in targets for name in (*target.spec, *target.end)] + list(
+        campaign.end_value if campaign else ()
+    )
     names += [limit.variable for limit in model.limits] + model.names("state", "algebraic", "output")
     return shown | {(name, name): planned.values[name] for name in names if name in planned.values}
 
@@ -28,8 +30,13 @@ def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]
 def sensitivities(model: CompiledModel, planned: Planned) -> tuple[list[str], list[list[Any]]]:
     unit = amount_unit(model)
     rows = [
-        [name, one["objective"], one["total_cost"], f"{unit} per {model.variables[name].unit or 'unit'}".strip()]
-        for name, one in planned.sensitivities.items()
+        [
+            name,
+            sensitivity["objective"],
+            sensitivity["total_cost"],
+            f"{unit} per {model.variables[name].unit or 'unit'}".strip(),
+        ]
+        for name, sensitivity in planned.sensitivities.items()
     ]
     return ["Sensitivity to", "Cost" if model.sense > 0 else "Profit", "Total cost", "Unit"], rows
 
@@ -55,13 +62,15 @@ def document(setup: Setup, planned: Planned) -> Document:
     campaign, panels = setup.settings.drto.campaign, []
     target = campaign.chosen(campaign.target) if campaign else None
     for (title, name), values in columns(setup, planned).items():
-        one = model.variables[name]
-        limits = {f"{name}.{side}": end for side, end in (("min", one.min), ("max", one.max)) if isfinite(end)}
+        variable = model.variables[name]
+        limits = {
+            f"{name}.{side}": end for side, end in (("min", variable.min), ("max", variable.max)) if isfinite(end)
+        }
         if target and name in target.spec:
             ends = zip(("spec min", "spec max"), target.spec[name].ends, strict=True)
             limits |= {label: end for label, end in ends if isfinite(end)}
-        steps = title != name or (name in planned.setpoints and one.kind == "input")
-        panels.append(Panel(title, one.unit, [Line("plan", planned.time, values, steps)], limits))
+        steps = title != name or (name in planned.setpoints and variable.kind == "input")
+        panels.append(Panel(title, variable.unit, [Line("plan", planned.time, values, steps)], limits))
     page.trends(panels)
     if planned.sensitivities:
         page.heading("Sensitivities")

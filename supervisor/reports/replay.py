@@ -7,20 +7,20 @@ import numpy as np
 
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
 from supervisor.replay.result import Point
-from supervisor.reports.replay_text import Account
+from supervisor.reports.replay_text import ReplayText
 
 
-def replay_report(account: Account, file: Path) -> Document:
-    outcome, model, first = account.outcome, account.setup.model, account.export.first
+def replay_report(account: ReplayText, file: Path) -> Document:
+    result, model, first = account.result, account.setup.model, account.export.first
     document = Document("Replay", f"{model.name}, {file.name}, {account.span}")
     recorded = account.export.recorded.values()
     document.facts(
         [
-            ("Mean gain, by the model", outcome.mean_gain, model.objective_unit),
-            ("Cycles", outcome.cycles, ""),
-            ("Held", round(100 * outcome.holds / outcome.cycles, 1), "% of cycles"),
-            ("Good samples", sum(one.good for one in recorded), ""),
-            ("Bad samples", sum(one.bad for one in recorded), ""),
+            ("Mean gain, by the model", result.mean_gain, model.objective_unit),
+            ("Cycles", result.cycles, ""),
+            ("Held", round(100 * result.holds / result.cycles, 1), "% of cycles"),
+            ("Good samples", sum(column.good for column in recorded), ""),
+            ("Bad samples", sum(column.bad for column in recorded), ""),
         ]
     )
     for warning in account.warnings:
@@ -31,9 +31,9 @@ def replay_report(account: Account, file: Path) -> Document:
         if rows:
             document.table(headings, rows)
     document.heading("Trends")
-    if outcome.holds:
+    if result.holds:
         document.text("Holds are shaded.")
-    held = [(first + start, first + end) for start, end in outcome.spans]
+    held = [(first + start, first + end) for start, end in result.spans]
     document.trends(list(_panels(account)), clock=True, shaded=held)
     document.heading("The file")
     for sentence in account.reading():
@@ -42,9 +42,9 @@ def replay_report(account: Account, file: Path) -> Document:
     return document
 
 
-def _panels(account: Account) -> Iterator[Panel]:
-    model, outcome = account.setup.operated, account.outcome
-    points = list(outcome.plotted())
+def _panels(account: ReplayText) -> Iterator[Panel]:
+    model, result = account.setup.operated, account.result
+    points = list(result.plotted())
     times = [account.export.first + point.time for point in points]
 
     def line(name: str, value: Callable[[Point], float | None], faint: bool = False) -> Line:
@@ -55,8 +55,8 @@ def _panels(account: Account) -> Iterator[Panel]:
         return Panel(title, model.variables[name].unit if name in model.variables else "", lines, limits)
 
     def setpoint(name: str) -> Panel:
-        target = line("target", lambda point: point.target.get(name), faint=name in outcome.start)
-        if name in outcome.start:
+        target = line("target", lambda point: point.target.get(name), faint=name in result.start)
+        if name in result.start:
             return panel(
                 f"{name}, set-point",
                 name,
@@ -74,7 +74,7 @@ def _panels(account: Account) -> Iterator[Panel]:
     def measurement(name: str) -> Panel:
         return panel(name, name, line("recorded", lambda point: point.measured.get(name)))
 
-    if outcome.mean_gain is not None:
+    if result.mean_gain is not None:
         gain = line("advice", lambda point: model.sense * (point.baseline - point.advised))
         yield Panel("Gain over the baseline, by the model", model.objective_unit, [gain])
     yield from map(setpoint, account.setup.manipulated)

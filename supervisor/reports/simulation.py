@@ -51,17 +51,20 @@ def simulation_report(
     document.table(["", "Unit", *traces], rows)
     for sentence in holds:
         document.text(Abnormal(sentence))
-    shaded = sorted({span for one in traces.values() for span in trends.troubled_spans(one.time, one.troubled)})[:200]
+    shaded = sorted({span for trace in traces.values() for span in trends.troubled_spans(trace.time, trace.troubled)})[
+        :200
+    ]
 
     def lines(series: Mapping[str, Any]) -> list[Line]:
         return [Line(name, traces[name].time, values, faint=name == "none") for name, values in series.items()]
 
     word = trends.objective_word(model).capitalize()
-    panels = [Panel(word, model.objective_unit, lines({name: one.objective for name, one in traces.items()}))]
+    panels = [Panel(word, model.objective_unit, lines({name: trace.objective for name, trace in traces.items()}))]
     if "none" in traces and len(traces) > 1:
         alone, scale = traces["none"], model.sense / model.objective_seconds
         gains = {
-            name: scale * (np.interp(one.time, alone.time, alone.earned) - one.earned) for name, one in traces.items()
+            name: scale * (np.interp(trace.time, alone.time, alone.earned) - trace.earned)
+            for name, trace in traces.items()
         }
         panels.append(Panel("Gain over none so far", amount_unit(model), lines(gains)))
     document.heading(word)
@@ -69,7 +72,7 @@ def simulation_report(
     document.heading("Variables")
     panels = []
     for name in next(iter(traces.values())).values:
-        series = lines({strategy: one.values[name] for strategy, one in traces.items()})
+        series = lines({strategy: trace.values[name] for strategy, trace in traces.items()})
         panels.append(
             trends.variable_panel(model, name, series) if name in model.variables else Panel(name, "", series)
         )

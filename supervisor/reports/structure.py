@@ -29,13 +29,18 @@ def structure_report(setup: Setup, ranking: Ranking) -> Document:
     else:
         document.text(Abnormal(structure_text.verdict(setup, ranking)))
     document.text(structure_text.scope(setup, ranking))
-    solved = [one for one in ranking.structures if one.laws]
+    solved = [structure for structure in ranking.structures if structure.laws]
     document.heading("Ranking")
     shown = solved[:MOST_BARS]
-    document.bars([structure_text.label(one) for one in shown], {"Loss": [one.loss for one in shown]}, f"Loss {unit}")
+    document.bars(
+        [structure_text.label(structure) for structure in shown],
+        {"Loss": [structure.loss for structure in shown]},
+        f"Loss {unit}",
+    )
     rows = zip(structure_text.rows(setup, ranking), solved, strict=True)
     document.table(
-        structure_text.headings(setup), [row if one.usable else [*row[:-1], Abnormal(row[-1])] for row, one in rows]
+        structure_text.headings(setup),
+        [row if structure.usable else [*row[:-1], Abnormal(row[-1])] for row, structure in rows],
     )
     for sentence in (*structure_text.gaps(ranking), *structure_text.refusals(ranking)):
         document.text(sentence)
@@ -45,33 +50,41 @@ def structure_report(setup: Setup, ranking: Ranking) -> Document:
         _plot_laws(document, model, best.laws)
     document.heading("Every structure's laws")
     document.table(
-        ["Held", "Laws"], [[structure_text.label(one), "; ".join(one.laws.in_words())] for one in solved if one.laws]
+        ["Held", "Laws"],
+        [
+            [structure_text.label(structure), "; ".join(structure.laws.in_words())]
+            for structure in solved
+            if structure.laws
+        ],
     )
     return document
 
 
 def flexibility_report(setup: Setup, trial: LawsFlexibility) -> Document:
-    model, found = setup.model, trial.flexibility
+    model, flexibility = setup.model, trial.flexibility
     document = Document("Flexibility", f"{model.name} with {'; '.join(trial.laws.in_words())}")
-    index = f"{round(found.index, 4):g}"
+    index = f"{round(flexibility.index, 4):g}"
     document.facts(
-        [("Flexibility index", index if found.enough else Abnormal(index), ""), ("First limit", found.limit, "")]
+        [
+            ("Flexibility index", index if flexibility.enough else Abnormal(index), ""),
+            ("First limit", flexibility.limit, ""),
+        ]
     )
-    document.text(structure_text.index(found))
-    if found.worst_case:
-        document.table(*structure_text.worst_case(setup, found))
+    document.text(structure_text.index(flexibility))
+    if flexibility.worst_case:
+        document.table(*structure_text.worst_case(setup, flexibility))
     document.heading("On the way to the worst case")
     if setup.settings.design.ranges.keys() & set(trial.laws.controlled):
         document.text("The plots hold each variable at the middle of its range.")
     indices, values = trial.path()
-    names = sorted(values, key=lambda name: found.limit not in _limits(model, name))
+    names = sorted(values, key=lambda name: flexibility.limit not in _limits(model, name))
     document.trends(
         [
             Panel(name, model.variables[name].unit, [Line("steady state", indices, values[name])], _limits(model, name))
             for name in names
         ],
         "Multiple of the deviations",
-        shaded=[(found.index, float(indices[-1]))] if found.worst_case else (),
+        shaded=[(flexibility.index, float(indices[-1]))] if flexibility.worst_case else (),
     )
     return document
 
@@ -84,7 +97,10 @@ def _plot_laws(document: Document, model: CompiledModel, laws: Laws) -> None:
         name: laws.values(
             names,
             np.array(
-                [one.nominal + d * one.deviation * (other == name) for other, one in zip(names, scales, strict=True)]
+                [
+                    scale.nominal + (d * scale.deviation if other == name else 0.0)
+                    for other, scale in zip(names, scales, strict=True)
+                ]
             ).T,
         )
         for name in names

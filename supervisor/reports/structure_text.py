@@ -39,42 +39,42 @@ def headings(setup: Setup) -> list[str]:
 
 def rows(setup: Setup, ranking: Ranking) -> list[list[Any]]:
     """One for each structure that has laws."""
-    found = []
-    for one in ranking.structures:
-        if one.flexibility:
+    lines = []
+    for structure in ranking.structures:
+        if structure.flexibility:
             notes = {
-                "recommended": one is ranking.recommended,
-                "as configured": one is ranking.controlling(setup.manipulated),
-                f"breaks {one.flexibility.limit}"
-                if one.flexibility.limit
-                else "loses its steady state": not one.usable,
+                "recommended": structure is ranking.recommended,
+                "as configured": structure is ranking.controlling(setup.manipulated),
+                f"breaks {structure.flexibility.limit}"
+                if structure.flexibility.limit
+                else "loses its steady state": not structure.usable,
             }
             note = ", ".join(text for text, applies in notes.items() if applies)
-            found.append(
+            lines.append(
                 [
-                    label(one),
-                    one.objective,
-                    float(f"{one.loss:.4g}"),
-                    round(one.flexibility.index, 4),
-                    _pairs(one),
+                    label(structure),
+                    structure.objective,
+                    float(f"{structure.loss:.4g}"),
+                    round(structure.flexibility.index, 4),
+                    _pairs(structure),
                     note,
                 ]
             )
-    return found
+    return lines
 
 
 def refusals(ranking: Ranking) -> list[str]:
     """A sentence for each reason why structures have no laws."""
     reasons: dict[str, list[str]] = {}
-    for one in ranking.structures:
-        if one.laws is None:
-            reasons.setdefault(one.message, []).append(f"({label(one)})")
+    for structure in ranking.structures:
+        if structure.laws is None:
+            reasons.setdefault(structure.message, []).append(f"({label(structure)})")
     return [f"Refused: {listing(names)}: {reason}." for reason, names in reasons.items()]
 
 
 def gaps(ranking: Ranking) -> list[str]:
     """A sentence, if any structure fails only for want of more periods."""
-    count = sum(one.laws is not None and not one.usable for one in ranking.structures)
+    count = sum(structure.laws is not None and not structure.usable for structure in ranking.structures)
     if ranking.covered or not count:
         return []
     which = "1 structure fails" if count == 1 else f"{count} structures fail"
@@ -84,7 +84,7 @@ def gaps(ranking: Ranking) -> list[str]:
 def verdict(setup: Setup, ranking: Ranking) -> str:
     best = ranking.recommended
     if best is None or best.laws is None or best.flexibility is None:
-        cure = "design.cover = true, " * bool(gaps(ranking))
+        cure = "design.cover = true, " if gaps(ranking) else ""
         return f"No structure keeps every limit over the whole range. Try {cure}a higher --order, or more candidates."
     ranges = setup.settings.design.ranges
     laws = [
@@ -92,8 +92,8 @@ def verdict(setup: Setup, ranking: Ranking) -> str:
         for name, words in zip(best.controlled, best.laws.in_words(), strict=True)
     ]
     scales = [
-        f"  d({name}) = ({name} {'-+'[one.nominal < 0]} {abs(one.nominal):g}) / {one.deviation:g}"
-        for name, one in ranking.form.scales.items()
+        f"  d({name}) = ({name} {'-+'[scale.nominal < 0]} {abs(scale.nominal):g}) / {scale.deviation:g}"
+        for name, scale in ranking.form.scales.items()
         if ranking.form.order
     ]
     return "\n".join([f"Recommended: hold {label(best)}.", *laws, *scales, index(best.flexibility)])
@@ -109,20 +109,24 @@ def fragments(setup: Setup, ranking: Ranking) -> dict[str, str]:
             title += f", with laws that cover the whole range at a loss of {present.loss:.4g}"
         choices[title] = present
     return {
-        f"{title} ({label(one)}):": text for title, one in choices.items() if one and (text := fragment(setup, one))
+        f"{title} ({label(structure)}):": text
+        for title, structure in choices.items()
+        if structure and (text := fragment(setup, structure))
     }
 
 
-def index(found: Flexibility) -> str:
-    meaning = "The whole expected range is covered" if found.enough else "Part of the expected range is not covered"
-    return f"Flexibility index {round(found.index, 4):g}: {found.in_words()}. {meaning}."
+def index(flexibility: Flexibility) -> str:
+    meaning = (
+        "The whole expected range is covered" if flexibility.enough else "Part of the expected range is not covered"
+    )
+    return f"Flexibility index {round(flexibility.index, 4):g}: {flexibility.in_words()}. {meaning}."
 
 
-def worst_case(setup: Setup, found: Flexibility) -> tuple[list[str], list[list[Any]]]:
+def worst_case(setup: Setup, flexibility: Flexibility) -> tuple[list[str], list[list[Any]]]:
     variables = setup.model.variables
     return ["Disturbance", "Nominal", "Deviation", "Worst case", "Unit"], [
         [name, variables[name].value, variables[name].deviation, value, variables[name].unit]
-        for name, value in found.worst_case.items()
+        for name, value in flexibility.worst_case.items()
     ]
 
 

@@ -22,8 +22,8 @@ def fragment(setup: Setup, structure: EvaluatedStructure) -> str | None:
     if scales:
         lines += ["", "[policy.disturbances]  # d = (value - nominal) / deviation"]
         lines += [
-            f"{_key(name)} = {{ nominal = {one.nominal!r}, deviation = {one.deviation!r} }}"
-            for name, one in scales.items()
+            f"{_key(name)} = {{ nominal = {scale.nominal!r}, deviation = {scale.deviation!r} }}"
+            for name, scale in scales.items()
         ]
     lines += ["", f"[policy.laws]  # the coefficients of {', '.join(laws.form.names('d({})'))}"]
     lines += [f"{_key(name)} = {[rounded(value, 10) for value in law]}" for name, law in laws.listed().items()]

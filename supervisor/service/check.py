@@ -25,6 +25,8 @@ MISMATCH = 0.1  # of the larger value; a measurement must also be four sigmas ou
 
 @dataclass
 class Findings:
+    """What `check` has to report."""
+
     problems: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     comparison: dict[str, dict[str, float]] = field(default_factory=dict)  # name to plant and model

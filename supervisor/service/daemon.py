@@ -30,7 +30,10 @@ OVERRUN_CYCLES = 100  # in time before an overrun counts as over
 
 
 class Daemon:
-    """`load` gives the settings, at start and again on SIGHUP. `on_cycle` hears of each decision."""
+    """The long-running service: it connects, runs the cycle on schedule, and obeys signals.
+
+    `load` gives the settings, at start and again on SIGHUP. `on_cycle` hears of each decision.
+    """
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from typing import Any
 from supervisor.cycle.state import Decision
 from supervisor.cycle.statistics import RunStatistics
 from supervisor.errors import InputError, NoResult
-from supervisor.reports.campaign_text import Outcome
+from supervisor.reports.campaign_text import RunEnding
 from supervisor.service.daemon import Daemon
 from supervisor.service.worker_client import module_command
 from supervisor.settings.setup import Setup
@@ -25,7 +25,7 @@ PATIENCE = 20  # cycles, after which the plant's clock starts even if the daemon
 
 
 @dataclass
-class Progress(RunStatistics):
+class DemoState(RunStatistics):
     """How far a demo has come. Cycles and holds count from when the clock of the plant starts."""
 
     sample: dict[str, Any] = field(default_factory=dict)  # the emulator's latest
@@ -34,8 +34,11 @@ class Progress(RunStatistics):
     end: dict[str, Any] | None = None  # the true figures, with and without the daemon
 
 
-class Rehearsal:
-    """`on_sample` is called a few times a second. The status page stays up after `run`, until `close`."""
+class Demo:
+    """One run of the daemon against an emulator in a child process.
+
+    `on_sample` is called a few times a second. The status page stays up after `run`, until `close`.
+    """
 
     def __init__(
         self, setup: Setup, overrides: Sequence[str], scenario: str | None, speed: float, until: float, state_dir: Path
@@ -46,11 +49,11 @@ class Rehearsal:
             f"--speed={speed!r}", f"--until={until!r}", *([f"--scenario={scenario}"] if scenario else []),
             *(f"--set={override}" for override in (*overrides, PLAIN)),
         ]  # fmt: skip
-        self.progress = Progress()
-        self.outcome = Outcome(setup, [setup.settings.supervisor.strategy])
+        self.progress = DemoState()
+        self.ending = RunEnding(setup, [setup.settings.supervisor.strategy])
         self.daemon: Daemon | None = None
 
-    async def run(self, on_sample: Callable[[Progress], None]) -> None:
+    async def run(self, on_sample: Callable[[DemoState], None]) -> None:
         """Ends with `progress.end` set, unless it is interrupted."""
         pipe = asyncio.subprocess.PIPE
         interrupted = asyncio.Event()
@@ -88,7 +91,7 @@ class Rehearsal:
         if self.daemon and self.daemon.monitor.server:
             self.daemon.monitor.server.close()
 
-    async def _follow(self, on_sample: Callable[[Progress], None]) -> None:
+    async def _follow(self, on_sample: Callable[[DemoState], None]) -> None:
         assert self._emulator.stdout and self._emulator.stdin
         try:
             async for line in self._emulator.stdout:
@@ -107,7 +110,7 @@ class Rehearsal:
                 elif report["event"] == "end":
                     self.progress.end = report
         finally:
-            self._emulator.stdin.close()  # which ends it
+            self._emulator.stdin.close()  # the emulator exits when its input closes
 
     def _start_daemon(self, url: str) -> None:
         settings = self._setup.settings
@@ -127,7 +130,7 @@ class Rehearsal:
         progress = self.progress
         if self.daemon and self.daemon.monitor.server:
             progress.page = self.daemon.monitor.server.url
-        self.outcome.note(decision.notes)
+        self.ending.note(decision.notes)
         cycles, holds = progress.cycles, progress.holds
         progress.add(replace(decision, time=round(progress.sample.get("time", 0))))  # by the plant's clock
         if progress.running:

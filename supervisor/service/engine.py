@@ -14,6 +14,8 @@ from supervisor.strategies.advisor import Answer, unsafe_hold
 
 
 class Engine:
+    """The cycle and the two workers that belong to one version of the settings."""
+
     def __init__(self, setup: Setup, log: Callable[[Note], None]) -> None:
         self.setup, self.cycle = setup, Cycle(setup)
         self.deadline = setup.settings.supervisor.deadline or max(0.8 * setup.period, 2.0)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from supervisor.cycle.observe import Observation
-from supervisor.cycle.readback import settle
+from supervisor.cycle.readback import read_back
 from supervisor.cycle.state import Decision, Scan, State
 from supervisor.events import Event, Note
 from supervisor.journal.record import describe_cycle
@@ -26,6 +26,8 @@ LONGEST_GAP = 86400.0  # of plant time across a restart, so that a wrong wall cl
 
 
 class Runner:
+    """Carries the cycle's state, and does its reading, journalling and writing."""
+
     def __init__(self, engine: Engine, link: Link, journal: Journal, speed: float) -> None:
         self.engine, self._link, self._journal, self._speed = engine, link, journal, speed
         resume = journal.resume()
@@ -73,10 +75,12 @@ class Runner:
         return decision, notes, wall
 
     async def read_back(self) -> None:
-        """Settle the last writes, which no further cycle will."""
-        if self.state.unsettled:
+        """Read back the last writes, since no further cycle will."""
+        if self.state.unverified:
             scan = await self._link.read(self.engine.cycle.reread)
-            await self._amend(self._journal.settled, settle(self.engine.setup, self.state, scan.readings)[1])
+            await self._amend(
+                self._journal.record_read_backs, read_back(self.engine.setup, self.state, scan.readings)[1]
+            )
 
     async def _propose(self, cycle_input: CycleInput, seen: Observation, stopping: asyncio.Event) -> Answer | None:
         solving = asyncio.create_task(self.engine.propose(cycle_input, seen.state.memory))

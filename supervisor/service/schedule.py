@@ -22,7 +22,10 @@ class _Every(BaseTrigger):  # type: ignore[misc]
 
 
 class Schedule:
-    """`patience` is the longest that a cycle may take before the schedule counts as stalled."""
+    """Starts a cycle at each interval.
+
+    `patience` is the longest that a cycle may take before the schedule counts as stalled.
+    """
 
     def __init__(self, job: Callable[[], Awaitable[None]], interval: float, patience: float) -> None:
         self._job, self._interval, self.patience = job, interval, patience

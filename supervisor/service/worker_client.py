@@ -25,6 +25,8 @@ def module_command(module: str) -> list[str]:
 
 
 class WorkerClient:
+    """The daemon's handle on a worker process, which it replaces if a call misses its deadline."""
+
     def __init__(self, setup: Setup, log: Callable[[Note], None]) -> None:
         self._setup, self._log = setup, log
         self._process: asyncio.subprocess.Process | None = None

@@ -47,16 +47,18 @@ def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
 
 
 class _Connection(Table):
+    """A configuration of which only `[opcua]` is read."""
+
     opcua: OpcuaSettings = Field(default_factory=OpcuaSettings)
 
 
 def load_connection(config: str | Path, overrides: Sequence[str] = ()) -> OpcuaSettings:
     """`[opcua]` alone: tags are found, and certificates exchanged, before there is a model."""
     path, document = _document(config, overrides)
-    found, problems, _ = validate(_Connection, {"opcua": document.get("opcua", {})}, _folder(path))
-    if found is None or problems:
+    connection, problems, _ = validate(_Connection, {"opcua": document.get("opcua", {})}, _folder(path))
+    if connection is None or problems:
         raise InputError(*problems)
-    return found.opcua
+    return connection.opcua
 
 
 def _document(config: str | Path, overrides: Sequence[str]) -> tuple[Path, dict[str, Any]]:

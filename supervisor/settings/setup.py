@@ -17,6 +17,8 @@ from supervisor.settings.tables.emulator import Scenario
 
 @dataclass(frozen=True)
 class Setup:
+    """A validated configuration with its compiled model."""
+
     path: Path
     folder: Path  # of relative paths
     settings: Settings
@@ -47,7 +49,7 @@ class Setup:
     @cached_property
     def steps(self) -> dict[str, float]:
         """`max_step` of the set-points that have one; after `require_cycle`, of all."""
-        return {name: one.max_step for name, one in self.settings.setpoints.items() if one.max_step}
+        return {name: setpoint.max_step for name, setpoint in self.settings.setpoints.items() if setpoint.max_step}
 
     @property
     def state_dir(self) -> Path:

@@ -215,7 +215,7 @@ def misbehave(table, answer):
 def test_each_write_is_judged_by_its_read_back(table, answer, outcome):
     misbehave(table, answer)
     table.step()
-    assert {one.write.name: one.outcome for one in table.step().settled} == {"a": "confirmed", "b": outcome}
+    assert {one.write.name: one.outcome for one in table.step().read_backs} == {"a": "confirmed", "b": outcome}
 
 
 @pytest.mark.parametrize("status", ["BadNotWritable", "Good"])

@@ -13,11 +13,11 @@ from support import ENV, ROOT, unit, wait_for
 from support.monitor import TANK, TANK_SETTINGS, decision
 
 from supervisor.cycle.observe import INPUT_BAD
-from supervisor.cycle.state import Settled, Write
+from supervisor.cycle.state import ReadBack, Write
 from supervisor.events import Note
 from supervisor.monitor import log_writer
-from supervisor.monitor.alarms import Conditions
-from supervisor.monitor.cycle_log import Narrator
+from supervisor.monitor.alarms import Alarms
+from supervisor.monitor.cycle_log import CycleLog
 from supervisor.monitor.logs import Log
 from supervisor.settings.load import load
 from supervisor.strategies.interface import Proposal
@@ -45,7 +45,7 @@ def tell(tmp_path):
     setup = load(unit(tmp_path, TANK, TANK_SETTINGS), ["monitor.summary_every=1000"])
 
     def told(decisions, *events):
-        narrator = Narrator()
+        narrator = CycleLog()
         notes = [(one.cycle, note) for one in decisions for note in narrator.cycle(setup, one, [], 0.01)]
         return [(cycle, note.event, note.fields) for cycle, note in notes if note.event in events]
 
@@ -112,8 +112,8 @@ def test_the_summary_accounts_for_the_time(tell):
 
 def test_only_writes_that_did_not_take_are_told(tell):
     write = Write("u", 2.2, 2.0, 2.2, 0)
-    settled = (Settled(write, "confirmed", "Good", 2.2), Settled(write, "clamped", "Good", 2.1))
-    ((_, _, fields),) = tell([decision(1, settled=settled)], "write_unconfirmed")
+    read_backs = (ReadBack(write, "confirmed", "Good", 2.2), ReadBack(write, "clamped", "Good", 2.1))
+    ((_, _, fields),) = tell([decision(1, read_backs=read_backs)], "write_unconfirmed")
     assert (fields["outcome"], fields["read_back"]) == ("clamped", 2.1)
 
 
@@ -157,7 +157,7 @@ def test_the_level_filters():
 
 
 def test_a_reminder_dates_the_condition_and_not_its_latest_cause():
-    conditions, notes = Conditions(), [Note("link_down", "warning", why, {"url": "u"}, True) for why in ("a", "b")]
+    conditions, notes = Alarms(), [Note("link_down", "warning", why, {"url": "u"}, True) for why in ("a", "b")]
     told = [
         one.message for time, note in zip((0, 30), notes, strict=True) for one in conditions.update([note], time, 10)
     ]

@@ -14,7 +14,7 @@ from support.monitor import EPOCH, MARKUP, TANK, TANK_SETTINGS, decision, fetch
 from supervisor.errors import InputError, SupervisorError
 from supervisor.events import Note
 from supervisor.monitor import live_state
-from supervisor.monitor.live_state import Board
+from supervisor.monitor.live_state import LiveState
 from supervisor.monitor.page import page
 from supervisor.monitor.server import MOST_CONNECTIONS, Server
 from supervisor.settings.load import load
@@ -31,7 +31,7 @@ def setup(tmp_path):
 
 @pytest.fixture
 def board(setup):
-    return Board(setup, 1.0)
+    return LiveState(setup, 1.0)
 
 
 @pytest.fixture

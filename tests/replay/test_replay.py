@@ -11,7 +11,7 @@ from supervisor.historian.reader import read
 from supervisor.replay import result as replay_result
 from supervisor.replay import tags
 from supervisor.replay.run import replay
-from supervisor.reports.replay_text import Account
+from supervisor.reports.replay_text import ReplayText
 from supervisor.settings.load import load
 
 MODEL = """
@@ -56,7 +56,7 @@ def replayed(config, path, *overrides):
     """(the account, each cycle's decision)."""
     setup, decisions = load(config, overrides), []
     with read(path, tags.wanted(setup), setup.settings.replay) as data:
-        return Account(setup, data, replay(setup, data, decisions.append)), decisions
+        return ReplayText(setup, data, replay(setup, data, decisions.append)), decisions
 
 
 def held(decisions):
@@ -72,7 +72,7 @@ def test_absent_set_points_start_at_the_optimum_and_follow_the_advice_in_either_
     assert account.as_json() == results[1][0].as_json()
     assert account.as_json()["setpoints"] == pytest.approx({"u": 7, "v": 2}, abs=1e-5)
     gains = [4 - (7 - min(5.25 + 0.25 * cycle, 7)) ** 2 for cycle in range(13)]
-    assert account.outcome.mean_gain == pytest.approx(sum(gains) / 19, abs=1e-4)
+    assert account.result.mean_gain == pytest.approx(sum(gains) / 19, abs=1e-4)
 
 
 def test_recorded_set_points_are_where_each_move_starts(config):
@@ -95,7 +95,7 @@ def test_a_bad_sample_holds_and_no_hold_sheds_for_good(config):
     assert not any(decision.writes for decision in decisions[:66])
     assert account.as_json()["setpoints"]["u"] == pytest.approx(6, abs=1e-5)
     assert account.as_json()["hold_reasons"] == {"d has the quality 'I/O Timeout'": 60}
-    assert account.outcome.sheds == 1
+    assert account.result.sheds == 1
 
 
 def test_a_bad_sample_of_a_measurement_that_is_not_critical_holds_nothing(config):
@@ -141,7 +141,7 @@ def test_a_loops_recorded_mode_and_limits_bind_the_advice(config):
     account, decisions = replayed(config, path, *loop)
     assert min(one.time for one in decisions if one.writes) == 60
     assert account.as_json()["setpoints"]["u"] == pytest.approx(6)
-    assert "u.max" in account.outcome.active
+    assert "u.max" in account.result.active
 
 
 def test_the_file_holds_what_the_tags_hold(config):
@@ -180,8 +180,8 @@ def test_a_gap_of_years_takes_one_cycle(config):
     assert held(decisions) == [790]
     assert len(decisions) == 79 + 1 + 19
     assert account.as_json()["setpoints"]["u"] == pytest.approx(6, abs=1e-5)
-    assert account.outcome.sheds == 0
-    assert [point.time for point in account.outcome.plotted() if not point.measured] == [790, 800]
+    assert account.result.sheds == 0
+    assert [point.time for point in account.result.plotted() if not point.measured] == [790, 800]
     assert held(replayed(config, export(config, "d", rows), "replay.max_gap=100")[1]) == [290]
     assert len(replayed(config, export(config, "d", {0: 5, years: 6}), "supervisor.period=600")[1]) == 9
 
@@ -203,9 +203,9 @@ def test_what_is_kept_for_the_plots_is_bounded_and_even(config, monkeypatch):
     monkeypatch.setattr(replay_result, "MOST_POINTS", 20)
     monkeypatch.setattr(replay_result, "MOST_HOLDS", 5)
     account, _ = replayed(config, export(config, "d", [5, "Bad"] * 50, every=10))
-    assert [point.time for point in account.outcome.points] == list(range(0, 1000, 80))
-    assert account.outcome.spans == [(start, start + 10) for start in range(10, 100, 20)]
-    assert account.outcome.holds == 50
+    assert [point.time for point in account.result.points] == list(range(0, 1000, 80))
+    assert account.result.spans == [(start, start + 10) for start in range(10, 100, 20)]
+    assert account.result.holds == 50
 
 
 def test_reading_reports_its_progress(config):

@@ -52,7 +52,7 @@ TANK_SETTINGS = """
 def decision(cycle, mode="active", cause="", reason="at the optimum", period=10, setpoints=None, **fields):
     loops = {name: Loop(value, 0, 3.5, value - 0.25, value + 0.25) for name, value in (setpoints or {"u": 2.0}).items()}
     usual = {"measured": {"d": 2.0}, "loops": loops, "proposal": None if cause else Proposal(reason), "writes": ()}
-    rest = {"messages": {}, "settled": (), "request": None, "notes": ()}
+    rest = {"messages": {}, "read_backs": (), "request": None, "notes": ()}
     return Decision(cycle, float(cycle * period), mode, reason, cause, **(usual | rest | fields))
 
 

@@ -35,7 +35,7 @@ def browse(
     security = Security(load_connection(config, overrides or ()))
     silence_libraries()
 
-    async def walk() -> tuple[list[browser.Found], bool]:
+    async def walk() -> tuple[list[browser.BrowsedTag], bool]:
         async with connect(security) as session:
             return await browser.browse(session, root, match, limit)
 

@@ -44,7 +44,7 @@ def check(
         ]
         count = len(findings.problems)
         read = f", with {findings.tags} tags read and none written" if findings.tags else ""
-        lines.append(f"{count or 'No'} problem{'s' * (count != 1)} found{read}.")
+        lines.append(f"{count or 'No'} problem{'' if count == 1 else 's'} found{read}.")
         show(*([table(("Now", "Plant", "Model's steady state", "Unit"), rows)] if rows else []), "\n".join(lines))
     if findings.problems:
         raise typer.Exit(status or 1)

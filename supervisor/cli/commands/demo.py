@@ -14,7 +14,7 @@ from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Overrides, ScenarioName, Until, console, emit, positive, show, table
 
 if TYPE_CHECKING:
-    from supervisor.service.demo import Progress, Rehearsal
+    from supervisor.service.demo import Demo, DemoState
     from supervisor.settings.setup import Setup
 
 WALL_SECONDS = 35.0  # what a run takes at the default speed...
@@ -41,7 +41,7 @@ def demo(
     --set supervisor.state_dir=... says where. Its status page takes a free port on
     loopback, unless --set monitor.port=... says otherwise.
     """
-    from supervisor.service.demo import Rehearsal
+    from supervisor.service.demo import Demo
     from supervisor.settings.load import load
 
     overrides = overrides or []
@@ -58,15 +58,15 @@ def demo(
     # What a rehearsal learns must never reach the real plant's journal by default.
     keep = any(override.partition("=")[0].strip() == "supervisor.state_dir" for override in overrides)
     with tempfile.TemporaryDirectory(prefix="rto-demo-") as scratch:
-        rehearsal = Rehearsal(setup, overrides, scenario, speed, until, setup.state_dir if keep else Path(scratch))
-        with closing(rehearsal):
-            shown = [*rehearsal.outcome.aims, *(change.name for change in script.changes)]
-            asyncio.run(rehearsal.run(_Ticker(setup, shown, until)))
-            if rehearsal.progress.end is None:
+        session = Demo(setup, overrides, scenario, speed, until, setup.state_dir if keep else Path(scratch))
+        with closing(session):
+            shown = [*session.ending.aims, *(change.name for change in script.changes)]
+            asyncio.run(session.run(_Ticker(setup, shown, until)))
+            if session.progress.end is None:
                 raise typer.Exit(130)
-            _conclude(setup, rehearsal, rehearsal.progress.end, until, as_json)
+            _conclude(setup, session, session.progress.end, until, as_json)
             if stay:
-                _stay(rehearsal.progress.page)
+                _stay(session.progress.page)
 
 
 def _stay(page: str | None) -> None:
@@ -95,7 +95,7 @@ class _Ticker:
             model.objective_unit,
         ]
 
-    def __call__(self, progress: "Progress") -> None:
+    def __call__(self, progress: "DemoState") -> None:
         sample, decision = progress.sample, progress.last
         if not progress.running or decision is None or sample["time"] < self._next:
             return
@@ -120,13 +120,13 @@ class _Ticker:
         self._console.print(f"{line}  {remark}".rstrip(), no_wrap=True, overflow="ellipsis")
 
 
-def _conclude(setup: "Setup", rehearsal: "Rehearsal", end: dict[str, Any], until: float, as_json: bool) -> None:
-    progress, outcome = rehearsal.progress, rehearsal.outcome
+def _conclude(setup: "Setup", session: "Demo", end: dict[str, Any], until: float, as_json: bool) -> None:
+    progress, ending = session.progress, session.ending
     model, result, baseline = setup.model, end["result"], end["baseline"]
     gain = model.sense * (baseline["mean_objective"] - result["mean_objective"]) + 0.0
     if as_json:
         true = ("final_objective", "mean_objective", "final_values", "violation", "off_spec")
-        result, baseline = (run | {"off_spec": outcome.off_spec(run["final_values"])} for run in (result, baseline))
+        result, baseline = (run | {"off_spec": ending.off_spec(run["final_values"])} for run in (result, baseline))
         counts = {"cycles": progress.cycles, "writes": progress.writes, "holds": progress.holds}
         emit(
             {
@@ -144,9 +144,9 @@ def _conclude(setup: "Setup", rehearsal: "Rehearsal", end: dict[str, Any], until
         for moment in ("final", "mean")
     ]
     finals, violations = ([baseline[key], result[key]] for key in ("final_values", "violation"))
-    rows += [(title, alone, supervised, unit) for title, unit, alone, supervised in outcome.rows(finals, violations)]
+    rows += [(title, alone, supervised, unit) for title, unit, alone, supervised in ending.rows(finals, violations)]
     verdict = f"{'Gained' if gain >= 0 else 'Lost'} {abs(gain):.4g} {unit} on average over no action"
-    if outcome.aims:
+    if ending.aims:
         verdict = "With no action the campaign is never run, so its final values say more than the mean"
     if setup.settings.supervisor.mode == "advisory":
         verdict = "Nothing moved, because the mode is advisory; add --set supervisor.mode=closed-loop"

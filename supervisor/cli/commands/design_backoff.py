@@ -51,7 +51,7 @@ def backoff(
         ranking = study.rank(refine)
     best, parts = recommended(ranking), ranking_account(study, ranking, refine)
     now = present(study, ranking)
-    solved = any(one.status == "optimal" for one in ranking)
+    solved = any(assessment.status == "optimal" for assessment in ranking)
     if report:
         from supervisor.reports.backoff import ranking_report
 
@@ -62,7 +62,7 @@ def backoff(
                 "status": "optimal" if solved else "infeasible",
                 **_nominal(study.penalty),
                 "frequencies": study.response.band,
-                "structures": [_row(study.penalty, one) for one in ranking],
+                "structures": [_row(study.penalty, assessment) for assessment in ranking],
                 "margins": best and study.penalty.named(best.margins),
                 "present_margins": now and study.penalty.named(now.margins),
             }
@@ -125,18 +125,18 @@ def _nominal(penalty: "EconomicPenalty") -> dict[str, Any]:
     return {"objective": penalty.optimum.objective, "unit": penalty.model.objective_unit}
 
 
-def _row(penalty: "EconomicPenalty", one: "Assessment") -> dict[str, Any]:
+def _row(penalty: "EconomicPenalty", assessment: "Assessment") -> dict[str, Any]:
     return {
-        "controlled": one.structure.controlled,
-        "manipulated": one.structure.manipulated,
-        "status": one.status,
-        "message": one.message,
-        "penalty": one.nonlinear,
-        "penalty_linear": one.linear,
-        "penalty_quadratic": one.quadratic,
-        "margins": None if one.status == "singular" else penalty.named(one.margins),
-        "rhp_zeros": None if one.unstable is None else [(zero.real, zero.imag) for zero in one.unstable],
-        "values": one.chosen,
+        "controlled": assessment.structure.controlled,
+        "manipulated": assessment.structure.manipulated,
+        "status": assessment.status,
+        "message": assessment.message,
+        "penalty": assessment.nonlinear,
+        "penalty_linear": assessment.linear,
+        "penalty_quadratic": assessment.quadratic,
+        "margins": None if assessment.status == "singular" else penalty.named(assessment.margins),
+        "rhp_zeros": None if assessment.unstable is None else [(zero.real, zero.imag) for zero in assessment.unstable],
+        "values": assessment.chosen,
     }
 
 

@@ -36,17 +36,17 @@ def flexibility(
 
     setup = load(config, overrides or ())
     trial = try_laws(setup, _laws(setup, hold or []))
-    found = trial.flexibility
+    flexibility = trial.flexibility
     if report:
         from supervisor.reports.structure import flexibility_report
 
         flexibility_report(setup, trial).write(report)
     if as_json:
-        figures = {"index": found.index, "limit": found.limit, "worst_case": found.worst_case}
-        emit({"status": "optimal", "message": found.in_words(), **figures})
+        figures = {"index": flexibility.index, "limit": flexibility.limit, "worst_case": flexibility.worst_case}
+        emit({"status": "optimal", "message": flexibility.in_words(), **figures})
     else:
-        worst = [table(*structure_text.worst_case(setup, found))] if found.worst_case else []
-        show(f"{setup.model.name} with {'; '.join(trial.laws.in_words())}", structure_text.index(found), *worst)
+        worst = [table(*structure_text.worst_case(setup, flexibility))] if flexibility.worst_case else []
+        show(f"{setup.model.name} with {'; '.join(trial.laws.in_words())}", structure_text.index(flexibility), *worst)
 
 
 def _laws(setup: "Setup", texts: list[str]) -> "Laws":

@@ -83,14 +83,14 @@ def _as_json(setup: "Setup", ranking: "Ranking") -> dict[str, Any]:
         "terms": ranking.form.names(),
         "possible": ranking.possible,
         "solves": ranking.solves,
-        "structures": [_row(one, one is best) for one in ranking.structures],
+        "structures": [_row(structure, structure is best) for structure in ranking.structures],
         "fragment": best and fragment(setup, best),
         "present_fragment": present and fragment(setup, present),
     }
 
 
 def _row(structure: "EvaluatedStructure", recommended: bool) -> dict[str, Any]:
-    found = structure.flexibility
+    flexibility = structure.flexibility
     return {
         "held": structure.controlled,
         "status": structure.status,
@@ -99,9 +99,9 @@ def _row(structure: "EvaluatedStructure", recommended: bool) -> dict[str, Any]:
         "objective": structure.objective,
         "loss": structure.loss,
         "laws": structure.laws.listed() if structure.laws else {},
-        "flexibility": found and found.index,
-        "limit": found and found.limit,
-        "worst_case": found.worst_case if found else {},
+        "flexibility": flexibility and flexibility.index,
+        "limit": flexibility and flexibility.limit,
+        "worst_case": flexibility.worst_case if flexibility else {},
         "pairing": {name: asdict(pair) for name, pair in structure.pairing.items()},
     }
 

@@ -30,20 +30,20 @@ def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json
         example = next(iter(setup.settings.measurements or model.variables))
         raise InputError(f"--at: give each reading, such as --at {example}={model.variables[example].value:g}")
     snapshot = reconcile_readings(OperatedPlant(setup), readings)
-    found = snapshot.found
+    reconciled = snapshot.found
     if not as_json:
         return _show(model, readings, snapshot)
     emit(
         {
             "status": "optimal",
-            "verdict": found.verdict,
-            "statistic": found.statistic,
-            "threshold": found.threshold,
-            "redundancy": found.redundancy,
-            "suspects": found.suspects,
-            "objective": found.steady.objective,
-            "values": model.named(found.steady.values),
-            "scores": found.scores,
+            "verdict": reconciled.verdict,
+            "statistic": reconciled.statistic,
+            "threshold": reconciled.threshold,
+            "redundancy": reconciled.redundancy,
+            "suspects": reconciled.suspects,
+            "objective": reconciled.steady.objective,
+            "values": model.named(reconciled.steady.values),
+            "scores": reconciled.scores,
             "errors": snapshot.errors,
             "unidentified": snapshot.unidentified,
         }
@@ -51,16 +51,16 @@ def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json
 
 
 def _show(model: "CompiledModel", readings: dict[str, float], snapshot: "Snapshot") -> None:
-    found, values = snapshot.found, model.named(snapshot.found.steady.values)
+    reconciled, values = snapshot.found, model.named(snapshot.found.steady.values)
     read = [
         (
             name,
             reading,
             values[name],
             model.variables[name].unit,
-            float(f"{found.sigmas[name]:.3g}"),
-            round(found.scores[name], 2) + 0.0,
-            "suspect" if name in found.suspects else "",
+            float(f"{reconciled.sigmas[name]:.3g}"),
+            round(reconciled.scores[name], 2) + 0.0,
+            "suspect" if name in reconciled.suspects else "",
         )
         for name, reading in readings.items()
     ]
@@ -71,7 +71,7 @@ def _show(model: "CompiledModel", readings: dict[str, float], snapshot: "Snapsho
     ]
     loose = f"The readings cannot identify {listing(snapshot.unidentified)}; what depends on that is a guess."
     show(
-        f"{model.name}: {_verdict(found)}",
+        f"{model.name}: {_verdict(reconciled)}",
         table(("Measurement", "Read", "Reconciled", "Unit", "Sigma", "Score", ""), read),
         *([table(("Estimated", "Value", "Standard error", "Unit"), estimated)] if estimated else []),
         *([loose] if snapshot.unidentified else []),
@@ -83,9 +83,9 @@ def _implausible(model: "CompiledModel", readings: dict[str, float], snapshot: "
     """Readings in the wrong unit can agree perfectly with a plant that could not exist."""
     values, errors = model.named(snapshot.found.steady.values), snapshot.errors | snapshot.found.sigmas
     beyond = [
-        f"{one.variable} = {values[one.variable]:.6g} ({one.side} {one.value:g})"
-        for one in model.limits
-        if one.variable in errors and one.sign * (values[one.variable] - one.value) > 3 * errors[one.variable]
+        f"{limit.variable} = {values[limit.variable]:.6g} ({limit.side} {limit.value:g})"
+        for limit in model.limits
+        if limit.variable in errors and limit.sign * (values[limit.variable] - limit.value) > 3 * errors[limit.variable]
     ]
     impossible = [
         name for name, value in readings.items() if not (ends := model.variables[name].domain)[0] <= value <= ends[1]
@@ -95,13 +95,20 @@ def _implausible(model: "CompiledModel", readings: dict[str, float], snapshot: "
     return [" ".join([*lines, "Readings are in the model's units, with no scale or offset."])] if lines else []
 
 
-def _verdict(found: "Reconciled") -> str:
+def _verdict(reconciled: "Reconciled") -> str:
     from supervisor.estimation.steady.gross_errors import explain_failure
 
-    if found.verdict == "unchecked":
+    if reconciled.verdict == "unchecked":
         return "there is no reading to spare, so none can be checked"
-    test = f"statistic {found.statistic:.3g}, threshold {found.threshold:.3g}, redundancy {found.redundancy}"
-    if found.verdict == "consistent":
+    test = (
+        f"statistic {reconciled.statistic:.3g}, threshold {reconciled.threshold:.3g}, "
+        f"redundancy {reconciled.redundancy}"
+    )
+    if reconciled.verdict == "consistent":
         return f"the readings agree with the model ({test})"
-    cause = f"they do without {listing(found.suspects)}" if found.verdict == "isolated" else explain_failure(found)
+    cause = (
+        f"they do without {listing(reconciled.suspects)}"
+        if reconciled.verdict == "isolated"
+        else explain_failure(reconciled)
+    )
     return f"the readings do not agree with the model ({test}): {cause}"

@@ -13,6 +13,8 @@ from supervisor.cli.moments import Before, Since, period
 
 
 class Rows(StrEnum):
+    """The kinds of row that can be exported."""
+
     writes = "writes"
     cycles = "cycles"
     readings = "readings"
@@ -33,8 +35,8 @@ def export(
     from supervisor.settings.load import load
 
     with read_journal(load(config, overrides or ()).state_dir) as reader:
-        found = rows(reader, kind.value, *period(since, until, time.time()))
+        records = rows(reader, kind.value, *period(since, until, time.time()))
         if as_json:
-            emit({kind.value: list(found)})
+            emit({kind.value: list(records)})
         else:
-            write_csv(kind.value, found, sys.stdout)
+            write_csv(kind.value, records, sys.stdout)

@@ -42,23 +42,23 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
         order = model.names("input") + model.names("disturbance") + model.names("state", "algebraic", "output")
         rows = [
             (
-                one.name,
-                one.kind,
-                values[one.name],
-                one.unit,
-                *(end if isfinite(end) else "" for end in (one.min, one.max)),
+                variable.name,
+                variable.kind,
+                values[variable.name],
+                variable.unit,
+                *(end if isfinite(end) else "" for end in (variable.min, variable.max)),
             )
-            for one in map(model.variables.__getitem__, order)
+            for variable in map(model.variables.__getitem__, order)
         ]
         prices = [
             (
-                one.name,
-                one.value,
-                optimum.active[one.name],
-                f"{model.objective_unit} per {model.variables[one.variable].unit or 'unit'}",
+                limit.name,
+                limit.value,
+                optimum.active[limit.name],
+                f"{model.objective_unit} per {model.variables[limit.variable].unit or 'unit'}",
             )
-            for one in model.limits
-            if one.name in optimum.active
+            for limit in model.limits
+            if limit.name in optimum.active
         ]
         show(
             f"{model.name}: the {'least cost' if model.sense > 0 else 'greatest profit'} is "

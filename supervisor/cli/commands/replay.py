@@ -10,7 +10,7 @@ from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show
 from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
-    from supervisor.reports.replay_text import Account
+    from supervisor.reports.replay_text import ReplayText
     from supervisor.settings.setup import Setup
 
 QUIET = 10.0  # wall seconds between lines of progress, where there is no terminal to draw a bar on
@@ -41,16 +41,16 @@ def replay(
         from supervisor.reports.replay import replay_report
 
         replay_report(account, file).write(report)
-    if account.outcome.last_advice is None:
+    if account.result.last_advice is None:
         raise typer.Exit(1)
 
 
-def _run(setup: "Setup", file: Path) -> "Account":
+def _run(setup: "Setup", file: Path) -> "ReplayText":
     from rich.progress import Progress
 
     from supervisor.historian.reader import read
     from supervisor.replay import run, tags
-    from supervisor.reports.replay_text import Account
+    from supervisor.reports.replay_text import ReplayText
 
     errors = console(stderr=True)
     with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
@@ -68,11 +68,11 @@ def _run(setup: "Setup", file: Path) -> "Account":
             for warning in tags.warnings(setup, export):  # now, since a wrong unit is a reason not to wait
                 errors.print(f"warning: {warning}")
             span = export.last - export.first + setup.period
-            outcome = run.replay(setup, export, lambda decision: progress("Replaying", decision.time / span))
-    return Account(setup, export, outcome)
+            result = run.replay(setup, export, lambda decision: progress("Replaying", decision.time / span))
+    return ReplayText(setup, export, result)
 
 
-def _show(account: "Account", file: Path) -> None:
+def _show(account: "ReplayText", file: Path) -> None:
     tables = (account.holds(), account.limits(), account.advice())
     show(
         "\n".join([f"{account.setup.model.name}: {file.name}, {account.span}", *account.reading()]),

@@ -11,7 +11,7 @@ from supervisor.cli.common import AsJson, Config, Overrides, emit, show, table
 from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, price_rows, printable
 
 if TYPE_CHECKING:
-    from supervisor.journal.status import Status
+    from supervisor.journal.status import DaemonStatus
     from supervisor.settings.setup import Setup
 
 HEADLINES = {
@@ -31,27 +31,27 @@ def status(config: Config, overrides: Overrides = None, as_json: AsJson = False)
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
-    found, run = read_status(setup, time.time())
+    daemon, run = read_status(setup, time.time())
     if as_json:
-        emit(found.public())
+        emit(daemon.public())
     else:
-        show(*_parts(setup, found, run))
-    raise typer.Exit(0 if found.healthy else 1)
+        show(*_parts(setup, daemon, run))
+    raise typer.Exit(0 if daemon.healthy else 1)
 
 
-def _parts(setup: "Setup", found: "Status", run: dict[str, Any]) -> list[str | Table]:
+def _parts(setup: "Setup", daemon: "DaemonStatus", run: dict[str, Any]) -> list[str | Table]:
     """The first line says it all, since a monitor may show no more."""
-    doing = printable(f"{found.mode}: {found.reason}")
-    running = found.daemon == "running"
-    headline = doing if running else HEADLINES[found.daemon].format(folder=setup.state_dir)
-    if found.wall is None or found.age is None:
+    doing = printable(f"{daemon.mode}: {daemon.reason}")
+    running = daemon.daemon == "running"
+    headline = doing if running else HEADLINES[daemon.daemon].format(folder=setup.state_dir)
+    if daemon.wall is None or daemon.age is None:
         return [headline]
-    last = f"Last cycle: no. {found.cycle} at {local_time(found.wall)}, {duration(round(found.age, 1))} ago"
+    last = f"Last cycle: no. {daemon.cycle} at {local_time(daemon.wall)}, {duration(round(daemon.age, 1))} ago"
     parts: list[str | Table] = [f"{headline}\n{last}{'' if running else f', {doing}'}"]
-    if rows := [[name, now, found.target.get(name), run["units"][name]] for name, now in found.setpoints.items()]:
+    if rows := [[name, now, daemon.target.get(name), run["units"][name]] for name, now in daemon.setpoints.items()]:
         parts.append(table(("Set-point", "Read", "Target", "Unit"), rows))
-    if found.active:
-        parts.append(table(PRICE_HEADINGS, price_rows(found.active, run)))
-    elif found.target:
+    if daemon.active:
+        parts.append(table(PRICE_HEADINGS, price_rows(daemon.active, run)))
+    elif daemon.target:
         parts.append("No limit is active.")
     return parts

@@ -18,7 +18,7 @@ from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.dynamic.collocation import Collocation, Linearised, Trajectory
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.numerics.steady.operated_plant import OperatedPlant
-from supervisor.settings.tables.estimation import Bounds
+from supervisor.settings.tables.estimation import EstimateRange
 from supervisor.signals.cycle_input import CycleInput
 
 READING_IGNORED = Event("reading_ignored", "warning", ("name", "value", "expected"))
@@ -140,7 +140,7 @@ class KalmanFilter:
         low, high = -inf, inf
         if abs(variable.value) > 3 * variable.deviation:
             low, high = (1e-6 * variable.value, inf) if variable.value > 0 else (-inf, 1e-6 * variable.value)
-        own = self._plant.setup.settings.estimation.bounds.get(name) or Bounds()
+        own = self._plant.setup.settings.estimation.bounds.get(name) or EstimateRange()
         return low if own.min is None else own.min, high if own.max is None else own.max
 
     def _spreads(self) -> tuple[Array, Array]:

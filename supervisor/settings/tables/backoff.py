@@ -36,5 +36,7 @@ class Adapted(Table):
 
 
 class BackoffSettings(Table):
+    """`[backoff]`: the margins, by the limit's name."""
+
     fixed: Annotated[dict[str, NotNegative], BeforeValidator(_by_limit)] = Field(default_factory=dict)
     adapted: Annotated[dict[str, Adapted], BeforeValidator(_by_limit)] = Field(default_factory=dict)

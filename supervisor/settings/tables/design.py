@@ -13,6 +13,8 @@ MOST_PERIODS = MOST_POINTS**2
 
 
 class StructureSettings(Table):
+    """The keys of `[design]` that the structure studies use."""
+
     order: Annotated[int, Field(ge=0, le=HIGHEST_ORDER)] = 1
     points: Annotated[int, Field(ge=2, le=MOST_POINTS)] | None = None
     cover: bool = False
@@ -24,6 +26,8 @@ class StructureSettings(Table):
 
 
 class DesignRange(Table):
+    """The range within which a study may choose a design parameter."""
+
     min: float
     max: float
 
@@ -52,10 +56,14 @@ class NoisySensor(Table):
 
 
 class Actuator(Table):
+    """An input's first-order lag, in seconds."""
+
     lag: Positive
 
 
 class BackoffStudySettings(Table):
+    """The keys of `[design]` that the back-off studies use."""
+
     variables: dict[str, DesignRange] = Field(default_factory=dict)
     shortest_period: Positive | None = None
     confidence: Confidence = 0.95
@@ -66,4 +74,6 @@ class BackoffStudySettings(Table):
 
 
 class DesignSettings(StructureSettings, BackoffStudySettings):
+    """`[design]`: each study's keys, and the candidates that they share."""
+
     candidates: list[str] = Field(default_factory=list)

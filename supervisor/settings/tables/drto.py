@@ -13,6 +13,8 @@ Seconds = Annotated[float, Field(gt=0, le=1e9)]
 
 
 class Range(Table):
+    """A specification on one variable; either end may be open."""
+
     min: float | None = None
     max: float | None = None
 
@@ -56,6 +58,8 @@ class Campaign(Target):
 
 
 class DrtoSettings(Table):
+    """`[drto]`: the horizon, its discretisation, and when to re-optimise."""
+
     horizon: Seconds | None = None
     intervals: Intervals = 30
     points: Annotated[int, Field(ge=1, le=5)] = 3

@@ -26,6 +26,8 @@ class Fallback(Tuning):
 
 
 class Sensor(Table):
+    """The errors of an emulated instrument."""
+
     noise: NotNegative = 0.0
     bias: float = 0.0
     drift: float = 0.0  # per second
@@ -93,6 +95,8 @@ class Fault(Table):
 
 
 class Scenario(Table):
+    """An experiment on the emulated plant: where it starts, and what happens to it."""
+
     duration: Positive
     start: dict[str, float] = Field(default_factory=dict)
     initial: dict[str, float] = Field(default_factory=dict)
@@ -104,6 +108,8 @@ class Scenario(Table):
 
 
 class EmulatorSettings(Table):
+    """`[emulator]`: the true plant and its control system."""
+
     model: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     values: dict[str, float] = Field(default_factory=dict)

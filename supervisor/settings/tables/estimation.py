@@ -20,7 +20,7 @@ class SteadySettings(Table):
     ignore: list[str] = Field(default_factory=list)
 
 
-class Bounds(Table):
+class EstimateRange(Table):
     """How far, and how far in one window, an estimate may go."""
 
     min: float | None = None
@@ -42,9 +42,11 @@ class FilterSettings(Table):
 
 
 class EstimationSettings(Table):
+    """`[estimation]`: the parameters to estimate, and the corrections to the model."""
+
     parameters: list[str] = Field(default_factory=list)
     method: Annotated[str, one_of(ESTIMATORS)] = "auto"
-    bounds: dict[str, Bounds] = Field(default_factory=dict)
+    bounds: dict[str, EstimateRange] = Field(default_factory=dict)
     modifiers: Literal["none", "bias", "gradient"] = "bias"
     probes: dict[str, Positive] = Field(default_factory=dict)
     trust_model: bool = False

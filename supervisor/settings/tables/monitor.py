@@ -16,6 +16,8 @@ def _address(text: str) -> str:
 
 
 class MonitorSettings(Table):
+    """`[monitor]`: where the status page listens, and how much is logged."""
+
     port: Annotated[int, Field(ge=0, le=65535)] | None = None  # no page without it; 0 takes a free one
     bind: Annotated[str, AfterValidator(_address)] = "127.0.0.1"
     log_level: Literal["debug", "info", "warning", "error"] = "info"

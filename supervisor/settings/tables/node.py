@@ -15,6 +15,8 @@ _FORM = re.compile(r"(?:ns=(?P<index>[0-9]{1,5});|nsu=(?P<uri>[^;]+);)?(?P<kind>
 
 @dataclass(frozen=True)
 class NodeAddress:
+    """A parsed OPC UA node id."""
+
     namespace: int | str  # an index, or a URI to look up after each connect
     identifier: int | str | UUID | bytes
 

@@ -23,6 +23,8 @@ class Limits(Table):
 
 
 class PlantSettings(Table):
+    """`[plant]`: the model's source, and the values and limits that replace its own."""
+
     model: str
     options: dict[str, Any] = Field(default_factory=dict)
     values: dict[str, float] = Field(default_factory=dict)

@@ -38,6 +38,8 @@ def miscounted(coefficients: int, disturbances: list[str]) -> str | None:
 
 
 class PolicySettings(Table):
+    """`[policy]`: the set-point laws, and how often they are studied again."""
+
     laws: dict[str, list[float]] = Field(default_factory=dict)
     disturbances: dict[str, Scale] | None = None
     study_every: Annotated[float, Field(ge=1)] | None = None

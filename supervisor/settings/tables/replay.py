@@ -54,6 +54,8 @@ Texts = Annotated[list[Text], BeforeValidator(_as_list), Field(min_length=1)]
 
 
 class ReplaySettings(Table):
+    """`[replay]`: whatever cannot be told from an export itself."""
+
     columns: dict[str, Text] = Field(default_factory=dict)
     time_column: Annotated[Texts, Field(max_length=2)] | None = None
     tag_column: Text | None = None

@@ -10,6 +10,8 @@ from supervisor.settings.tables.base import Count, FilePath, Positive, Table, on
 
 
 class SupervisorSettings(Table):
+    """`[supervisor]`: the mode, the strategy and the cycle's timing."""
+
     mode: Literal["advisory", "closed-loop"] = "advisory"
     strategy: Annotated[str, one_of(STRATEGIES)] = "rte"
     period: Annotated[float, Field(ge=0.01, le=7 * 86400)] | None = None
@@ -29,6 +31,8 @@ def _opc_tcp(url: str) -> str:
 
 
 class OpcuaSettings(Table):
+    """`[opcua]`: the server's address, security and request limits."""
+
     url: Annotated[str, AfterValidator(_opc_tcp)] | None = None
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
     certificate: FilePath | None = None
@@ -72,5 +76,7 @@ class OpcuaSettings(Table):
 
 
 class JournalSettings(Table):
+    """`[journal]`: how much history is kept."""
+
     keep_days: Positive = 90.0
     max_megabytes: Annotated[float, Field(ge=1)] = 1000.0

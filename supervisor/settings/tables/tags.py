@@ -25,6 +25,8 @@ def tag_key(role: Role, name: str = "") -> str:
 
 @dataclass(frozen=True)
 class Tag:
+    """One value that is exchanged with the control system."""
+
     role: Role
     name: str  # the variable that it belongs to; empty for the handshake
     setting: str  # where the configuration names it
@@ -61,6 +63,8 @@ class Analogue(Table):
 
 
 class Measurement(Analogue):
+    """A tag that is read, with the checks that its readings must pass."""
+
     critical: bool = True
     sigma: Positive | None = None
     index: Annotated[int, Field(ge=0, lt=100_000)] | None = None
@@ -80,6 +84,8 @@ ModeValues = Annotated[list[int | str], Field(min_length=1)]
 
 
 class Setpoint(Analogue):
+    """A tag that is written, with its move limits and the tags of its loop."""
+
     max_step: Positive | None = None
     deadband: NotNegative | None = None
     every: Count = 1
@@ -112,6 +118,8 @@ class Setpoint(Analogue):
 
 
 class Handshake(Table):
+    """`[handshake]`: the tags by which the DCS and the supervisor watch each other."""
+
     enable: Node | None = None
     heartbeat: Node | None = None
     status: Node | None = None
