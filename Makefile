@@ -10,10 +10,10 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
 
-# The slow tests, and those against node-opcua, Chromium and systemd's tools.
+# Every test: those of `test`, the slow ones, and those against node-opcua, Chromium and systemd's tools.
 test-all: $(VENV)/installed-dev
 	tests/install-peers
-	$(BIN)/pytest -n 2 -m 'peers or slow'
+	$(BIN)/pytest -n 2 -m ''
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from pytest import approx
+from support.steadiness import error_rate
 
-from benchmarks.steadiness import error_rate
 from supervisor.estimation.steady.detection import Detector
 from supervisor.settings.tables.estimation import SteadySettings
 

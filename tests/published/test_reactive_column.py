@@ -1,11 +1,16 @@
-"""The reactive column: its design point, its control structures and the paper's 20 h scenario."""
+"""The reactive column: its design point, its control structures and the paper's 20 h scenario.
+
+The paper is Kookos and Perkins (2016), second case. Its own figures are those named `published`, and
+docs/published.md compares them with ours. The design point's cost and the penalties come from a separate
+implementation of its method, which is not in this repository. The other figures only guard against change.
+"""
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from support import run_json, simulate
+from support.tray_counts import PUBLISHED, cost, neighbours
 
-from benchmarks.tray_counts import PUBLISHED, cost, neighbours
 from supervisor.errors import InputError
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.steady.operated_plant import find_optimum

@@ -1,4 +1,7 @@
-"""The Williams-Otto figures, as recomputed independently from chapter 3 of Sequeira's thesis."""
+"""The Williams-Otto experiments of chapter 3 of Sequeira's thesis.
+
+test_williams_otto_oracle.py derives the optima and the mean profits with none of the product's code.
+"""
 
 import pytest
 from pytest import approx

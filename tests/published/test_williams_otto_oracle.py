@@ -1,4 +1,4 @@
-"""Where the Williams-Otto figures of these tests come from: a second calculation, in SciPy alone.
+"""A second calculation of the Williams-Otto figures that the other tests expect, in SciPy alone.
 
 The balances and constants are those of chapter 3 of Sequeira's thesis, with the exponent of the third reaction
 completed and a hold-up of 2105 kg. The thesis prints only 898 and 891 $/s, and plots the rest.

@@ -2,13 +2,12 @@
 
 import re
 import shlex
-from typing import get_args
 
 import pytest
+from release.surface import setting_fields
 from support import ROOT, run
 
 from supervisor.settings.root import Settings
-from supervisor.settings.tables.base import Table
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -37,16 +36,27 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
 
 
-def keys(schema):
-    if isinstance(schema, type) and issubclass(schema, Table):
-        for name, field in schema.model_fields.items():
-            yield field.alias or name
-            yield from keys(field.annotation)
-    for inner in get_args(schema):
-        yield from keys(inner)
+def documented_keys():
+    """For each key in the first column of a table of keys, its full path under each table of the heading above."""
+    tables, in_keys = [], False
+    for line in "".join((ROOT / "docs" / name).read_text() for name in ("settings.md", "emulator.md")).splitlines():
+        in_keys = line.startswith("| Key |") or (in_keys and line.startswith("|"))
+        if line.startswith("#"):
+            tables = re.findall(r"`\[+([\w.]+)\]+`", line)
+        elif in_keys:
+            for key in re.findall(r"`([\w.]+)`", line.split("|")[1]):
+                yield {re.sub(r"\b[A-Z]+\b", "*", f"{table}.{key}") for table in tables}
 
 
 def test_every_setting_is_documented():
-    text = "".join((ROOT / "docs" / name).read_text() for name in ("settings.md", "emulator.md"))
-    quoted = {word for span in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"\w+", span)}
-    assert sorted(set(keys(Settings)) - quoted) == []
+    documented = set().union(*documented_keys())
+    # A table counts as documented when one of its keys is; each of its other keys is then checked by itself.
+    missing = [
+        key for key, _ in setting_fields(Settings) if not any(f"{path}.".startswith(f"{key}.") for path in documented)
+    ]
+    assert missing == []
+
+
+def test_every_documented_setting_exists():
+    keys = {key for key, _ in setting_fields(Settings)}
+    assert [paths for paths in documented_keys() if not keys & {path.removesuffix(".*") for path in paths}] == []
