@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from itertools import islice
 
-from supervisor.errors import listing, suggestion
+from supervisor.errors import suggestion
 from supervisor.historian import quality
 from supervisor.historian.head import SAMPLE_ROWS, Head, NoTable, at
 from supervisor.historian.headings import TAG_WORDS, UNIT_WORDS, VALUE_WORDS, is_about_time, quality_heading
@@ -16,6 +16,7 @@ from supervisor.historian.quality import Quality
 from supervisor.historian.sheets import Cell, Row, Sheet, text
 from supervisor.historian.time_columns import TimeColumns, Timing
 from supervisor.settings.tables.replay import ReplaySettings
+from supervisor.text import listing
 
 HEAD_ROWS = 200  # the table must start within these
 MOST_TRIES = 10

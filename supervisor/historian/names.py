@@ -7,9 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.settings.tables.node import parse_node
 from supervisor.settings.tables.tags import Role
+from supervisor.text import listing
 
 # How well a text matches, from best to worst.
 EXPLICIT, EXACT, FOLDED, SHORTENED = range(4)

@@ -5,8 +5,9 @@ import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple
 
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.historian.numbers import readings
+from supervisor.text import listing
 
 OVERRIDDEN = "GoodLocalOverride"
 MOST_MARKS = 100_000

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
-from supervisor.errors import InputError, NoResult, listing, suggestion
+from supervisor.errors import InputError, NoResult, suggestion
 from supervisor.historian.clock import Calendar, Clock
 from supervisor.historian.export import Export, Recorded
 from supervisor.historian.head import NoTable, at
@@ -21,6 +21,7 @@ from supervisor.historian.spool import BATCH, Spool
 from supervisor.historian.stamps import split
 from supervisor.historian.strays import Strays
 from supervisor.settings.tables.replay import ReplaySettings
+from supervisor.text import listing
 
 Progress = Callable[[str, float], None]  # the stage, and the share of it that is done
 MOST_STRANGERS = 1000  # unused tags that are remembered by name

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby, takewhile
 
-from supervisor.errors import listing
 from supervisor.historian.clock import count_of, kind_of_count
 from supervisor.historian.head import SAMPLE_ROWS, Head, NoTable
 from supervisor.historian.headings import is_about_time, time_unit_in, zone_in
@@ -15,6 +14,7 @@ from supervisor.historian.names import Names
 from supervisor.historian.numbers import is_number
 from supervisor.historian.sheets import Cell, text
 from supervisor.historian.stamps import DOTTED_CLOCK, kind_of_time, split
+from supervisor.text import listing
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 
 from supervisor.design.structure.laws import Form, Laws
 from supervisor.design.structure.online_study import first_laws
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.events import Event, Note
 from supervisor.memory import Memory
@@ -27,7 +27,7 @@ from supervisor.signals.cycle_input import CycleInput, Request
 from supervisor.strategies.interface import Proposal
 from supervisor.strategies.policy_study import StudySchedule
 from supervisor.strategies.steady_problem import SteadyProblem, SteadyStrategy
-from supervisor.text import assignments
+from supervisor.text import assignments, listing
 
 LAW_EXTRAPOLATED = Event("law_extrapolated", "warning", ("name", "value"), lasting=True)
 BEYOND = 1.05  # deviations; a disturbance at the very end of its range is no news

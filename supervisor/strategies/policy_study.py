@@ -11,14 +11,13 @@ from supervisor.design.structure.laws import Form, Laws
 from supervisor.design.structure.online_study import free_inputs, review
 from supervisor.design.structure.periods import varying
 from supervisor.design.structure.study import holdable
-from supervisor.errors import listing
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.events import Event, Note
 from supervisor.memory import Memory, Slot, restored, stored
 from supervisor.model.compiled import Array
 from supervisor.settings.setup import Setup
 from supervisor.signals.cycle_input import CycleInput, Request
-from supervisor.text import quantity
+from supervisor.text import listing, quantity
 
 LAWS_REFRESHED = Event("laws_refreshed", "info", ("laws", "gain", "flexibility", "records"))
 LAWS_KEPT = Event("laws_kept", "warning", ("cause",))

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from supervisor.errors import listing
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.interface import Needs
 from supervisor.memory import Memory, Slot
@@ -21,6 +20,7 @@ from supervisor.numerics.steady.sqp import LocalQp, SqpStep, sqp_step
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.interface import Proposal
 from supervisor.strategies.steady_problem import NOTICEABLE, SteadyProblem, SteadyStrategy, limited_by
+from supervisor.text import listing
 
 AT_OPTIMUM = 0.05  # of max_step: set-points this near to the optimum are said to be at it
 

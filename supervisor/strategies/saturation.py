@@ -2,7 +2,6 @@
 
 from math import isfinite
 
-from supervisor.errors import listing
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.model.compiled import Array
 from supervisor.numerics.steady.operated_plant import OperatedPlant
@@ -10,6 +9,7 @@ from supervisor.numerics.steady.steady_map import SteadyState
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.deadband import worthwhile
 from supervisor.strategies.interface import Proposal
+from supervisor.text import listing
 
 NUDGE = 1e-4  # of a valve's typical position: the step inwards that shows which way the valve acts
 

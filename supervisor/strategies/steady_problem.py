@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from supervisor.errors import NoResult, listing
+from supervisor.errors import NoResult
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Array
@@ -23,7 +23,7 @@ from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.deadband import worthwhile
 from supervisor.strategies.interface import Proposal, Strategy
 from supervisor.strategies.saturation import relieve
-from supervisor.text import assignments
+from supervisor.text import assignments, listing
 
 NOTICEABLE = 1e-3  # of what one max_step does to a limit: a smaller violation is the solver's tolerance
 # The trust region is widened by these multiples of its radius, in turn, until it holds a feasible point.

@@ -18,10 +18,11 @@ import numpy as np
 from supervisor.design.backoff.lqr_weights import Iterate, WeightProblem, search
 from supervisor.design.backoff.penalty import EconomicPenalty
 from supervisor.design.backoff.stochastic_plant import NoisyPlant, random_disturbances
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.linear.lqg import ClosedLoop, Unstable
 from supervisor.settings.setup import Setup
+from supervisor.text import listing
 
 MOST_CONSTRAINED = 60  # each has a weight to search over
 TIGHT = 1e-3  # the share of its margin within which a limit counts as active

@@ -13,12 +13,13 @@ import numpy as np
 
 from supervisor.design.backoff.penalty import EconomicPenalty
 from supervisor.design.backoff.perfect_control import non_integrating
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.linear.descriptor import DescriptorSystem
 from supervisor.numerics.linear.lqg import NoisySystem, Unstable, kalman
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.design import RandomDisturbance
+from supervisor.text import listing
 
 MOST_STATES = 200  # the search solves many Riccati equations, each at the cube of this
 

@@ -22,7 +22,7 @@ from supervisor.design.structure.flexibility_ranges import flexibility_in_ranges
 from supervisor.design.structure.laws import Form, Laws
 from supervisor.design.structure.pairing import Pair, freedoms, independent, pairing
 from supervisor.design.structure.periods import Periods
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.multiperiod.full_space import FullSolver, Multiperiod, Solution
 from supervisor.numerics.multiperiod.reduced_space import on_one_branch, solve_reduced
@@ -30,6 +30,7 @@ from supervisor.numerics.multiperiod.scenarios import ScenarioModel, ScenarioSte
 from supervisor.numerics.solvers.batched_lu import Indices
 from supervisor.numerics.solvers.nlp import EXPLANATIONS
 from supervisor.numerics.steady.optimum import SteadyOptimizer
+from supervisor.text import listing
 
 Controlled = tuple[str, ...]
 MOST_COEFFICIENTS = 300

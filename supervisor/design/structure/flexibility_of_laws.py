@@ -8,13 +8,14 @@ from supervisor.design.structure.flexibility import Flexibility, flexibility
 from supervisor.design.structure.flexibility_ranges import flexibility_in_ranges
 from supervisor.design.structure.laws import Laws
 from supervisor.design.structure.periods import varying
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.multiperiod.scenarios import ScenarioModel, ScenarioSteadyMap
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.steady.optimum import SteadyOptimizer
 from supervisor.numerics.steady.steady_map import SteadyMap
 from supervisor.settings.setup import Setup
+from supervisor.text import listing
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.model.compiled import Array, Expression
 from supervisor.numerics.dynamic.batch_scaling import batch_sizes, residual_sizes
 from supervisor.numerics.linear.loop_tuning import LoopTuner
@@ -16,6 +16,7 @@ from supervisor.numerics.solvers.newton import SquareSystem, fraction_to_boundar
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.tables.emulator import Tuning
+from supervisor.text import listing
 
 
 class Dynamics:

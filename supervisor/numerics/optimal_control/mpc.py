@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from supervisor.errors import NoResult, listing
+from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Collocation, Trajectory
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProblem, Mesh, Moves, StageCosts
 from supervisor.numerics.solvers.block_lu import Chain
 from supervisor.numerics.solvers.newton import Singular
+from supervisor.text import listing
 
 STEPS = 8  # few, since the programme is solved every cycle and only its first step is used
 STEP_GROWTH = 1.5  # step k is longer than a period in proportion to k to this power

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from supervisor.errors import InputError, listing
+from supervisor.errors import InputError
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.steady.optimum import Optimum, SteadyOptimizer
 from supervisor.numerics.steady.steady_map import SteadyMap, SteadyState
 from supervisor.settings.setup import Setup
+from supervisor.text import listing
 
 
 def find_optimum(setup: Setup, at: Mapping[str, float] | None = None) -> Optimum:

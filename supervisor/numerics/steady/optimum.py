@@ -14,12 +14,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from supervisor.errors import listing
 from supervisor.model.compiled import Array, CompiledModel, Limit
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
 from supervisor.numerics.solvers.nlp import EXPLANATIONS, Status
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 from supervisor.numerics.steady.programme import SteadyProgramme
+from supervisor.text import listing
 
 MOST_PRUNED = 12  # limits of a conflict; each costs a solve
 RUNAWAY = 1e10  # times its typical size: a variable out there has no limit that stops it

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from supervisor.errors import listing
 from supervisor.estimation.ekf.filter import Estimate
 from supervisor.events import Event
 from supervisor.memory import Memory, Slot
@@ -17,6 +16,7 @@ from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.records import HorizonSpec, Plan
 from supervisor.strategies.drto.trigger import TriggerResult
 from supervisor.strategies.interface import Proposal
+from supervisor.text import listing
 
 OUT_OF_REACH = Event("plan_out_of_reach", "warning", ("name", "excess"), lasting=True)
 

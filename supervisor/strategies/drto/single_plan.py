@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.exact_penalty import raise_penalties
@@ -21,6 +21,7 @@ from supervisor.strategies.drto.diagnostics import PlanDiagnostics
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import first_guess, posed
 from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, PlanRequest
+from supervisor.text import listing
 
 IPOPT_FIRST_UP_TO = 20_000  # unknowns; a larger plan tries SQP first
 MOST_GAIN = 1e4  # of `CondensedQp.gain`; beyond it rounding errors spoil the parametric sensitivities

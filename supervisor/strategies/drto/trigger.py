@@ -15,7 +15,7 @@ from typing import Literal
 
 import numpy as np
 
-from supervisor.errors import NoResult, listing
+from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Trajectory
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp, QpUpdate
@@ -24,6 +24,7 @@ from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.records import InitialCondition, Plan, Reference
+from supervisor.text import listing
 
 PREDICTION_ERROR = 0.05  # of a state's size: how far the nonlinear model may be from the update's linear prediction
 DEFAULT_DEVIATION = 0.05  # of its size: the range of a disturbance that declares no deviation

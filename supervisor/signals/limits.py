@@ -1,0 +1,27 @@
+"""Promise 8: which readings are beyond their limits."""
+
+from collections.abc import Mapping
+
+from supervisor.model.compiled import Limit
+from supervisor.settings.setup import Setup
+
+RESOLUTION = 1e-4  # of the limit's size: a plant that rests on its limit is not beyond it
+
+
+class MeasuredLimits:
+    """The limits of the model and of `[plant]` whose variables are measured. A set-point's own range is not one."""
+
+    def __init__(self, setup: Setup) -> None:
+        variables = setup.model.variables
+        self._tolerances = {
+            limit: RESOLUTION * (abs(limit.value) or abs(variables[limit.variable].value))
+            for limit in setup.model.limits
+            if limit.variable in setup.settings.measurements
+        }
+
+    def exceeded(self, measured: Mapping[str, float]) -> list[Limit]:
+        return [
+            limit
+            for limit, tolerance in self._tolerances.items()
+            if limit.variable in measured and limit.sign * (measured[limit.variable] - limit.value) > tolerance
+        ]
