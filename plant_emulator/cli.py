@@ -4,7 +4,7 @@ from plant_emulator.commands.serve import serve
 from plant_emulator.commands.simulate import simulate
 from supervisor.cli.common import launch, program
 
-app = program("A stand-in for the plant and its control system, for rehearsals.")
+app = program("plant-emulator", "A stand-in for the plant and its control system, for rehearsals.")
 app.command()(serve)
 app.command()(simulate)
 

@@ -3,8 +3,10 @@
 import json
 import math
 import os
+import re
 import sys
 from collections.abc import Iterable, Sequence
+from importlib import metadata
 from typing import Annotated, Any
 
 import typer
@@ -15,6 +17,7 @@ from rich.table import Table
 from supervisor.errors import InputError, SupervisorError
 from supervisor.model.compiled import CompiledModel, Kind
 from supervisor.presentation.formats import plain
+from supervisor.settings.durations import parse_duration
 from supervisor.text import quantity
 
 DIGITS = 7  # significant, in what a command prints
@@ -34,15 +37,55 @@ def positive(value: float | None) -> float | None:
     return value
 
 
+def seconds(text: str) -> float:
+    """A parser for options that are durations: seconds, or a number with its unit."""
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+def duration_option(summary: str) -> Any:
+    """An option that takes a duration above zero, and gives it in seconds."""
+    return typer.Option(metavar="DURATION", help=summary, parser=seconds, callback=positive)
+
+
 ScenarioName = Annotated[str | None, typer.Option("--scenario", help="By default, the configuration's first.")]
-Until = Annotated[float | None, typer.Option(help="Stop at this plant time, in seconds.", callback=positive)]
+Until = Annotated[float | None, duration_option("Stop at this plant time: seconds, or like 15min or 2h.")]
 Speed = Annotated[float, typer.Option(help="Plant seconds per wall second.", callback=positive)]
 
 
-def program(summary: str) -> typer.Typer:
+def command_group(summary: str) -> typer.Typer:
     return typer.Typer(
-        help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+        help=summary,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
     )
+
+
+def program(name: str, summary: str) -> typer.Typer:
+    """A program's outermost group of commands, which also answers `--version`."""
+    app = command_group(summary)
+
+    def print_version(asked: bool) -> None:
+        if asked:
+            print(name, metadata.version("rto-supervisor"))
+            raise typer.Exit
+
+    option = typer.Option(False, "--version", help="Show the version and exit.", callback=print_version, is_eager=True)
+
+    @app.callback()
+    def options(version: bool = option) -> None:
+        pass
+
+    return app
 
 
 def launch(app: typer.Typer) -> None:
@@ -72,7 +115,8 @@ def parse_assignments(
         except ValueError:
             value = math.nan
         if not math.isfinite(value):
-            problems.append(f"{option} {text!r}: write it as NAME=NUMBER")
+            hint = ", with a point as the decimal mark" if re.fullmatch(r"[-+\d.]*,\d+", number) else ""
+            problems.append(f"{option} {text!r}: write it as NAME=NUMBER{hint}")
         elif reason := model.misnamed(name, *kinds):
             problems.append(f"{option}: {reason}")
         elif name in values:

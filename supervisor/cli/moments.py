@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 
 from supervisor.errors import InputError
+from supervisor.settings.durations import parse_duration
 
 FORMS = (
     "write it as 2026-03-01 14:05, with Z or +01:00 unless it is local time; as 14:05; or as an age: 90s, 15m, 8h, 7d"
 )
-AGES = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 Since = Annotated[str | None, typer.Option(metavar="TIME", help="The start: 2026-03-01, 06:00, or an age like 7d.")]
 Before = Annotated[str | None, typer.Option("--until", metavar="TIME", help="The end, written like --since.")]
@@ -23,8 +23,6 @@ def moment(text: str, now: float, option: str) -> float:
     try:
         if text == "now":
             return now
-        if age := re.fullmatch(r"(\d+(?:\.\d+)?) ?(s|m|min|h|d)(?: ago)?", text):
-            return datetime.fromtimestamp(now - float(age[1]) * AGES[age[2]], UTC).timestamp()
         if re.match(r"\d{1,2}:", text):
             clock = time.fromisoformat(text if text[2] == ":" else f"0{text}")
             when = datetime.combine(datetime.fromtimestamp(now, clock.tzinfo), clock)
@@ -32,7 +30,7 @@ def moment(text: str, now: float, option: str) -> float:
         elif re.match(r"\d{4}-\d\d-\d\d", text):
             when = datetime.fromisoformat(text)
         else:
-            raise ValueError(text)
+            return datetime.fromtimestamp(now - parse_duration(text.removesuffix(" ago")), UTC).timestamp()
         first, second = when.timestamp(), when.replace(fold=1).timestamp()
     except (ValueError, OverflowError, OSError, IndexError):
         raise InputError(f"{option}: {text!r} is not a time; {FORMS}") from None

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from supervisor.settings.tables.base import NotNegative, Positive, Table, ordered
+from supervisor.settings.tables.base import Duration, NotNegative, Positive, Table, ordered
 
 Confidence = Annotated[float, Field(gt=0.5, lt=1)]
 SIDES = ("min", "max")
@@ -30,7 +30,7 @@ class Adapted(Table):
     most: Positive
     least: NotNegative = 0.0
     confidence: Confidence = 0.95
-    memory: Positive | None = None
+    memory: Duration | None = None
 
     _ordered = ordered("least", "most")
 

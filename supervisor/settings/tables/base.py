@@ -7,10 +7,28 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from supervisor.model.compiled import CompiledModel, Kind
+from supervisor.settings.durations import parse_duration
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+
+
+def with_time_unit(size: float = 1.0) -> BeforeValidator:
+    """Lets text with a unit, such as "15 min", stand for a number that counts `size` seconds."""
+
+    def convert(value: Any) -> Any:
+        # A bare number in quotes is left to the message that says to take them off.
+        worded = isinstance(value, str) and not value.replace(".", "", 1).isdecimal()
+        return parse_duration(value) / size if worded else value
+
+    return BeforeValidator(convert)
+
+
+# Every key that is a length of time has one of these types, and holds seconds once it is read.
+Seconds = Annotated[float, with_time_unit()]
+Duration = Annotated[Seconds, Field(gt=0)]
+DurationOrZero = Annotated[Seconds, Field(ge=0)]
 
 
 def _beside_the_file(value: Any, info: ValidationInfo) -> Any:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from supervisor.settings.tables.backoff import Confidence
-from supervisor.settings.tables.base import Count, NotNegative, Positive, Table, ordered
+from supervisor.settings.tables.base import Count, Duration, NotNegative, Positive, Table, ordered
 
 HIGHEST_ORDER = 5
 MOST_POINTS = 100
@@ -38,7 +38,7 @@ class RandomDisturbance(Table):
     """A first-order process (`spread`, `correlation_time`), or white noise (`intensity`, in unit² s)."""
 
     spread: NotNegative | None = None
-    correlation_time: Positive | None = None
+    correlation_time: Duration | None = None
     intensity: Positive | None = None
 
     @model_validator(mode="after")
@@ -52,20 +52,20 @@ class NoisySensor(Table):
     """Independent errors with the standard deviation `sigma`, one every `interval` seconds."""
 
     sigma: Positive
-    interval: Positive
+    interval: Duration
 
 
 class Actuator(Table):
     """An input's first-order lag, in seconds."""
 
-    lag: Positive
+    lag: Duration
 
 
 class BackoffStudySettings(Table):
     """The keys of `[design]` that the back-off studies use."""
 
     variables: dict[str, DesignRange] = Field(default_factory=dict)
-    shortest_period: Positive | None = None
+    shortest_period: Duration | None = None
     confidence: Confidence = 0.95
     disturbances: dict[str, RandomDisturbance] = Field(default_factory=dict)
     sensors: dict[str, NoisySensor] = Field(default_factory=dict)

@@ -5,11 +5,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from supervisor.settings.tables.base import NotNegative, Positive, Table, ordered
+from supervisor.settings.tables.base import NotNegative, Positive, Seconds, Table, ordered
 
 MOST_INTERVALS = 500
 Intervals = Annotated[int, Field(ge=1, le=MOST_INTERVALS)]
-Seconds = Annotated[float, Field(gt=0, le=1e9)]
+Horizon = Annotated[Seconds, Field(gt=0, le=1e9)]
 
 
 class Range(Table):
@@ -41,11 +41,11 @@ class Target(Table):
 class Campaign(Target):
     """A transition of `drto.horizon` seconds, or of any length from `shortest` up to that; then `settle` more."""
 
-    shortest: Seconds | None = None
+    shortest: Horizon | None = None
     time_cost: float = 0.0  # a rate, in the objective's unit
     running_weight: NotNegative = 1.0  # of the model's objective during the transition
     end_value: dict[str, float] = Field(default_factory=dict)  # earned for each unit at the very end
-    settle: Seconds | None = None
+    settle: Horizon | None = None
     settle_intervals: Intervals = 10
     signal: str | None = None
     targets: dict[str, Target] = Field(default_factory=dict)  # by the signal's value
@@ -60,7 +60,7 @@ class Campaign(Target):
 class DrtoSettings(Table):
     """`[drto]`: the horizon, its discretisation, and when to re-optimise."""
 
-    horizon: Seconds | None = None
+    horizon: Horizon | None = None
     intervals: Intervals = 30
     points: Annotated[int, Field(ge=1, le=5)] = 3
     terminal: Literal["steady", "free"] = "steady"

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from supervisor.settings.tables.base import FilePath, NotNegative, Positive, Table
+from supervisor.settings.tables.base import Duration, DurationOrZero, FilePath, NotNegative, Positive, Table
 from supervisor.settings.tables.plant import PlantSettings
 
 NodeType = Literal["Double", "Float", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64"]
@@ -14,8 +14,8 @@ class Tuning(Table):
     """A PI loop: output = gain * (error + integral of error / reset), with error = set-point - measurement."""
 
     gain: float
-    reset: Positive
-    sensor_lag: NotNegative = 0.0
+    reset: Duration
+    sensor_lag: DurationOrZero = 0.0
 
 
 class Fallback(Tuning):
@@ -31,22 +31,22 @@ class Sensor(Table):
     noise: NotNegative = 0.0
     bias: float = 0.0
     drift: float = 0.0  # per second
-    interval: Positive | None = None  # an analyser's time between samples
-    delay: NotNegative = 0.0
+    interval: Duration | None = None  # an analyser's time between samples
+    delay: DurationOrZero = 0.0
 
 
 class Change(Table):
     """A step or ramp (`to`, `over`), a wave (`amplitude`, `period`), noise, or recorded data (`file`)."""
 
     name: str
-    at: NotNegative = 0.0
-    until: Positive | None = None
+    at: DurationOrZero = 0.0
+    until: Duration | None = None
     to: float | None = None
-    over: Positive | None = None
+    over: Duration | None = None
     amplitude: float | None = None
-    period: Positive | None = None
+    period: Duration | None = None
     noise: NotNegative | None = None
-    correlation_time: Positive | None = None
+    correlation_time: Duration | None = None
     file: FilePath | None = None
 
     @model_validator(mode="after")
@@ -76,8 +76,8 @@ class Fault(Table):
     """Something that goes wrong, or that an operator does, from `at` to `until`."""
 
     fault: FaultKind
-    at: NotNegative = 0.0
-    until: Positive | None = None
+    at: DurationOrZero = 0.0
+    until: Duration | None = None
     name: str | None = None
     value: float | None = None
 
@@ -97,7 +97,7 @@ class Fault(Table):
 class Scenario(Table):
     """An experiment on the emulated plant: where it starts, and what happens to it."""
 
-    duration: Positive
+    duration: Duration
     start: dict[str, float] = Field(default_factory=dict)
     initial: dict[str, float] = Field(default_factory=dict)
     changes: list[Change] = Field(default_factory=list)
@@ -116,8 +116,8 @@ class EmulatorSettings(Table):
     loops: dict[str, Tuning] = Field(default_factory=dict)
     fallback: dict[str, Fallback] = Field(default_factory=dict)
     sensors: dict[str, Sensor] = Field(default_factory=dict)
-    watchdog: Positive | None = None
-    solve_delay: NotNegative = 0.0
+    watchdog: Duration | None = None
+    solve_delay: DurationOrZero = 0.0
     analogue_type: NodeType = "Double"
     heartbeat_type: NodeType = "Int16"
     certificate: FilePath | None = None

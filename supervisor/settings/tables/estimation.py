@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from supervisor.registry import ESTIMATORS
-from supervisor.settings.tables.base import NotNegative, Positive, Table, one_of, ordered
+from supervisor.settings.tables.base import Duration, NotNegative, Positive, Table, one_of, ordered
 
 LEAST_CYCLES = 12  # in a window: fewer cannot tell a trend from noise
 
@@ -14,7 +14,7 @@ class SteadySettings(Table):
     """`[estimation.steady]`: when the plant counts as steady."""
 
     test: Literal["statistical", "rate"] = "statistical"
-    window: Positive | None = None
+    window: Duration | None = None
     tolerance: Positive = 0.5  # per cent in a window
     rate: Positive = 7.2  # per cent an hour
     ignore: list[str] = Field(default_factory=list)
@@ -38,7 +38,7 @@ class FilterSettings(Table):
 
     uncertainty: dict[str, NotNegative] = Field(default_factory=dict)  # at the start
     drift: dict[str, NotNegative] = Field(default_factory=dict)  # of the unexplained change in one hour
-    delay: dict[str, Positive] = Field(default_factory=dict)  # seconds from an analyser's sample to its result
+    delay: dict[str, Duration] = Field(default_factory=dict)  # seconds from an analyser's sample to its result
 
 
 class EstimationSettings(Table):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from supervisor.settings.tables.base import Positive, Table
+from supervisor.settings.tables.base import Duration, Table
 
 
 def _address(text: str) -> str:
@@ -22,4 +22,4 @@ class MonitorSettings(Table):
     bind: Annotated[str, AfterValidator(_address)] = "127.0.0.1"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_cycles: bool = True
-    summary_every: Positive = 900.0  # also how often a lasting fault is repeated
+    summary_every: Duration = 900.0  # also how often a lasting fault is repeated

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from supervisor.model.compiled import CompiledModel
-from supervisor.settings.tables.base import NotNegative, Positive, Table
+from supervisor.settings.tables.base import NotNegative, Positive, Seconds, Table
 from supervisor.settings.tables.design import HIGHEST_ORDER
 from supervisor.text import listing
 
@@ -42,8 +42,8 @@ class PolicySettings(Table):
 
     laws: dict[str, list[float]] = Field(default_factory=dict)
     disturbances: dict[str, Scale] | None = None
-    study_every: Annotated[float, Field(ge=1)] | None = None
-    history: Annotated[float, Field(ge=1)] = 7 * 86400.0
+    study_every: Annotated[Seconds, Field(ge=1)] | None = None
+    history: Annotated[Seconds, Field(ge=1)] = 7 * 86400.0
     min_gain: NotNegative = 0.0
 
     def scales(self, model: CompiledModel, measured: Collection[str]) -> dict[str, Scale]:

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from supervisor.settings.tables.base import Positive, Table
+from supervisor.settings.tables.base import Duration, Table
 
 DateOrder = Literal["day-first", "month-first", "year-first"]
 OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
@@ -69,4 +69,4 @@ class ReplaySettings(Table):
     repeated_hour: Literal["first", "second"] | None = None
     good_quality: Texts | None = None
     empty_cells: Literal["bad", "unchanged"] | None = None
-    max_gap: Positive | None = None
+    max_gap: Duration | None = None

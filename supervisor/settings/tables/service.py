@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from supervisor.registry import STRATEGIES
-from supervisor.settings.tables.base import Count, FilePath, Positive, Table, one_of
+from supervisor.settings.tables.base import Count, Duration, FilePath, Positive, Seconds, Table, one_of, with_time_unit
 
 
 class SupervisorSettings(Table):
@@ -14,10 +14,10 @@ class SupervisorSettings(Table):
 
     mode: Literal["advisory", "closed-loop"] = "advisory"
     strategy: Annotated[str, one_of(STRATEGIES)] = "rte"
-    period: Annotated[float, Field(ge=0.01, le=7 * 86400)] | None = None
-    shed_after: Positive = 300.0
-    deadline: Positive | None = None  # wall seconds for a cycle's solve
-    slow_deadline: Positive = 600.0  # wall seconds for a re-optimisation or a study
+    period: Annotated[Seconds, Field(ge=0.01, le=7 * 86400)] | None = None
+    shed_after: Duration = 300.0
+    deadline: Duration | None = None  # wall seconds for a cycle's solve
+    slow_deadline: Duration = 600.0  # wall seconds for a re-optimisation or a study
     state_dir: FilePath | None = None
 
 
@@ -45,9 +45,9 @@ class OpcuaSettings(Table):
     password_credential: str | None = None
     user_certificate: FilePath | None = None
     user_private_key: FilePath | None = None
-    timeout: Annotated[float, Field(gt=0, le=60)] = 5.0  # wall seconds, as are the next two
-    session_timeout: Positive = 30.0
-    channel_lifetime: Positive = 3600.0
+    timeout: Annotated[Seconds, Field(gt=0, le=60)] = 5.0  # wall seconds, as are the next two
+    session_timeout: Duration = 30.0
+    channel_lifetime: Duration = 3600.0
     max_nodes: Count = 100  # per request, when the server states no limit
     max_messagesize: Annotated[int, Field(ge=0, lt=2**32)] = 0
     max_chunkcount: Annotated[int, Field(ge=0, lt=2**32)] = 0
@@ -78,5 +78,5 @@ class OpcuaSettings(Table):
 class JournalSettings(Table):
     """`[journal]`: how much history is kept."""
 
-    keep_days: Positive = 90.0
+    keep_days: Annotated[Positive, with_time_unit(86400)] = 90.0
     max_megabytes: Annotated[float, Field(ge=1)] = 1000.0

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from supervisor.settings.tables.base import Count, NotNegative, Positive, Table, ordered
+from supervisor.settings.tables.base import Count, Duration, NotNegative, Positive, Table, ordered
 from supervisor.settings.tables.node import Node
 
 Role = Literal[
@@ -68,8 +68,8 @@ class Measurement(Analogue):
     critical: bool = True
     sigma: Positive | None = None
     index: Annotated[int, Field(ge=0, lt=100_000)] | None = None
-    max_age: Positive | None = None
-    frozen_after: Positive | None = None
+    max_age: Duration | None = None
+    frozen_after: Duration | None = None
     max_jump: Positive | None = None
     accept_override: bool = False
 
@@ -90,7 +90,7 @@ class Setpoint(Analogue):
     deadband: NotNegative | None = None
     every: Count = 1
     manipulates: str | None = None
-    lag: Positive | None = None
+    lag: Duration | None = None
     remote: Node | None = None
     remote_when: ModeValues | None = None
     manual: Node | None = None
@@ -125,7 +125,7 @@ class Handshake(Table):
     status: Node | None = None
     reason: Node | None = None
     pulse: Node | None = None
-    pulse_timeout: Positive | None = None
+    pulse_timeout: Duration | None = None
     listen_cycles: Annotated[int, Field(ge=2)] = 3
 
     def tags(self) -> Iterator[Tag]:
