@@ -121,7 +121,7 @@ class PlantServer:
                 "objective": dcs.plant.process.objective,
                 "in_service": dcs.in_service,
                 "setpoints": {name: settings.setpoints[name].from_raw(raw) for name, raw in dcs.setpoints.items()},
-                "values": dcs.plant.process.model.named(dcs.plant.process.values)
+                "values": dcs.plant.process.model.shown(dcs.plant.process.values)
                 | dcs.plant.schedule.values(dcs.plant.time),
             }
         )

@@ -33,7 +33,7 @@ class Result(RunStatistics):
     def close(self, dcs: Dcs) -> "Result":
         process = dcs.plant.process
         self.mean_objective, self.final_objective = dcs.plant.mean_objective, process.objective
-        self.final_values, self.violation = process.model.named(process.values), dcs.plant.violation
+        self.final_values, self.violation = process.model.shown(process.values), dcs.plant.violation
         return self
 
     def add(self, decision: Decision) -> None:

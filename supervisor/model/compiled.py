@@ -1,7 +1,7 @@
 """A checked model: its variables in one fixed order, and one function of them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf, isfinite
 from typing import Any, Literal, TypeAlias
@@ -34,6 +34,9 @@ class Variable:
     max: float = inf
     domain: tuple[float, float] = (-inf, inf)
     deviation: float = 0.0
+    # The fields below stay out of the repr, and so out of the model's digest.
+    scale: float | None = field(default=None, repr=False)  # its typical size, if the user gave one
+    inner: bool = field(default=False, repr=False)  # a state inside a delay or a transfer function: not shown
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,14 @@ class Limit:
     @property
     def sign(self) -> float:
         return 1.0 if self.side == "max" else -1.0
+
+
+@dataclass(frozen=True)
+class DeadTime:
+    """A delay, for whoever can do better than the `states` that approximate it. The last of those is its outlet."""
+
+    states: tuple[str, ...]
+    inlet: ca.Function  # point -> (what goes in, the delay in seconds)
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,7 @@ class CompiledModel:
     sense: float  # sense * objective is to be minimised
     objective_unit: str
     objective_seconds: float  # the objective is an amount per this many seconds
+    dead_times: tuple[DeadTime, ...] = ()
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -79,6 +91,10 @@ class CompiledModel:
 
     def names(self, *kinds: Kind) -> list[str]:
         return [name for name, variable in self.variables.items() if variable.kind in kinds]
+
+    def shown_names(self, *kinds: Kind) -> list[str]:
+        """As `names`, but only those for the user's eyes."""
+        return [name for name in self.names(*kinds) if not self.variables[name].inner]
 
     def positions(self, names: Iterable[str]) -> list[int]:
         return [self.index[name] for name in names]
@@ -113,6 +129,10 @@ class CompiledModel:
     def named(self, values: Array) -> dict[str, float]:
         return dict(zip(self.variables, values.tolist(), strict=False))
 
+    def shown(self, values: Array) -> dict[str, float]:
+        """As `named`, but only those for the user's eyes."""
+        return {name: value for name, value in self.named(values).items() if not self.variables[name].inner}
+
     def altered(self, changes: Mapping[str, Mapping[str, Any]]) -> "CompiledModel":
         """The same equations, with other nominal values or limits: {name: {field: value}}."""
         variables = {name: replace(old, **changes.get(name, {})) for name, old in self.variables.items()}
@@ -122,7 +142,7 @@ class CompiledModel:
         """Why `name` is not a variable of one of these kinds (of any, if none is given), or None."""
         kinds = kinds or KINDS
         if name not in self.variables:
-            return f"the model has no variable {name!r}{suggestion(name, self.names(*kinds))}"
+            return f"the model has no variable {name!r}{suggestion(name, self.shown_names(*kinds))}"
         if (kind := self.variables[name].kind) not in kinds:
             return f"{name} is declared with m.{kind}(), but this takes only: {', '.join(kinds)}"
         return None

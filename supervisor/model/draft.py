@@ -1,14 +1,15 @@
 """A model as the user wrote it, and the checks that turn it into a compiled one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from math import isfinite
+from dataclasses import dataclass, field, replace
+from math import inf, isfinite
 
 import casadi as ca
 import numpy as np
 
 from supervisor.errors import InputError
-from supervisor.model.compiled import KINDS, SECONDS, CompiledModel, Expression, Variable
+from supervisor.model.arguments import Domain, as_interval, as_number
+from supervisor.model.compiled import KINDS, SECONDS, CompiledModel, DeadTime, Expression, Kind, Variable
 from supervisor.text import assignments, listing
 
 
@@ -33,6 +34,61 @@ class Draft:
     derivatives: dict[str, Expression] = field(default_factory=dict)
     equations: dict[str, Expression] = field(default_factory=dict)
     objective: Objective | None = None
+    dead_times: dict[tuple[str, ...], tuple[Expression, Expression]] = field(default_factory=dict)  # see `DeadTime`
+
+    def declare(
+        self,
+        kind: Kind,
+        name: str,
+        value: float,
+        unit: str = "",
+        limits: Domain = (None, None),
+        domain: Domain | None = None,
+        deviation: float = 0.0,
+        scale: float | None = None,
+    ) -> Expression:
+        """Add a variable, and return its symbol."""
+        if not isinstance(name, str) or not name or name != name.strip() or "=" in name or not name.isprintable():
+            raise InputError(f"{name!r} cannot name a variable: use printable text with no '=' or outer spaces")
+        if name in self.variables:
+            raise InputError(f"the name {name} is used twice: it is already a {self.variables[name].kind}")
+        value = as_number(value, f"the value of {name}")
+        deviation = as_number(deviation, f"the deviation of {name}")
+        if not isfinite(value) or not 0 <= deviation < inf:
+            raise InputError(f"{name} needs a finite value, and any deviation must be finite and not negative")
+        if scale is not None and not 0 < (scale := as_number(scale, f"the scale of {name}")) < inf:
+            raise InputError(f"the scale of {name} must be positive and finite, not {scale:g}")
+        low, high = as_interval(limits, f"the limits of {name}")
+        valid = as_interval((None, None) if domain is None else domain, f"the domain of {name}")
+        if not valid[0] <= value <= valid[1]:
+            raise InputError(f"the first guess of {name}, {value:g}, is outside its domain {valid}")
+        self.variables[name] = Variable(name, kind, value, str(unit), low, high, valid, deviation, scale=scale)
+        self.expressions[name] = ca.SX.sym(name)
+        return self.expressions[name]
+
+    def output(
+        self, name: str, formula: Expression, unit: str = "", limits: Domain = (None, None), scale: float | None = None
+    ) -> Expression:
+        self.declare("output", name, 0.0, unit, limits, scale=scale)
+        self.expressions[name] = formula
+        return formula
+
+    def inner_state(self, name: str, value: float) -> Expression:
+        symbol = self.declare("state", name, value)
+        self.variables[name] = replace(self.variables[name], inner=True)
+        return symbol
+
+    def first_guess(self, expression: Expression, what: str) -> float:
+        """The expression's value with each variable at its first guess."""
+        symbols = ca.symvar(expression)
+        if strangers := [symbol.name() for symbol in symbols if symbol.name() not in self.variables]:
+            raise InputError(f"{what} uses symbols that this model did not declare: {listing(strangers)}")
+        guesses = {symbol.name(): self.variables[symbol.name()].value for symbol in symbols}
+        value = float(ca.Function("guess", [_column(symbols)], [expression])(list(guesses.values())))
+        if not isfinite(value):
+            where = f", where {assignments(guesses)}" if guesses else ""
+            raise InputError(f"{what} is {'NaN' if np.isnan(value) else value} at the first guess{where}")
+        return value
 
     def names(self, *kinds: str) -> list[str]:
         return [name for kind in kinds for name, variable in self.variables.items() if variable.kind == kind]
@@ -62,6 +118,10 @@ class Draft:
             sense=self.objective.sense,
             objective_unit=self.objective.unit,
             objective_seconds=self.objective.seconds,
+            dead_times=tuple(
+                DeadTime(states, ca.Function("inlet", [point], [inlet, time * SECONDS[self.time_unit]]))
+                for states, (inlet, time) in self.dead_times.items()
+            ),
         )
 
     def _gaps(self) -> Iterator[str]:

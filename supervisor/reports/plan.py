@@ -23,7 +23,7 @@ def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]
     names = [name for target in targets for name in (*target.spec, *target.end)] + list(
         campaign.end_value if campaign else ()
     )
-    names += [limit.variable for limit in model.limits] + model.names("state", "algebraic", "output")
+    names += [limit.variable for limit in model.limits] + model.shown_names("state", "algebraic", "output")
     return shown | {(name, name): planned.values[name] for name in names if name in planned.values}
 
 

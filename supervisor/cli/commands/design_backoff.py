@@ -149,7 +149,7 @@ def _point(study: "OperatingPointStudy", point: "OperatingPoint") -> dict[str, A
         "loss": point.loss,
         "loss_nonlinear": point.loss_nonlinear,
         "loss_open_loop": study.open_loop_loss,
-        "values": penalty.model.named(point.values),
+        "values": penalty.model.shown(point.values),
         "margins": penalty.named(point.margins),
         "touched": point.active,
         "spreads": dict(zip(study.constrained, point.stds, strict=True)),

@@ -42,7 +42,7 @@ def estimate(config: Config, at: At = None, overrides: Overrides = None, as_json
             "redundancy": reconciled.redundancy,
             "suspects": reconciled.suspects,
             "objective": reconciled.steady.objective,
-            "values": model.named(reconciled.steady.values),
+            "values": model.shown(reconciled.steady.values),
             "scores": reconciled.scores,
             "errors": snapshot.errors,
             "unidentified": snapshot.unidentified,

@@ -25,7 +25,7 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
     if setup.settings.setpoints:
         plant.require_determined()
     optimum = find_optimum(setup, given) if given else plant.optimum
-    values = model.named(optimum.values) if optimum.solved else {}
+    values = model.shown(optimum.values) if optimum.solved else {}
     if as_json:
         emit(
             {
@@ -39,7 +39,7 @@ def optimize(config: Config, at: At = None, overrides: Overrides = None, as_json
             }
         )
     elif optimum.solved:
-        order = model.names("input") + model.names("disturbance") + model.names("state", "algebraic", "output")
+        order = model.names("input") + model.names("disturbance") + model.shown_names("state", "algebraic", "output")
         rows = [
             (
                 variable.name,

@@ -204,7 +204,7 @@ def _candidates(setup: Setup) -> list[str]:
     """As configured; or else the measured variables and set-points; or else all that the inputs move. Never an
     input.
     """
-    settings, responding = setup.settings, setup.model.names("state", "algebraic", "output")
+    settings, responding = setup.settings, setup.model.shown_names("state", "algebraic", "output")
     if settings.design.candidates:
         return [name for name in settings.design.candidates if name in responding]
     return [name for name in responding if name in settings.measurements or name in settings.setpoints] or responding

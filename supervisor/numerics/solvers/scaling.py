@@ -25,6 +25,8 @@ def typical_sizes(model: CompiledModel) -> Array:
             # An input may start far from where it ends up.
             largest = min(max(ends, default=0), REMOTE_LIMIT * (sizes[position] or np.inf))
             sizes[position] = max(sizes[position], LIMIT_SHARE * largest)
+    given = np.array([variable.scale or 0.0 for variable in variables])
+    sizes = np.where(given > 0, given, sizes)
     count = model.point_size
     point = ca.SX.sym("point", count)
     rates, residuals, values, _ = model.function(point)
@@ -43,7 +45,7 @@ def typical_sizes(model: CompiledModel) -> Array:
     np.minimum.at(least, pattern.columns[informative], terms[pattern.rows[informative]] / entries[informative])
     sizes[:count] = np.where(sizes[:count] > 0, sizes[:count], np.where(np.isfinite(least), least, 1.0))
     sizes[count:] = np.maximum(sizes[count:], OUTPUT_SHARE * pattern.row_sizes(entries, sizes)[len(imbalance) :])
-    return sizes
+    return np.where(given > 0, given, sizes)
 
 
 def domains(model: CompiledModel) -> tuple[Array, Array]:

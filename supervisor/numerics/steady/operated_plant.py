@@ -47,8 +47,9 @@ class OperatedPlant:
         """
         if manual not in self._maps:
             specified = [valve if name in manual else name for name, valve in self.setup.manipulated.items()]
+            specified = specified + self.setup.fixed_inputs or self.model.names("input")  # with no set-points, all
             constrained = [limit.variable for limit in self.model.limits]
-            self._maps[manual] = SteadyMap(self.model, specified + self.setup.fixed_inputs, constrained)
+            self._maps[manual] = SteadyMap(self.model, specified, constrained)
         return self._maps[manual]
 
     @cached_property
