@@ -24,13 +24,15 @@ class Event:
     """A kind of log entry. Declare it beside the code that raises it; its name and fields are public.
 
     A `lasting` event is a condition: raise it in every cycle that it holds, with its subject as the
-    first field. The log then shows its start, a reminder now and then, and its end.
+    first field. The log then shows its start, a reminder now and then, and its end. One that is back within
+    `calm_cycles` is chattering, and must then stay away as long before the log says that it has ended.
     """
 
     name: str
     level: Level
     fields: tuple[str, ...] = ()
     lasting: bool = False
+    calm_cycles: int = 10
 
     def __post_init__(self) -> None:
         CATALOGUE[self.name] = self

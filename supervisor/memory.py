@@ -26,7 +26,10 @@ Converter = Callable[[Any], Any]
 
 @dataclass
 class Memory:
-    """Every slot's record, by its key. A restart or a reload empties `working`; `lasting` survives both.
+    """Every slot's record, by its key. `lasting` is journalled in each cycle, and survives everything.
+
+    `working` may be large, so it is journalled only now and then. After a restart it is that last copy, which may be
+    some cycles older than `lasting`. A reload empties it, and so does a change of the model, settings or release.
 
     Later releases must read `lasting`. So its keys and field names never change, it refers to variables by
     name, and each field that is added has a default.

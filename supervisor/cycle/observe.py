@@ -11,8 +11,12 @@ from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import Measurement, tag_key
 from supervisor.signals.checks import check, number
 from supervisor.signals.cycle_input import Loop
+from supervisor.signals.limits import MeasuredLimits
+from supervisor.text import listing
 
 INPUT_BAD = Event("input_bad", "warning", ("name", "critical"), lasting=True)
+# Noise takes a plant that rests on its limit across it time and again, so this alarm is slow to count as over.
+LIMIT_EXCEEDED = Event("limit_exceeded", "warning", ("limit", "value", "bound"), lasting=True, calm_cycles=200)
 SETPOINT_RESTRICTED = Event("setpoint_restricted", "info", ("name",), lasting=True)
 
 
@@ -37,13 +41,14 @@ class Observation:
     troubles: tuple[Trouble, ...]
     read_backs: tuple[ReadBack, ...] = ()
     notes: tuple[Note, ...] = ()
+    exceeded: str = ""  # in words, the limits that readings are beyond
 
 
 class Observer:
     """Turns a scan into an `Observation`."""
 
     def __init__(self, setup: Setup, handshake: bool) -> None:
-        self._setup, self._handshake = setup, handshake
+        self._setup, self._handshake, self._limits = setup, handshake, MeasuredLimits(setup)
         measurements: dict[str, Measurement] = {**setup.settings.measurements, **setup.settings.signals}
         self._measurements = [(name, tag_key("measurement", name), rules) for name, rules in measurements.items()]
 
@@ -62,6 +67,7 @@ class Observer:
         state = self._check_pulse(state, scan.readings, time, troubles)
         state, read_backs = read_back(self._setup, state, scan.readings)
         state, measured = self._measure(state, scan.readings, time, troubles, notes)
+        exceeded = self._check_limits(measured, notes)
         loops = {}
         for name in self._setup.settings.setpoints:
             try:
@@ -79,7 +85,21 @@ class Observer:
                 troubles.append(
                     Trouble("input", f"the loop of {name} is in manual, and its valve {valve} has no good reading")
                 )
-        return Observation(state, time, scan, enable, measured, loops, tuple(troubles), read_backs, tuple(notes))
+        return Observation(
+            state, time, scan, enable, measured, loops, tuple(troubles), read_backs, tuple(notes), exceeded
+        )
+
+    def _check_limits(self, measured: dict[str, float], notes: list[Note]) -> str:
+        """The words leave the readings out, so that the operator's reason tag does not change with each one."""
+        words = []
+        for limit in self._limits.exceeded(measured):
+            name, value = limit.variable, measured[limit.variable]
+            beyond = f"{'above' if limit.side == 'max' else 'below'} its limit of {limit.value:g}"
+            notes.append(
+                LIMIT_EXCEEDED(f"{name} is {value:g}, {beyond}", limit=limit.name, value=value, bound=limit.value)
+            )
+            words.append(f"{name} is {beyond}")
+        return listing(words, most=4)
 
     def _check_handshake(self, state: State, readings: Readings, troubles: list[Trouble]) -> tuple[State, bool | None]:
         state, fault = heartbeat.hear(state, readings.get("heartbeat"))

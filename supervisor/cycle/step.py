@@ -91,6 +91,10 @@ class Cycle:
         elif state.write_faults:
             state = self._clear_write_faults(state, writes)
 
+        if seen.exceeded:  # the operator's tag is short, so what someone must act on comes first
+            parts = (reason, seen.exceeded) if row.mode in ("holding", "shed") else (seen.exceeded, reason)
+            reason = "; ".join(part for part in parts if part)
+
         messages: dict[str, float | str] = {}
         if linked and row.mode != "standby" and not state.rival:  # else another writer may own the operator's tags
             advice = proposal.target if proposal and not troubles else {}

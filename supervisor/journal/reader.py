@@ -10,8 +10,9 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from supervisor.errors import InputError
+from supervisor.errors import InputError, NoResult
 from supervisor.journal.codec import decode
+from supervisor.journal.memories import load_memory
 from supervisor.journal.schema import FILE_NAME, open_to_read
 from supervisor.memory import Memory
 from supervisor.signals.cycle_input import CycleInput, Finished, Loop, Request
@@ -76,6 +77,11 @@ class Reader:
         rows = self._database.execute("SELECT * FROM cycles WHERE +wall BETWEEN ? AND ? ORDER BY id", (since, until))
         return (Entry(*row) for row in rows)
 
+    def cycles_by_id(self, first: int, end: int) -> Iterator[Entry]:
+        """From `first` up to, but without, `end`."""
+        rows = self._database.execute("SELECT * FROM cycles WHERE id >= ? AND id < ? ORDER BY id", (first, end))
+        return (Entry(*row) for row in rows)
+
     def count(self, since: float = -inf, until: float = inf) -> int:
         query = "SELECT count(*) FROM cycles WHERE wall BETWEEN ? AND ?"
         return int(self._database.execute(query, (since, until)).fetchone()[0])
@@ -111,12 +117,11 @@ class Reader:
         return float(row[0]) if row else None
 
     def memory(self, entry: Entry) -> Memory:
-        """What the strategy remembered at the start of that cycle."""
-        memory = Memory()
-        for part, name, number in entry.record.get("memory", ()):
-            (value,) = self._database.execute("SELECT value FROM memories WHERE id = ?", (number,)).fetchone()
-            getattr(memory, part)[name] = decode(value)
-        return memory
+        """What the strategy remembered at the start of that cycle: only the lasting slots, if it names a checkpoint."""
+        try:
+            return load_memory(self._database, entry.record)
+        except LookupError:
+            raise NoResult("the journal has just dropped that cycle, to make room") from None
 
 
 @contextmanager

@@ -1,7 +1,10 @@
 """What the journal keeps of a run and of a cycle. These keys are part of its format."""
 
+import hashlib
 from dataclasses import fields
+from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from supervisor.cycle.state import Decision, Readings
@@ -15,9 +18,11 @@ def describe_run(setup: Setup, speed: float) -> dict[str, Any]:
     shown = {*setup.settings.measurements, *setup.manipulated, *(limit.variable for limit in model.limits)}
     return {
         "version": version("rto-supervisor"),
+        "release_digest": release_digest(),
         "model": model.name,
         "model_digest": setup.model_digest,
         "settings_digest": setup.settings_digest,
+        "setpoints": list(setup.manipulated),
         "mode": supervisor.mode,
         "strategy": supervisor.strategy,
         "period": setup.period,
@@ -32,6 +37,27 @@ def describe_run(setup: Setup, speed: float) -> dict[str, Any]:
         },
         "limits": {limit.name: limit.value for limit in model.limits},
     }
+
+
+@cache
+def release_digest() -> str:
+    """Of our own source. Two builds with one version number may still lay out the working memory differently."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def changes(setup: Setup, run: dict[str, Any]) -> list[str]:
+    """Which of "model", "settings" and "release" are no longer those of that run."""
+    digests = {"model": setup.model_digest, "settings": setup.settings_digest, "release": release_digest()}
+    return [what for what, digest in digests.items() if run.get(f"{what}_digest") != digest]
+
+
+def shares_working_memory(setup: Setup, run: dict[str, Any]) -> bool:
+    """Whether today's strategy can use what was worked out in that run. Otherwise it may not have the right shape."""
+    # The strategies number the set-points in the configuration's order, which the digest does not see.
+    return not changes(setup, run) and run["setpoints"] == list(setup.manipulated)
 
 
 def describe_cycle(decision: Decision, readings: Readings, cycle_input: CycleInput | None) -> dict[str, Any]:

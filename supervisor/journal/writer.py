@@ -14,8 +14,11 @@ from typing import Any
 from supervisor.cycle.state import UNKNOWN, Decision, ReadBack, State
 from supervisor.errors import InputError, SupervisorError
 from supervisor.journal.codec import decode, encode
+from supervisor.journal.memories import MemoryTrail, load_memory
+from supervisor.journal.record import shares_working_memory
 from supervisor.journal.schema import FILE_NAME, open_to_write
 from supervisor.memory import Memory
+from supervisor.settings.setup import Setup
 from supervisor.settings.tables.service import JournalSettings
 from supervisor.settings.tables.tags import tag_key
 
@@ -36,6 +39,7 @@ class Resume:
     cycle: int = 0
     shed: bool = False
     lasting: dict[str, Any] = field(default_factory=dict)
+    checkpoint: int | None = None  # the last cycle with a full copy of the working memory
 
 
 class Journal:
@@ -48,7 +52,7 @@ class Journal:
         self.settings, self._path = settings, folder / FILE_NAME
         self._shed_mark = folder / "shed"  # for a shed that a full disk keeps out of the journal
         self._run = self._cycle_id = 0
-        self._stored: dict[tuple[str, str], tuple[bytes, int]] = {}
+        self._trail = MemoryTrail()
         self._unrecorded: list[ReadBack] = []
         with ExitStack() as stack:
             try:
@@ -83,6 +87,16 @@ class Journal:
             raise InputError(f"{self._path} is damaged ({error}); move it away to start a new one") from None
         return replace(resume, shed=resume.shed or self._shed_mark.exists())
 
+    def resume_memory(self, setup: Setup) -> Memory:
+        """The lasting slots of the last cycle; and the working slots of the last checkpoint, if they still fit."""
+        resume = self.resume()
+        query = "SELECT description, record FROM cycles JOIN runs ON runs.id = run WHERE cycles.id = ?"
+        with suppress(sqlite3.Error, zlib.error, ValueError, LookupError):  # they can all be worked out afresh
+            row = self._database.execute(query, (resume.checkpoint,)).fetchone()
+            if row and shares_working_memory(setup, decode(row[0])):
+                return Memory(load_memory(self._database, decode(row[1])).working, resume.lasting)
+        return Memory(lasting=resume.lasting)
+
     def mark_shed(self) -> None:
         """An empty file needs no room, so it can stand in until `record` works again."""
         with suppress(OSError):
@@ -92,7 +106,7 @@ class Journal:
         """Each start and each reload begins a run."""
         with self._transaction() as database:
             run = database.execute("INSERT INTO runs VALUES (NULL, ?, ?)", (wall, encode(description))).lastrowid
-        self._run = run or 0
+        self._run, self._trail = run or 0, MemoryTrail()
 
     def record(
         self, decision: Decision, record: dict[str, Any], given: Memory | None, state: State, wall: float
@@ -102,14 +116,13 @@ class Journal:
         with self._transaction() as database:
             if not os.path.samestat(self._file, self._path.stat()):
                 raise OSError("its file has been replaced; restart the daemon")
-            stored = self._store(given) if given is not None else None
-            if stored is not None:
-                record = record | {"memory": [[*key, number] for key, (_, number) in stored.items()]}
-            row = (self._run, wall, decision.time, decision.mode, decision.cause, decision.reason, encode(record))
-            cycle_id = database.execute("INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid or 0
-            database.executemany(
-                "REPLACE INTO memory_uses VALUES (?, ?)", [(number, cycle_id) for _, number in (stored or {}).values()]
-            )
+            row = (self._run, wall, decision.time, decision.mode, decision.cause, decision.reason)
+            cycle_id = database.execute("INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?, x'')", row).lastrowid or 0
+            trail = self._trail
+            if given is not None:
+                stored = trail.store(database, cycle_id, given, state.memory)
+                record, trail = record | stored.keys, stored.trail
+            database.execute("UPDATE cycles SET record = ? WHERE id = ?", (encode(record), cycle_id))
             database.executemany(
                 "INSERT INTO writes VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'pending', NULL, NULL)",
                 [
@@ -118,12 +131,14 @@ class Journal:
                 ],
             )
             self._update_writes(self._unrecorded)
-            resume = Resume(wall, decision.time, state.cycle, state.shed, state.memory.lasting)
+            resume = Resume(wall, decision.time, state.cycle, state.shed, state.memory.lasting, trail.checkpoint)
             database.execute("REPLACE INTO resume VALUES (1, ?)", (encode(vars(resume)),))
             if cycle_id % AGE_EVERY == 0:
                 self._drop_old(wall, decision.time)
             self._make_room()
-        self._cycle_id, self._stored, self._unrecorded = cycle_id, stored or {}, []
+            if not database.execute("SELECT 1 FROM cycles WHERE id = ?", (trail.checkpoint,)).fetchone():
+                trail = MemoryTrail()  # it has been dropped, and its rows may have gone with it
+        self._cycle_id, self._trail, self._unrecorded = cycle_id, trail, []
         if not state.shed:
             with suppress(OSError):
                 self._shed_mark.unlink()
@@ -156,20 +171,6 @@ class Journal:
             "UPDATE writes SET outcome = ?, status = ?, read_back = ? WHERE cycle = ? AND name = ?",
             [(read.outcome, read.status, read.value, read.write.cycle, read.write.name) for read in read_backs],
         )
-
-    def _store(self, memory: Memory) -> dict[tuple[str, str], tuple[bytes, int]]:
-        """Each entry gets a row of its own, and keeps it while unchanged: a plan outlives many cycles."""
-        stored = {}
-        for part, entries in vars(memory).items():
-            for name, value in entries.items():
-                data, known = encode(value), self._stored.get((part, name))
-                if known is None or known[0] != data:
-                    known = (
-                        data,
-                        self._database.execute("INSERT INTO memories VALUES (NULL, ?)", (data,)).lastrowid or 0,
-                    )
-                stored[part, name] = known
-        return stored
 
     def _drop_old(self, wall: float, time: float) -> None:
         database, keep = self._database, self.settings.keep_days * 86400

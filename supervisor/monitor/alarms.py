@@ -4,11 +4,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from supervisor.events import Event, Note
+from supervisor.events import CATALOGUE, Event, Note
 from supervisor.presentation.formats import duration
 
 CLEARED = Event("cleared", "info", ("what", "subject", "lasted"))
-CALM_CYCLES = 10  # a fault that is back within this many cycles is chattering, and must then stay away as long
 
 
 @dataclass
@@ -63,9 +62,11 @@ class Alarms:
         known = self._known[key]
         known.gone_at = known.gone_at if known.absent else time
         known.absent += 1
-        if known.absent >= CALM_CYCLES:
+        # The event of someone else's strategy may be declared only in the worker.
+        calm = known.absent >= CATALOGUE.get(known.note.event, CLEARED).calm_cycles
+        if calm:
             del self._known[key]
-        if not known.cleared and (not known.chattering or known.absent >= CALM_CYCLES):
+        if not known.cleared and (not known.chattering or calm):
             known.cleared, lasted = True, round(known.gone_at - known.since, 3)
             message = f"{known.note.event} ended after {duration(lasted)} ({known.note.message})"
             yield CLEARED(message, what=known.note.event, subject=subject(known.note), lasted=lasted)

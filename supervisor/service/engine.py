@@ -7,10 +7,12 @@ from supervisor.cycle.step import Cycle
 from supervisor.errors import InputError, SupervisorError
 from supervisor.events import Note
 from supervisor.memory import Memory
-from supervisor.service.worker_client import BUILD_SECONDS, WorkerClient
+from supervisor.service.worker_client import BUILD_SECONDS, WorkerClient, WorkerLost
 from supervisor.settings.setup import Setup
 from supervisor.signals.cycle_input import CycleInput, Finished, Request
 from supervisor.strategies.advisor import Answer, unsafe_hold
+
+MOST_LOSSES = 2  # of the worker in a row, before what it is given to remember is suspected
 
 
 class Engine:
@@ -22,6 +24,7 @@ class Engine:
         self.patience = self.deadline + 12 * setup.settings.opcua.timeout  # each read or write may be several requests
         self._fast, self._slow = WorkerClient(setup, log), WorkerClient(setup, log)
         self._working: asyncio.Task[Finished] | None = None
+        self._losses = 0
 
     async def start(self) -> None:
         """Raises what is wrong with the settings or the model."""
@@ -40,8 +43,13 @@ class Engine:
     async def propose(self, cycle_input: CycleInput, memory: Memory) -> Answer:
         try:
             answer: Answer = await self._fast.call("propose", cycle_input, memory, deadline=self.deadline)
+        except WorkerLost as error:
+            self._losses += 1
+            failure = Answer.failure(str(error))
+            return failure if self._losses < MOST_LOSSES else Answer(failure.proposal, Memory(lasting=memory.lasting))
         except SupervisorError as error:
             return Answer.failure(str(error))
+        self._losses = 0
         return answer
 
     def submit(self, request: Request) -> None:

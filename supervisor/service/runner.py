@@ -31,7 +31,9 @@ class Runner:
     def __init__(self, engine: Engine, link: Link, journal: Journal, speed: float) -> None:
         self.engine, self._link, self._journal, self._speed = engine, link, journal, speed
         resume = journal.resume()
-        self.state = State(secrets.randbits(63), resume.cycle, shed=resume.shed, memory=Memory(lasting=resume.lasting))
+        self.state = State(
+            secrets.randbits(63), resume.cycle, shed=resume.shed, memory=journal.resume_memory(engine.setup)
+        )
         self._offset = resume.time + min(max(time.time() - resume.wall, 0.0) * speed, LONGEST_GAP)
         self._origin = time.monotonic()
 

@@ -52,7 +52,7 @@ class WorkerClient:
                 raise NoResult("the solver is being restarted")
         try:
             return await self._exchange(method, arguments, deadline)
-        except _Lost as lost:
+        except WorkerLost as lost:
             self._log(WORKER_LOST(f"{lost}; starting another", pid=self._process and self._process.pid))
             self._ready.clear()
             self._replacing = asyncio.create_task(self._replace())
@@ -74,9 +74,9 @@ class WorkerClient:
                 (size,) = HEADER.unpack(await process.stdout.readexactly(HEADER.size))
                 answer = pickle.loads(await process.stdout.readexactly(size))
         except TimeoutError:
-            raise _Lost(f"the solver missed its deadline of {deadline:g} s") from None
+            raise WorkerLost(f"the solver missed its deadline of {deadline:g} s") from None
         except (OSError, asyncio.IncompleteReadError):
-            raise _Lost("the solver crashed") from None
+            raise WorkerLost("the solver crashed") from None
         if isinstance(answer, SupervisorError):
             raise answer
         return answer
@@ -100,5 +100,5 @@ class WorkerClient:
             self._process = None
 
 
-class _Lost(NoResult):
+class WorkerLost(NoResult):
     """The worker hung or died."""

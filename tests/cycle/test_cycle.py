@@ -1,11 +1,13 @@
 """The mode table, the input checks and the read-back, one behaviour at a time."""
 
 import math
+import random
 
 import pytest
 from pytest import approx
 from support.tag_table import TagTable
 
+from supervisor.monitor.alarms import Alarms
 from supervisor.signals.checks import Reading
 from supervisor.strategies.interface import Proposal
 
@@ -344,3 +346,39 @@ def test_an_adviser_leaves_the_screen_to_the_instance_in_control(table, tmp_path
 def test_a_step_below_one_count_is_a_fault(table):
     table.tags["setpoint:a"] = Reading(5, type="Int16")
     assert "could never move" in table.step().reason
+
+
+def limited(folder, *overrides):
+    table = TagTable(folder, "measurements.y={}", "plant.limits.y.max=90", *overrides)
+    table.set("measurement:y", 92.0)
+    return table
+
+
+def test_a_reading_beyond_its_limit_is_reported_in_every_mode(tmp_path):
+    table = limited(tmp_path)
+    decisions = [limited(tmp_path, "supervisor.mode=advisory").step(), *(table.step() for _ in range(5))]
+    table.set("measurement:feed", 1.0, "bad")
+    decisions += [table.step() for _ in range(7)]
+    table.set("enable", False)
+    decisions += [table.step() for _ in range(3)]
+    assert {decision.mode for decision in decisions} == {"advising", "standby", "active", "holding", "shed", "off"}
+    for decision in decisions:
+        assert "y is above its limit of 90" in decision.reason
+        (note,) = (note for note in decision.notes if note.event == "limit_exceeded")
+        assert (note.lasting, note.fields) == (True, {"limit": "y.max", "value": 92, "bound": 90})
+
+
+@pytest.mark.parametrize(("value", "quality"), [(90.001, "good"), (95.0, "bad")])
+def test_rounding_and_bad_readings_exceed_no_limit(tmp_path, value, quality):
+    table = limited(tmp_path)
+    table.set("measurement:y", value, quality)
+    assert "limit_exceeded" not in {note.event for note in table.step().notes}
+
+
+@pytest.mark.parametrize("backoff", [0, 1, 2])
+def test_noise_about_a_limit_does_not_flood_the_log(tmp_path, backoff):
+    table, alarms, rng, lines = limited(tmp_path), Alarms(), random.Random(0), []
+    for _ in range(1000):
+        table.set("measurement:y", rng.gauss(90 - backoff, 1))
+        lines += alarms.update(table.step().notes, table.time, math.inf)
+    assert 1 <= len(lines) <= 6

@@ -15,7 +15,8 @@ from support.monitor import MARKUP, TANK, TANK_SETTINGS, fetch, figures_in
 from supervisor.cli.moments import moment
 from supervisor.errors import InputError, NoResult
 from supervisor.journal.reader import read_journal
-from supervisor.journal.recompute import changes, recompute
+from supervisor.journal.recompute import recompute
+from supervisor.journal.record import changes
 from supervisor.journal.status import read_status, utc
 from supervisor.monitor.explain import Explanation
 from supervisor.settings.load import load

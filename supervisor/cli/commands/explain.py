@@ -32,7 +32,8 @@ def explain(
 ) -> None:
     """Say what was read at that time, which limits were active, what moved, why, and the expected gain."""
     from supervisor.journal.reader import read_journal
-    from supervisor.journal.recompute import changes, recompute
+    from supervisor.journal.recompute import recompute
+    from supervisor.journal.record import changes
     from supervisor.journal.status import stall_seconds
     from supervisor.monitor.explain import Explanation
     from supervisor.settings.load import load
