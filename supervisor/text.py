@@ -1,8 +1,15 @@
 """Numbers and names as people read them in messages, tables and reports."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
+
+
+def control_character(text: str) -> str:
+    """The first character that a terminal would obey instead of showing it. It is empty if there is none."""
+    match = re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]", text)
+    return match[0] if match else ""
 
 
 def with_unit(text: str, unit: str) -> str:

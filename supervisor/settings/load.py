@@ -1,5 +1,6 @@
 """Find a configuration, apply `--set`, validate it and build its model, listing every fault at once."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,6 +16,9 @@ from supervisor.settings.setup import Setup
 from supervisor.settings.tables.base import Table
 from supervisor.settings.tables.service import OpcuaSettings
 from supervisor.settings.text import read_text
+
+MOST_KEY_PARTS = 100  # tomllib's time and memory grow with the square of a dotted key's parts
+_LONG_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_KEY_PARTS}}}""")
 
 
 def bundled_examples() -> dict[str, Path]:
@@ -91,15 +95,24 @@ def locate(config: str | Path) -> Path:
 
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    _refuse_long_keys(text, str(path))
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}{_typing_hint(text, str(error))}") from None
 
 
+def _refuse_long_keys(text: str, source: str) -> None:
+    if key := _LONG_KEY.search(text):
+        line = text.count("\n", 0, key.start()) + 1
+        raise InputError(f"{source}, line {line}: a key has more than the limit of {MOST_KEY_PARTS} dotted parts")
+
+
 def _typing_hint(text: str, error: str) -> str:
     number = error.partition("at line ")[2].partition(",")[0]
     line = text.split("\n")[int(number) - 1] if number.isdigit() else ""
+    if re.search(r"=\s*[\d.]+ ?[a-z]+\s*(#|$)", line):
+        return f': {line.strip()[:80]!r}; only a duration takes a unit, and then in quotes: "15 min"'
     hints = {
         "\\": "; put a Windows path in single quotes",
         "\u201c\u201d\u2018\u2019": "; use straight quotes, not curly ones",
@@ -111,6 +124,7 @@ def _typing_hint(text: str, error: str) -> str:
 
 
 def _override(document: dict[str, Any], override: str) -> None:
+    _refuse_long_keys(override, "--set")
     key, equals, text = override.partition("=")
     try:
         nest = tomllib.loads(f"{key} = 0")

@@ -1,5 +1,7 @@
 """What all tables of a configuration have in common."""
 
+import os
+import re
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from supervisor.model.compiled import CompiledModel, Kind
 from supervisor.settings.durations import parse_duration
+from supervisor.text import control_character
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -31,11 +34,31 @@ Duration = Annotated[Seconds, Field(gt=0)]
 DurationOrZero = Annotated[Seconds, Field(ge=0)]
 
 
+def without_controls(text: str) -> str:
+    """Between double quotes, TOML reads the `\\t` of `data\\trial` as a tab."""
+    if character := control_character(text):
+        raise ValueError(
+            f"{text!r:.80} holds the control character {character!r}; if a backslash is meant, use single quotes"
+        )
+    return text
+
+
+def _local_path(text: str) -> str:
+    without_controls(text)
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", text):
+        raise ValueError(f"{text} is a Windows path, which this system would take for a name in the file's own folder")
+    return text
+
+
+Printable = Annotated[str, AfterValidator(without_controls)]
+PathText = Annotated[str, AfterValidator(_local_path)]
+
+
 def _beside_the_file(value: Any, info: ValidationInfo) -> Any:
-    if not isinstance(value, str) or not value or "\0" in value:
+    if not isinstance(value, str) or not value:
         raise ValueError("should be a path in quotes")
     try:
-        return (info.context or {}).get("folder", Path.cwd()) / Path(value).expanduser()
+        return (info.context or {}).get("folder", Path.cwd()) / Path(_local_path(value)).expanduser()
     except RuntimeError as error:
         raise ValueError(str(error)) from None
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from supervisor.settings.tables.base import Duration, DurationOrZero, FilePath, NotNegative, Positive, Table
+from supervisor.settings.tables.base import Duration, DurationOrZero, FilePath, NotNegative, PathText, Positive, Table
 from supervisor.settings.tables.plant import PlantSettings
 
 NodeType = Literal["Double", "Float", "SByte", "Byte", "Int16", "UInt16", "Int32", "UInt32", "Int64", "UInt64"]
@@ -110,7 +110,7 @@ class Scenario(Table):
 class EmulatorSettings(Table):
     """`[emulator]`: the true plant and its control system."""
 
-    model: str | None = None
+    model: PathText | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     values: dict[str, float] = Field(default_factory=dict)
     loops: dict[str, Tuning] = Field(default_factory=dict)

@@ -10,7 +10,12 @@ from uuid import UUID
 
 from pydantic import AfterValidator
 
+from supervisor.settings.tables.base import without_controls
+
 _FORM = re.compile(r"(?:ns=(?P<index>[0-9]{1,5});|nsu=(?P<uri>[^;]+);)?(?P<kind>[isgb])=(?P<id>.+)")
+# As UaExpert shows them: NS2|String|FI100.PV.
+_SHOWN = re.compile(r"NS([0-9]+)\|(Numeric|String|Guid|Opaque)\|(.+)", re.IGNORECASE)
+_KINDS = {"numeric": "i", "string": "s", "guid": "g", "opaque": "b"}
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class NodeAddress:
 def parse_node(text: str) -> NodeAddress:
     if text != text.strip():
         raise ValueError(f"the node id {text!r} has white space around it")
-    match = _FORM.fullmatch(text)
+    match = _FORM.fullmatch(_standard(without_controls(text)))
     if match is None:
         raise ValueError(f"{text!r} is not a node id; write it like 'nsu=urn:plant;s=FI100.PV' or 'ns=2;i=1001'")
     namespace = unquote(match["uri"]) if match["uri"] else int(match["index"] or 0)
@@ -53,9 +58,21 @@ def parse_node(text: str) -> NodeAddress:
     return NodeAddress(namespace, identifier)
 
 
+def _standard(text: str) -> str:
+    """A node id as UaExpert shows it, in the standard's notation. Any other text is left as it is."""
+    if (shown := _SHOWN.fullmatch(text)) is None:
+        return text
+    kind, identifier = _KINDS[shown[2].lower()], shown[3]
+    if kind == "b":
+        if not re.fullmatch(r"0x(?:[0-9a-fA-F]{2})+", identifier):
+            raise ValueError(f"in {text!r}, {identifier!r} should be hexadecimal bytes after 0x")
+        identifier = base64.b64encode(bytes.fromhex(identifier[2:])).decode()
+    return f"ns={shown[1]};{kind}={identifier}"
+
+
 def _checked(text: str) -> str:
     parse_node(text)
-    return text
+    return _standard(text)
 
 
 Node = Annotated[str, AfterValidator(_checked)]

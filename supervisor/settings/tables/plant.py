@@ -11,7 +11,7 @@ from supervisor.model.compiled import KINDS, CompiledModel
 from supervisor.model.draft import at_first_guess
 from supervisor.model.loader import load_model
 from supervisor.plants import bundled_models
-from supervisor.settings.tables.base import Table, misnamed
+from supervisor.settings.tables.base import PathText, Table, misnamed
 from supervisor.settings.text import read_text
 
 
@@ -25,7 +25,7 @@ class Limits(Table):
 class PlantSettings(Table):
     """`[plant]`: the model's source, and the values and limits that replace its own."""
 
-    model: str
+    model: PathText
     options: dict[str, Any] = Field(default_factory=dict)
     values: dict[str, float] = Field(default_factory=dict)
     limits: dict[str, Limits] = Field(default_factory=dict)

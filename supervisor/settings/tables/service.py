@@ -6,7 +6,18 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, model_validator
 
 from supervisor.registry import STRATEGIES
-from supervisor.settings.tables.base import Count, Duration, FilePath, Positive, Seconds, Table, one_of, with_time_unit
+from supervisor.settings.tables.base import (
+    Count,
+    Duration,
+    FilePath,
+    Positive,
+    Printable,
+    Seconds,
+    Table,
+    one_of,
+    with_time_unit,
+    without_controls,
+)
 
 
 class SupervisorSettings(Table):
@@ -25,6 +36,7 @@ def _opc_tcp(url: str) -> str:
     parts = urlsplit(url)
     if "@" in parts.netloc:
         raise ValueError("a user name or password does not belong in the url: use username and password_file")
+    without_controls(url)
     if parts.scheme != "opc.tcp" or not parts.hostname or parts.port is None or url != url.strip():
         raise ValueError("should look like 'opc.tcp://host:4840'")
     return url
@@ -39,10 +51,10 @@ class OpcuaSettings(Table):
     private_key: FilePath | None = None
     server_certificate: FilePath | None = None
     trust_folder: FilePath | None = None
-    application_uri: str | None = None
-    username: str | None = None
+    application_uri: Printable | None = None
+    username: Printable | None = None
     password_file: FilePath | None = None
-    password_credential: str | None = None
+    password_credential: Printable | None = None
     user_certificate: FilePath | None = None
     user_private_key: FilePath | None = None
     timeout: Annotated[Seconds, Field(gt=0, le=60)] = 5.0  # wall seconds, as are the next two
