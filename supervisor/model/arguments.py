@@ -7,8 +7,15 @@ import casadi as ca
 
 from supervisor.errors import InputError
 from supervisor.model.compiled import Expression
+from supervisor.text import control_character
 
 Domain = tuple[float | None, float | None]
+
+
+def as_label(value: Any, what: str) -> str:
+    if character := control_character(text := str(value)):
+        raise InputError(f"{what}, {text!r:.60}, holds the control character {character!r}; use printable text")
+    return text
 
 
 def as_number(value: Any, what: str) -> float:

@@ -7,9 +7,9 @@ from pathlib import Path
 import casadi as ca
 
 from supervisor.errors import InputError, suggestion
-from supervisor.model.arguments import Domain, as_scalar
+from supervisor.model.arguments import Domain, as_label, as_scalar
 from supervisor.model.compiled import SECONDS, Expression
-from supervisor.model.draft import Draft, Objective
+from supervisor.model.draft import Draft, Objective, symbol_name
 from supervisor.model.transfer import dead_time, transfer_function
 
 
@@ -24,7 +24,7 @@ class Model:
     def __init__(self, name: str, time_unit: str = "s") -> None:
         if time_unit not in ("s", "min", "h"):
             raise InputError(f"time_unit must be 's', 'min' or 'h', not {time_unit!r}")
-        self._draft = Draft(str(name), time_unit)
+        self._draft = Draft(as_label(name, "the model's name"), time_unit)
 
     def __getitem__(self, name: str) -> Expression:
         """Any variable's expression."""
@@ -140,7 +140,7 @@ class Model:
     def derivative(self, state: Expression, expression: Expression) -> None:
         """The rate of change of a state, per the model's `time_unit`."""
         draft = self._draft
-        name = state.name() if isinstance(state, ca.SX) and state.is_scalar() and state.is_symbolic() else None
+        name = symbol_name(state) if isinstance(state, ca.SX) and state.is_scalar() and state.is_symbolic() else None
         if name not in draft.variables or not ca.is_equal(state, draft.expressions[name]):
             raise InputError("derivative() takes first the symbol that this model's state() returned")
         if (kind := draft.variables[name].kind) != "state":
@@ -175,4 +175,5 @@ class Model:
         per = self._draft.time_unit if per is None else per
         if per not in SECONDS:
             raise InputError(f"per={per!r} is not a unit of time{suggestion(str(per), SECONDS)}")
-        self._draft.objective = Objective(as_scalar(expression, "the objective"), sense, str(unit), SECONDS[per])
+        unit = as_label(unit, "the objective's unit")
+        self._draft.objective = Objective(as_scalar(expression, "the objective"), sense, unit, SECONDS[per])

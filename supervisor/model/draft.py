@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from supervisor.errors import InputError
-from supervisor.model.arguments import Domain, as_interval, as_number
+from supervisor.model.arguments import Domain, as_interval, as_label, as_number
 from supervisor.model.compiled import KINDS, SECONDS, CompiledModel, DeadTime, Expression, Kind, Variable
 from supervisor.text import assignments, listing
 
@@ -62,8 +62,10 @@ class Draft:
         valid = as_interval((None, None) if domain is None else domain, f"the domain of {name}")
         if not valid[0] <= value <= valid[1]:
             raise InputError(f"the first guess of {name}, {value:g}, is outside its domain {valid}")
-        self.variables[name] = Variable(name, kind, value, str(unit), low, high, valid, deviation, scale=scale)
-        self.expressions[name] = ca.SX.sym(name)
+        unit = as_label(unit, f"the unit of {name}")
+        self.variables[name] = Variable(name, kind, value, unit, low, high, valid, deviation, scale=scale)
+        # CasADi takes a name that starts with "[" for a list of names. A space hides it, and no name starts with one.
+        self.expressions[name] = ca.SX.sym(f" {name}" if name.startswith("[") else name)
         return self.expressions[name]
 
     def output(
@@ -81,9 +83,9 @@ class Draft:
     def first_guess(self, expression: Expression, what: str) -> float:
         """The expression's value with each variable at its first guess."""
         symbols = ca.symvar(expression)
-        if strangers := [symbol.name() for symbol in symbols if symbol.name() not in self.variables]:
+        if strangers := [symbol_name(symbol) for symbol in symbols if symbol_name(symbol) not in self.variables]:
             raise InputError(f"{what} uses symbols that this model did not declare: {listing(strangers)}")
-        guesses = {symbol.name(): self.variables[symbol.name()].value for symbol in symbols}
+        guesses = {symbol_name(symbol): self.variables[symbol_name(symbol)].value for symbol in symbols}
         value = float(ca.Function("guess", [_column(symbols)], [expression])(list(guesses.values())))
         if not isfinite(value):
             where = f", where {assignments(guesses)}" if guesses else ""
@@ -135,7 +137,9 @@ class Draft:
                 f"{len(self.equations)} for {len(algebraics)} algebraic variables ({listing(algebraics) or 'none'}); "
                 "each m.algebraic() needs one m.equation()"
             )
-        used = {symbol.name() for symbol in ca.symvar(_column([*self.equations.values(), *self.derivatives.values()]))}
+        used = {
+            symbol_name(symbol) for symbol in ca.symvar(_column([*self.equations.values(), *self.derivatives.values()]))
+        }
         for name in algebraics:
             if name not in used:
                 yield f"algebraic variable {name} appears in no equation"
@@ -143,6 +147,11 @@ class Draft:
             yield "the model has no input, so there is nothing to optimise: add m.input(...)"
         if self.objective is None:
             yield "the model has no objective: add m.maximize(...) or m.minimize(...)"
+
+
+def symbol_name(symbol: Expression) -> str:
+    """The name of the variable that a symbol stands for."""
+    return str(symbol.name()).lstrip()
 
 
 def at_first_guess(model: CompiledModel) -> CompiledModel:
