@@ -12,6 +12,8 @@ from supervisor.errors import NoResult
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.emulator import SENSOR_FAULTS, Scenario, Sensor
 
+TABLE_EDGE = 1e-3  # of a table's range: a plant that is held at its end may be this far beyond it
+
 
 class Plant:
     """The true process under its scenario, with the figures by which a run is judged."""
@@ -19,9 +21,13 @@ class Plant:
     def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
         settings, model = setup.settings, start.model
         self.time = 0.0
+        self.warnings: dict[str, str] = {}  # why the run may not be the rehearsal that was meant, by kind
+        tuned, misses = tunings(setup, start)
+        if misses:
+            self.warnings["loop_lag"] = f"at 0 s, self-tuned, {'; '.join(misses)}: tune them under emulator.loops"
         self.loops = {
             name: Controller(name, setup.manipulated[name], tuning, start.setpoints[name])
-            for name, tuning in tunings(setup, start).items()
+            for name, tuning in tuned.items()
         }
         self.fallbacks = [
             Controller(name, fallback.manipulates, fallback, 0.0, auto=False)
@@ -47,6 +53,7 @@ class Plant:
             np.array([getattr(limit, key) for limit in self._limits]) for key in ("sign", "value")
         )
         self._worst = np.zeros(len(self._limits))
+        self._tabulated = [variable for variable in model.variables.values() if np.isfinite(variable.tabulated[0])]
 
     @property
     def mean_objective(self) -> float:
@@ -80,9 +87,17 @@ class Plant:
         except NoResult as error:
             raise NoResult(f"at {self.time:g} s, {error}") from None
         np.fmax(self._worst, self._signs * (self.process.values[self._limited] - self._bounds), out=self._worst)
+        self._watch_tables()
         signals = self._signals | self.schedule.values(time)
         for name, instrument in self.instruments.items():
             instrument.sense(signals[name] if name in self._signals else self.process.sensed(name), time)
+
+    def _watch_tables(self) -> None:
+        for variable in self._tabulated:
+            value, (low, high) = self.process.value(variable.name), variable.tabulated
+            if max(low - value, value - high) > TABLE_EDGE * (high - low):
+                reading = f"the true plant reads a table at {variable.name} = {value:.6g}, outside {low:g} to {high:g}"
+                self.warnings.setdefault("table_range", f"at {self.time:g} s, {reading}")
 
     def _of_the_model(self, values: dict[str, float]) -> dict[str, float]:
         return {name: value for name, value in values.items() if name not in self._signals}

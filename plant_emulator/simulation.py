@@ -34,6 +34,7 @@ class Result(RunStatistics):
         process = dcs.plant.process
         self.mean_objective, self.final_objective = dcs.plant.mean_objective, process.objective
         self.final_values, self.violation = process.model.shown(process.values), dcs.plant.violation
+        self.warnings |= dcs.plant.warnings
         return self
 
     def add(self, decision: Decision) -> None:
@@ -58,13 +59,27 @@ def leave_alone(setup: Setup, scenario: Scenario, start: Start, until: float, wa
     return Result().close(dcs)
 
 
+def advisor_for(setup: Setup, strategy: str) -> Advisor:
+    """Building it refuses a strategy that does not suit the model or the settings."""
+    return Advisor(_as_if_enabled(setup, strategy))
+
+
 def supervise(
-    setup: Setup, scenario: Scenario, start: Start, until: float, strategy: str, watch: Watcher | None = None
+    setup: Setup,
+    scenario: Scenario,
+    start: Start,
+    until: float,
+    strategy: str,
+    watch: Watcher | None = None,
+    advisor: Advisor | None = None,
 ) -> Result:
-    """Closed loop from time zero, whatever the configuration's mode. `watch` is called after each cycle."""
+    """Closed loop from time zero, whatever the configuration's mode. `watch` is called after each cycle.
+
+    `advisor` is the strategy's, if that is built already.
+    """
     setup = _as_if_enabled(setup, strategy)
     dcs, cycle, result = Dcs(setup, scenario, start), Cycle(setup), Result()
-    worker = VirtualWorker(Advisor(setup), setup.settings.emulator.solve_delay)
+    worker = VirtualWorker(advisor or Advisor(setup), setup.settings.emulator.solve_delay)
     listened = setup.settings.handshake.listen_cycles
     state = State(seed=scenario.seed, session=0, quiet=listened, beat=0.0, ours=True, pulse=(None, 0.0))
     session = 0

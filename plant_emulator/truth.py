@@ -3,8 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import casadi as ca
+import numpy as np
+
 from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array, CompiledModel
+from supervisor.numerics.solvers.newton import SquareSystem
+from supervisor.numerics.solvers.scaling import typical_sizes
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.checks.emulator import true_plant_problems
 from supervisor.settings.setup import Setup
@@ -43,7 +48,7 @@ def _missing(setup: Setup, model: CompiledModel) -> Iterator[str]:
 def start(setup: Setup, scenario: Scenario) -> Start:
     """Set-points not given start at the model's optimum; states not given, at their steady state."""
     model = true_model(setup)
-    complete = bool(scenario.initial) and set(scenario.initial) == set(model.names("state"))
+    complete = bool(scenario.initial) and set(scenario.initial) >= set(model.shown_names("state"))
     setpoints = dict(scenario.start)
     if missing := [name for name in setup.manipulated if name not in setpoints]:
         optimum = OperatedPlant(setup).optimum
@@ -63,4 +68,23 @@ def start(setup: Setup, scenario: Scenario) -> Start:
         raise NoResult(
             f"the true plant has no steady state at {shown}; give the scenario another start, or initial states"
         )
-    return Start(model, model.point(direct | scenario.initial, steady.values if steady else None), setpoints)
+    point = model.point(direct | scenario.initial, steady.values if steady else None)
+    inner = [name for name, variable in model.variables.items() if variable.inner and name not in scenario.initial]
+    return Start(model, _at_rest(model, point, inner) if scenario.initial else point, setpoints)
+
+
+def _at_rest(model: CompiledModel, point: Array, inner: list[str]) -> Array:
+    """The point with these inner states as if their inputs had always been what they are. An integral is left."""
+    symbols = ca.SX.sym("point", model.point_size)
+    rates = model.function(symbols)[0]
+    settling = [at for at in model.positions(inner) if ca.depends_on(rates[at], symbols[at])]
+    if not settling:
+        return point
+    rest = sorted(set(range(model.point_size)) - set(settling))
+    anywhere = np.full(len(settling), np.inf)
+    sizes = typical_sizes(model)[settling]
+    system = SquareSystem(rates[settling], symbols[settling], symbols[rest], sizes, (-anywhere, anywhere))
+    if (settled := system.solve(point[settling], point[rest])) is None:
+        raise NoResult(f"the initial states leave {listing(inner)} with no value at rest; give these too")
+    point[settling] = settled
+    return point

@@ -50,6 +50,8 @@ def serve(
     silence_libraries()
     start = truth.start(setup, script)
     dcs = Dcs(setup, script, start)
+    for warning in () if piloted else dcs.plant.warnings.values():
+        print(f"warning: {warning}", file=sys.stderr)
     server = PlantServer(dcs, speed, until or math.inf, emit if piloted else _announce)
     if asyncio.run(_serve(server, bind, port, piloted)) and piloted and until:
         emit(

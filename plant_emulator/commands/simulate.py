@@ -34,7 +34,7 @@ def simulate(
 ) -> None:
     """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
     from plant_emulator import truth
-    from plant_emulator.simulation import leave_alone, supervise
+    from plant_emulator.simulation import advisor_for, leave_alone, supervise
     from supervisor.cycle.statistics import MOST_CYCLES
     from supervisor.registry import STRATEGIES
     from supervisor.reports.campaign_text import RunEnding
@@ -52,6 +52,7 @@ def simulate(
     until = until or script.duration
     if until / setup.period > MOST_CYCLES:
         raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
+    advisors = {name: advisor_for(setup, name) for name in names if name != "none"}  # a refusal comes before any run
     start = truth.start(setup, script)
     results, ending = {}, RunEnding(setup, names)
     recorder = _Recorder(setup, [*ending.aims, *(change.name for change in script.changes)], until) if report else None
@@ -71,7 +72,7 @@ def simulate(
                 if name == "none":
                     results[name] = leave_alone(setup, script, start, until, watch)
                 else:
-                    results[name] = supervise(setup, script, start, until, name, watch)
+                    results[name] = supervise(setup, script, start, until, name, watch, advisors.pop(name))
             except NoResult as error:
                 raise NoResult(f"under the strategy {name}, {error}") from None
     heading = f"{setup.model.name}, scenario {title}, {until:g} s"

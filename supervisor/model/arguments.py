@@ -1,9 +1,11 @@
 """Checks of what a user passes to the calls of `Model`. Each error names the argument, as `what`."""
 
+from collections.abc import Iterator, KeysView
 from math import inf, isnan
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from supervisor.errors import InputError
 from supervisor.model.compiled import Expression
@@ -49,3 +51,15 @@ def as_scalar(expression: Any, what: str) -> Expression:
     if not formula.is_scalar():
         raise InputError(f"{what} must be one expression, not a {formula.shape} matrix")
     return ca.densify(formula)
+
+
+def as_list(given: Any) -> list[Any]:
+    """Several things, or one by itself."""
+    return list(given) if isinstance(given, list | tuple | np.ndarray | KeysView | Iterator) else [given]
+
+
+def as_deviations(disturbances: Any) -> list[tuple[Any, float]]:
+    """Each disturbance with its deviation, from a mapping or a list."""
+    if isinstance(disturbances, dict):
+        return list(disturbances.items())
+    return [(disturbance, 0.0) for disturbance in as_list(disturbances)]

@@ -1,15 +1,18 @@
 """`Model`: the calls with which a user writes down a plant."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any, Self
 
 import casadi as ca
+from numpy.typing import ArrayLike
 
 from supervisor.errors import InputError, suggestion
-from supervisor.model.arguments import Domain, as_label, as_scalar
+from supervisor.model.arguments import Domain, as_deviations, as_label, as_list, as_scalar
 from supervisor.model.compiled import SECONDS, Expression
 from supervisor.model.draft import Draft, Objective, symbol_name
+from supervisor.model.tables import lookup
 from supervisor.model.transfer import dead_time, transfer_function
 
 
@@ -25,6 +28,27 @@ class Model:
         if time_unit not in ("s", "min", "h"):
             raise InputError(f"time_unit must be 's', 'min' or 'h', not {time_unit!r}")
         self._draft = Draft(as_label(name, "the model's name"), time_unit)
+
+    @classmethod
+    def from_pyomo(
+        cls,
+        block: Any,
+        inputs: Sequence[Any],
+        disturbances: Sequence[Any] | Mapping[str, float] = (),
+        *,
+        aliases: Mapping[str, Any] | None = None,
+        time_unit: str = "s",
+    ) -> Self:
+        """A Pyomo model's equations, inequalities and objective, with its present values as the first guesses.
+
+        `inputs` and `disturbances` are components or their names; a mapping gives each disturbance's deviation.
+        `aliases` maps short names to the components that they rename.
+        """
+        from supervisor.model.pyomo.reader import read_pyomo
+
+        model = cls(getattr(block, "name", ""), time_unit)
+        read_pyomo(model._draft, block, as_list(inputs), as_deviations(disturbances), aliases or {})
+        return model
 
     def __getitem__(self, name: str) -> Expression:
         """Any variable's expression."""
@@ -137,6 +161,26 @@ class Model:
         response = transfer_function(self._draft, name, late, gain, lags, lead, integrating)
         return self.output(name, response, min=min, max=max, scale=scale, unit=unit)
 
+    def table(
+        self,
+        name: str,
+        arguments: Sequence[Expression] | Expression,
+        points: ArrayLike | Sequence[ArrayLike],
+        values: ArrayLike,
+        *,
+        smooth: bool = True,
+        min: float | None = None,
+        max: float | None = None,
+        scale: float | None = None,
+        unit: str = "",
+    ) -> Expression:
+        """An output that is read from a table: by a spline, or else by straight lines. Its range limits the arguments.
+
+        With a list of arguments, `points` has a list for each, and `values` has a row for each point of the first.
+        """
+        reading = lookup(self._draft, name, arguments, points, values, smooth)
+        return self.output(name, reading, min=min, max=max, scale=scale, unit=unit)
+
     def derivative(self, state: Expression, expression: Expression) -> None:
         """The rate of change of a state, per the model's `time_unit`."""
         draft = self._draft
@@ -170,7 +214,7 @@ class Model:
         self._aim(1.0, expression, unit, per)
 
     def _aim(self, sense: float, expression: Expression, unit: str, per: str | None) -> None:
-        if self._draft.objective is not None:
+        if self._draft.objective is not None and not self._draft.objective.imported:
             raise InputError("the model has two objectives: call maximize() or minimize() once")
         per = self._draft.time_unit if per is None else per
         if per not in SECONDS:

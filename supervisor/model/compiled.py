@@ -37,6 +37,7 @@ class Variable:
     # The fields below stay out of the repr, and so out of the model's digest.
     scale: float | None = field(default=None, repr=False)  # its typical size, if the user gave one
     inner: bool = field(default=False, repr=False)  # a state inside a delay or a transfer function: not shown
+    tabulated: tuple[float, float] = field(default=(-inf, inf), repr=False)  # the range of the tables read at it
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from supervisor.errors import InputError
 from supervisor.model.arguments import Domain, as_interval, as_label, as_number
 from supervisor.model.compiled import KINDS, SECONDS, CompiledModel, DeadTime, Expression, Kind, Variable
+from supervisor.model.portable import require_portable
 from supervisor.text import assignments, listing
 
 
@@ -21,6 +22,7 @@ class Objective:
     sense: float
     unit: str
     seconds: float
+    imported: bool = False  # it came with a Pyomo model, and gives way to one that is declared
 
 
 @dataclass
@@ -80,6 +82,17 @@ class Draft:
         self.variables[name] = replace(self.variables[name], inner=True)
         return symbol
 
+    def substitute(self, symbols: Expression, formulas: Expression) -> None:
+        """Put the formulas in place of the symbols, all at once, so that what was shared stays so."""
+        tables = self.expressions, self.derivatives, self.equations
+        objective = [self.objective.expression] if self.objective else []
+        old = _column([*(expression for table in tables for expression in table.values()), *objective])
+        new = iter(ca.vertsplit(ca.densify(ca.substitute(old, symbols, formulas))))
+        for table in tables:
+            table.update({key: next(new) for key in table})
+        if self.objective:
+            self.objective = replace(self.objective, expression=next(new))
+
     def first_guess(self, expression: Expression, what: str) -> float:
         """The expression's value with each variable at its first guess."""
         symbols = ca.symvar(expression)
@@ -111,6 +124,7 @@ class Draft:
         if function.has_free():
             strangers = listing(str(symbol) for symbol in function.free_sx())
             raise InputError(f"the equations use symbols that this model did not declare: {strangers}")
+        require_portable(function)
         return CompiledModel(
             name=self.name,
             variables={name: self.variables[name] for name in self.names(*KINDS)},

@@ -15,10 +15,9 @@ from itertools import zip_longest
 from typing import Any
 
 import casadi as ca
-import numpy as np
 
 from supervisor.errors import InputError
-from supervisor.model.arguments import as_scalar
+from supervisor.model.arguments import as_list, as_scalar
 from supervisor.model.compiled import Expression
 from supervisor.model.draft import Draft
 
@@ -42,8 +41,8 @@ def transfer_function(
     draft: Draft, name: str, inlet: Expression, gain: Any, lags: Any, leads: Any, integrating: bool
 ) -> Expression:
     """The inlet through a gain, lags, perhaps an integrator, and leads. A lag or lead of zero is none."""
-    lags = [lag for given in _several(lags) if not (lag := _time(draft, given, f"a lag of {name}")).is_zero()]
-    leads = [lead for given in _several(leads) if not (lead := as_scalar(given, f"the lead of {name}")).is_zero()]
+    lags = [lag for given in as_list(lags) if not (lag := _time(draft, given, f"a lag of {name}")).is_zero()]
+    leads = [lead for given in as_list(leads) if not (lead := as_scalar(given, f"the lead of {name}")).is_zero()]
     poles = [(f"{name}.lag{number + 1}", lag) for number, lag in enumerate(lags)]
     poles += [(f"{name}.integral", None)] if integrating else []
     if len(leads) > len(poles):
@@ -55,10 +54,6 @@ def transfer_function(
         draft.derivatives[label] = rate = signal if lag is None else (signal - state) / lag
         signal = state if lead is None else state + lead * rate
     return signal
-
-
-def _several(values: Any) -> list[Any]:
-    return list(values) if isinstance(values, list | tuple | np.ndarray) else [values]
 
 
 def _time(draft: Draft, time: Any, what: str) -> Expression:

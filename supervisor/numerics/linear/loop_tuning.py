@@ -11,6 +11,7 @@ stable together.
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.linalg import expm
 
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.linear.descriptor import DENSE_UP_TO, DescriptorSystem
@@ -21,6 +22,8 @@ from supervisor.settings.tables.emulator import Tuning
 LAG_FACTORS = (1, 2, 4, 8, 16, 0.5, 0.25, 0.1, 64)  # slower first; an unstable plant needs quicker loops instead
 LONGEST_RESET = 4  # lags; a slow or integrating process would otherwise get next to no integral action
 LEAST_GAIN = 0.1  # of the ideal controller's magnitude; a static process would otherwise get a gain of zero
+SETTLED = 3  # lags: a first-order response is then within exp(-3), or 5 %, of its end
+SAMPLES, DOUBLINGS = 32, 12  # a step response is sampled so often at each spacing, which doubles so many times
 
 
 class LoopTuner:
@@ -50,6 +53,40 @@ class LoopTuner:
                     return loops
         return None
 
+    def achieved_lags(self, loops: Mapping[str, Tuning], wanted: float) -> dict[str, float]:
+        """For each loop, the lag of the first-order response that settles as soon after a step in its set-point.
+
+        All loops are closed, and `wanted` is the order of the answer. A model too large to check gives none.
+        """
+        if self._state_space is None:
+            return {}
+        rates, errors = self._closed_loop(loops)
+        count, spacing = len(loops), wanted / SAMPLES
+        # The set-points are further states, which stand still. Each column is the response to one of them.
+        transition = expm(np.vstack([rates, np.zeros((count, rates.shape[1]))]) * spacing)
+        response, time, unsettled = np.eye(len(transition))[:, -count:], 0.0, np.zeros(count)
+        with np.errstate(all="ignore"):
+            for _ in range(DOUBLINGS):
+                for _ in range(SAMPLES):
+                    time += spacing
+                    unsettled[np.abs(np.diag(errors @ response)) > np.exp(-SETTLED)] = time
+                    response = transition @ response
+                transition, spacing = transition @ transition, 2 * spacing
+        return dict(zip(loops, (unsettled / SETTLED).tolist(), strict=True))
+
+    def _closed_loop(self, loops: Mapping[str, Tuning]) -> tuple[Array, Array]:
+        """The rates of (x, i) and the errors r - y, as matrices that act on (x, i, r).
+
+        u = gains (r - y) + i and di/dt = resets (u - i), where r are the set-points.
+        """
+        assert self._state_space is not None
+        a, b, c, d = self._state_space
+        gains, identity = np.diag([loop.gain for loop in loops.values()]), np.eye(len(d))
+        resets = np.diag([1 / loop.reset for loop in loops.values()])
+        u = np.linalg.lstsq(identity + gains @ d, np.hstack([-gains @ c, identity, gains]))[0]
+        rates = np.block([[a, 0 * b, 0 * b], [0 * c, -resets, 0 * d]]) + np.vstack([b, resets]) @ u
+        return rates, np.hstack([-c, 0 * d, identity]) - d @ u
+
     def _match(self, slot: int, lag: float, interacting: bool) -> Tuning:
         """`interacting` takes the gain that the loop sees when the others are perfect."""
         try:
@@ -65,15 +102,11 @@ class LoopTuner:
 
     def _stable(self, loops: Mapping[str, Tuning]) -> bool:
         """Whether the loops add no unstable pole. A model too large to check only needs every loop to act."""
-        gains = np.diag([loop.gain for loop in loops.values()])
-        if self._state_space is None or not np.diag(gains).all():
-            return bool(np.diag(gains).all())
-        a, b, c, d = self._state_space
-        resets = np.diag([1 / loop.reset for loop in loops.values()])
-        # u = gains (-y) + i and di/dt = resets (u - i), solved for u in terms of (x, i).
-        u = np.linalg.lstsq(np.eye(len(d)) + gains @ d, np.hstack([-gains @ c, np.eye(len(d))]))[0]
-        closed = np.block([[a, 0 * b], [0 * c, -resets]]) + np.vstack([b, resets]) @ u
+        acting = all(loop.gain for loop in loops.values())
+        if self._state_space is None or not acting:
+            return acting
+        closed = self._closed_loop(loops)[0][:, : -len(loops)]
         # A batch may grow by itself in ways that no loop is meant to stop.
         closed_rates = np.linalg.eigvals(closed).real
-        open_rates = np.linalg.eigvals(a).real
+        open_rates = np.linalg.eigvals(self._state_space.a).real
         return all(rate < 1e-12 or np.isclose(rate, open_rates, rtol=1e-6, atol=0).any() for rate in closed_rates)

@@ -16,7 +16,10 @@ MOST_BUFFERED = 50_000  # non-zeros for each row, over all the row counts for wh
 
 
 class BufferedFunction:
-    """A CasADi function on flat numpy arrays: the non-zeros of each argument and result, column by column."""
+    """A CasADi function on flat numpy arrays: the non-zeros of each argument and result, column by column.
+
+    Where an integrator or an FMU reports a failure, all results are NaN.
+    """
 
     def __init__(self, function: ca.Function) -> None:
         self.function = function
@@ -36,6 +39,8 @@ class BufferedFunction:
         for slot, argument in zip(self._arguments, arguments, strict=False):
             slot[:] = argument
         self._run()
+        if self._buffer.ret():
+            return [np.full(len(result), np.nan) for result in self._results]
         return [result.copy() for result in self._results]
 
     def stats(self) -> dict[str, Any]:
