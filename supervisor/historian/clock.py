@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import chain, combinations, groupby
 
 from supervisor.errors import InputError
-from supervisor.historian.sheets import Cell, text
+from supervisor.historian.rows import Cell, text
 from supervisor.historian.stamps import DOTTED_CLOCK, FIXED, Stamp, days, split
 from supervisor.settings.tables.replay import ReplaySettings, find_zone
 
@@ -17,11 +17,13 @@ START = datetime(1970, 1, 1)
 LATEST = 7e9  # seconds; about the end of stamps.YEARS
 SERIAL_START = -25569 * DAY  # spreadsheets count days from 1899-12-30
 UNITS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-# (seconds in one count, the time of count zero, whether it is a wall clock's). For the years from 1990 to 2100
-# their ranges do not overlap, so the size of a number tells its kind.
+# (seconds in one count, the time of count zero, whether it is a wall clock's). A number is of the first kind
+# that makes it a time from 1990 to 2100. So epoch seconds end in 2055, and epoch nanoseconds begin in 1991.
 COUNTS = {
     "spreadsheet days": (float(DAY), SERIAL_START, True),
     "millionths of spreadsheet days": (DAY / 1e6, SERIAL_START, True),
+    "LabVIEW seconds": (1.0, -2082844800, False),
+    ".NET ticks": (1e-7, -62135596800, True),
     "epoch seconds": (1.0, 0, False),
     "epoch milliseconds": (1e-3, 0, False),
     "epoch microseconds": (1e-6, 0, False),
@@ -34,7 +36,10 @@ ABBREVIATIONS = {
     "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11,
     "NZST": 12, "NZDT": 13, "BRT": -3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
 }  # fmt: skip
-_PACKED = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d{4}|\d{6})?")  # 20260314080000
+PLACES = {"IST": "Asia/Kolkata", "BST": "Europe/London"}  # for advice on an abbreviation with several meanings
+FUTURE = 10 * 365 * DAY  # a count that comes out further ahead than this was not meant as a date
+PACKED = "digits without separators"
+_PACKED = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:\d\d){0,2})?")
 _COUNT = re.compile(r"-?\d+(?:[.,]\d*)?(?:[eE]\+?\d\d?)?", re.ASCII)
 
 
@@ -51,9 +56,10 @@ def count_of(cell: Cell) -> float | None:
 
 def kind_of_count(cell: Cell) -> str | None:
     """Which kind of time a bare number is, if its size makes it one."""
-    if _PACKED.fullmatch(text(cell)):
-        return "digits without separators"
-    count = count_of(cell) or 0.0
+    return PACKED if _PACKED.fullmatch(text(cell)) else _kind_by_size(count_of(cell) or 0.0)
+
+
+def _kind_by_size(count: float) -> str | None:
     return next((kind for kind, (size, zero, _) in COUNTS.items() if 6.3e8 < zero + count * size < 4.1e9), None)
 
 
@@ -134,7 +140,7 @@ class Clock:
     def read(self, cells: Sequence[Cell], line: int) -> tuple[float, float] | None:
         """(the time, how much later it may be instead because the clocks went back), or None if there is none."""
         count = count_of(cells[0])
-        if count is None or _PACKED.fullmatch(text(cells[0])):
+        if count is None or self._is_packed(text(cells[0])):
             stamp = split(text(cells[0]))
             day = self._calendar.day(stamp.date, line)
             if day is None:
@@ -153,12 +159,19 @@ class Clock:
         self.dates_only &= wall % DAY == 0 and not zone
         return self._in_utc(wall, zone, line)
 
+    def _is_packed(self, cell: str) -> bool:
+        """2025061708 is an hour of 2025, unless the column is known to count seconds: then it is one of 2034."""
+        if not _PACKED.fullmatch(cell) or self.kind not in ("", PACKED) or (self._unit and len(cell) == 10):
+            return False
+        self.kind = PACKED
+        return True
+
     def _counted(self, count: float, cell: Cell, line: int) -> tuple[float, str] | None:
         if self._unit:
             self.kind, time = f"counts of {self._unit} from 1970", count * UNITS[self._unit]
             if abs(time) < LATEST:
                 return time, "UTC"
-        kind = kind_of_count(cell)
+        kind = _kind_by_size(count)
         if kind is None and not self.kind:
             raise InputError(
                 f"line {line}: the time {text(cell)!r} is no date; if it counts from a start, give its unit with "
@@ -168,9 +181,14 @@ class Clock:
             return None
         if isinstance(cell, str) and re.fullmatch(r"\d[.,]\d{1,5}E\+\d\d", cell):
             raise InputError(f"line {line}: a spreadsheet has rounded the time to {cell}; export the file again")
-        self.kind = kind
         size, zero, wall = COUNTS[kind]
         time = zero + count * size
+        if not self.kind and time > datetime.now(UTC).timestamp() + FUTURE:
+            raise InputError(
+                f"line {line}: as {kind}, the time {text(cell)} would lie in {iso(time)[:4]}; if it counts from 1970 "
+                "or from a start, give its unit with --set replay.time_unit=s (or ms, min, h)"
+            )
+        self.kind = kind
         # Days with five or six decimals cannot hit a whole second.
         coarse = size == DAY and abs(time - round(time)) < DAY * 10.0 ** -len(repr(count).partition(".")[2])
         return round(time, 0 if coarse else 3), "" if wall else "UTC"
@@ -178,7 +196,7 @@ class Clock:
     def _in_utc(self, wall: float, written: str, line: int) -> tuple[float, float]:
         zone = _written_zone(written) if written else self._zone
         self.wall |= not written
-        if zone is None and self.zone_name and self._zone:
+        if (zone is None or written in ABBREVIATIONS) and self.zone_name and self._zone:  # Manila has a PST too
             for fold in (0, 1):
                 local = (START + timedelta(seconds=wall)).replace(tzinfo=self._zone, fold=fold)
                 if local.tzname() == written:
@@ -186,7 +204,7 @@ class Clock:
         if zone is None:
             raise InputError(
                 f"line {line}: the time zone {written or self.zone_name!r} is unknown, or has several meanings; name "
-                "the place that uses it, as in --set replay.timezone=America/Chicago"
+                f"the place that uses it, as in --set replay.timezone={PLACES.get(written, 'America/Chicago')}"
             )
         if (offset := _offset_all_day(zone, wall // DAY)) is not None:
             return wall - offset, 0.0

@@ -16,6 +16,22 @@ VALUE_WORDS = (
     "value", "varvalue", "val", "realvalue", "floatvalue", "numericvalue", "tagvalue", "iptrendvalue", "wert",
     "messwert", "valeur", "valor", "valore", "waarde", "reading", "pv", "avg", "average", "mean",
 )  # fmt: skip
+# What is added to a tag's name to say which of its figures a column or a row holds.
+OTHER_THAN_VALUE = ("sp", "setpoint", "soll", "sollwert", "op", "out", "output", "mv", "max", "maximum", "minimum")
+ATTRIBUTES = (
+    *OTHER_THAN_VALUE,
+    "pv",
+    "cv",
+    "ist",
+    "istwert",
+    "mode",
+    "min",
+    "avg",
+    "average",
+    "mean",
+    "stddev",
+    "count",
+)
 UNIT_WORDS = ("unit", "units", "uom", "engunits", "engunit", "eu", "einheit", "unite", "unidad")
 _TIME = re.compile(
     r"(?:source|server|sample|local|utc|unix|epoch|elapsed|event|log|start|end|excel|date|ip ?trend)*"
@@ -40,6 +56,29 @@ _ZONE = re.compile(
 def is_about_time(heading: str) -> bool:
     name = split_unit(heading)[0]
     return bool(_TIME.fullmatch(fold(name)) or re.search(r"(?i:[ ._]time(stamp)?)$", name))
+
+
+def is_temperature(heading: str) -> bool:
+    """Whether a heading that could be a time's, such as T or T1, is as likely to be a temperature's."""
+    name, unit = split_unit(heading)
+    return bool(re.fullmatch(r"T[Ss]?|[Tt][Ss]?[ _-]?\d+", name)) and unit.casefold() not in _TIME_UNITS
+
+
+def time_owner(heading: str) -> str | None:
+    """What a heading says beside a word for time: `feed` of FeedTime and of Timestamp (feed). None if it has none."""
+    rest, count = re.subn(
+        r"(?i)time ?stamp|date ?time|time|stamp|date|zeit(?:stempel|punkt)?|datum", " ", heading[:300]
+    )
+    return rest.strip(" ()[]_.:-") if count else None
+
+
+def with_attribute(tag: str, attribute: str) -> str:
+    """FI100 and PV as FI100.PV, unless the tag's name ends so already."""
+    return (
+        tag
+        if not attribute or re.split(r"[\s._:/-]", tag)[-1].casefold() == attribute.casefold()
+        else f"{tag}.{attribute}"
+    )
 
 
 def zone_in(heading: str) -> str:

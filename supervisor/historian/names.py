@@ -8,13 +8,16 @@ from dataclasses import dataclass
 from itertools import chain
 
 from supervisor.errors import InputError
+from supervisor.historian.advice import advise
 from supervisor.settings.tables.node import parse_node
 from supervisor.settings.tables.tags import Role
 from supervisor.text import listing
 
 # How well a text matches, from best to worst.
 EXPLICIT, EXACT, FOLDED, SHORTENED = range(4)
-_VALUE = re.compile(r"[\s._:/|-]+(?:pv|cv|f_cv|value|valuey|val|meas|avg|wert|istwert)$", re.IGNORECASE)
+_VALUE = re.compile(
+    r"[\s._:/|-]+(?:pv|cv|f_cv|value|valuey|val|meas|avg|average|mean|wert|ist|istwert)$", re.IGNORECASE
+)
 _BRACKETED = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\{(.*)\})")
 _TRAILING = re.compile(r"(.+?)(?:, ?| in | / )(\S{1,12})|(.+?) (\S*[/%°]\S*)")
 _GENERIC = ("pv", "cv", "sp", "op", "out", "value", "mode")
@@ -48,11 +51,9 @@ def split_unit(heading: str) -> tuple[str, str]:
     return parts[0], parts[1]
 
 
-def setting(label: str, heading: str) -> str:
-    """The option that gives a tag its column, ready for a shell."""
-    key = label if re.fullmatch(r"[A-Za-z0-9_-]+", label) else f'"{label}"'
-    whole = f"replay.columns.{key}={heading}"
-    return f"--set {whole}" if re.fullmatch(r"[\w.=-]+", whole) else f"--set '{whole}'"
+def plain_unit(unit: str) -> str:
+    """One spelling for degC, deg C and °C, and for m3, m^3 and m³. Case counts, as between mW and MW."""
+    return re.sub(r"(?i:deg(rees?)?)|[\s°^.*]", "", unicodedata.normalize("NFKC", unit.replace("º", "°")))
 
 
 def _tails(text: str) -> Iterator[str]:
@@ -141,7 +142,8 @@ class Names:
             best = [source for rank, source in offers if rank == min(offers)[0]]
             if len(best) > 1:
                 shown = listing((repr(titles[source]) for source in best), 6)
-                raise InputError(f"{label} could be any of {shown}; choose, as in {setting(label, titles[best[0]])}")
+                example = advise("columns", titles[best[0]], label)
+                raise InputError(f"{label} could be any of {shown}; choose, as in {example}")
             chosen[label] = best[0]
         self._refuse_shared(chosen, titles)
         for label, source in list(chosen.items()):
@@ -165,5 +167,5 @@ class Names:
                 if other is not channel and (not channel.node or channel.node != other.node):
                     raise InputError(
                         f"{titles[source]!r} could be {other.label} or {label}; "
-                        f"say which, as in {setting(label, titles[source])}"
+                        f"say which, as in {advise('columns', titles[source], label)}"
                     )

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterable
 
 from supervisor.errors import InputError
+from supervisor.historian.names import plain_unit
 
 MARKS = {"point": ".", "comma": ","}
 LARGEST = 1e30  # loggers write the largest float for "no value"
@@ -17,6 +18,7 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
+_WITH_UNIT = re.compile(r"(.{0,40}?\d)\s*([^\d\s.,].{0,20})")
 
 
 def _tidy(cell: str) -> str:
@@ -37,6 +39,14 @@ def readings(cell: str) -> dict[str, float]:
 
 def is_number(cell: str | float) -> bool:
     return not isinstance(cell, str) or any(form.fullmatch(_tidy(cell)) for form in _FORMS.values())
+
+
+def is_value(cell: str | float) -> bool:
+    """Whether it is a number, alone or with what looks like a unit: 81.2 °C, 5%. A tag such as 10FI100 is not."""
+    if is_number(cell):
+        return True
+    parts = _WITH_UNIT.fullmatch(str(cell))
+    return bool(parts and is_number(parts[1]) and re.fullmatch(r" \S{1,10}| ?[°%]\S{0,3}", str(cell)[parts.end(1) :]))
 
 
 class Numbers:
@@ -64,6 +74,8 @@ class Numbers:
     def _unusual(self, cell: str, line: int, unit: str) -> float | None:
         currency = "".join(sign for sign in "$€£¥" if sign in unit)
         found = readings(cell.removesuffix(unit).strip(currency))
+        if not found and (parts := _WITH_UNIT.fullmatch(cell)) and plain_unit(parts[2]) == plain_unit(unit) != "":
+            found = readings(parts[1])
         if not found or (len(found) == 2 and found["."] == found[","]):
             return found.get(".")
         if not self.mark:

@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from supervisor.errors import InputError
+from supervisor.historian.advice import advise
 from supervisor.historian.numbers import readings
 from supervisor.text import listing
 
@@ -29,6 +30,8 @@ BAD = re.compile(
     re.IGNORECASE,
 )
 _GOOD = re.compile(r"(good|ok\b|valid|normal|gut\b|g.ltig|bon(ne)?\b|buen[oa]|buon[oa]|bo[ma]\b|goed|g$)")
+_PLAIN = re.compile(r"good|gut\b|bad|uncertain|questionable|suspect|doubtful|invalid|schlecht|unsicher|mauvais")
+_CLASSIC = frozenset((*range(0, 33, 4), 64, 68, 80, 84, 88, 192, 216))  # the qualities of OPC Data Access 3.0
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "on", "wahr", "ja", "vrai", "oui"), True),
     **dict.fromkeys(("false", "no", "n", "off", "falsch", "nein", "faux", "non"), False),
@@ -41,12 +44,30 @@ class Quality(NamedTuple):
     column: int
     heading: str
     word: str
+    worded: bool = False  # whether its cells say Good and Bad in so many words, or a setting names it
+
+
+def is_plain(cells: Iterable[str]) -> bool:
+    """Whether these cells are a quality whatever their heading: some say good, and all others bad."""
+    cells = [cell.casefold() for cell in cells]
+    good = any(map(_GOOD.match, cells)) and any(map(_PLAIN.match, cells))
+    return good and all(_GOOD.match(cell) or BAD.search(cell) for cell in cells)
+
+
+def signs_of_bad(cells: Collection[str]) -> list[str]:
+    """Those that say bad, if the cells as a whole could be a quality: OPC Classic's codes, or words for one."""
+    if "192" in cells and all(code(cell) in _CLASSIC for cell in cells):
+        return [cell for cell in cells if (code(cell) or 0) < 192]
+    bad = [cell for cell in cells if _PLAIN.match(cell.casefold()) and not _GOOD.match(cell.casefold())]
+    unknown = [cell for cell in cells if not BAD.search(cell)]
+    # A digital tag has states of its own beside Bad Input, and none of them is Good.
+    return bad if not unknown or any(_GOOD.match(cell.casefold()) for cell in unknown) else []
 
 
 def decisive(qualities: list[Quality]) -> tuple[Quality, ...]:
-    """Of several codes for one value, OPC's has a standard meaning. Flags such as Questionable count as well."""
-    flags = [one for one in qualities if one.word in DOUBT]
-    codes = [one for one in qualities if one.word not in DOUBT]
+    """Of several codes for one value, OPC's has a standard meaning. Plain words and flags count as well."""
+    flags = [one for one in qualities if one.word in DOUBT or one.worded]
+    codes = [one for one in qualities if one not in flags]
     codes.sort(key=lambda one: (one.word not in ("opcquality", "qualitydetail"), one.word in STATUS))
     return (*codes[:1], *flags)
 
@@ -61,7 +82,8 @@ class Marks:
     def number(self, cells: tuple[tuple[Quality, str], ...], beside_number: bool) -> int:
         mark = self._numbers.setdefault(cells, len(self._numbers))
         if mark > MOST_MARKS:
-            raise InputError(f"the column {cells[0][0].heading!r} varies too much to be a quality; rename it")
+            heading = cells[0][0].heading
+            raise InputError(f"the column {heading!r} varies too much to be a quality; {advise('ignore', heading)}")
         if beside_number:
             self._beside_numbers.add(mark)
         return mark
@@ -111,7 +133,7 @@ def _judge(column: Quality, cells: dict[str, bool], good: list[str] | None) -> d
     if unknown := sorted(
         cell for cell, verdict in verdicts.items() if cells[cell] and verdict is None and not says_good
     ):
-        choices = (f'--set "replay.good_quality=[{one if one.isdigit() else repr(one)}]"' for one in unknown[:2])
+        choices = (advise("good_quality", [one]) for one in unknown[:2])
         raise InputError(
             f"the column {column.heading!r} has the quality {listing(map(repr, unknown), 6)}, which historians use "
             f"in different ways; list those that mean good, as in {' or '.join(choices)}"

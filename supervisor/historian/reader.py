@@ -1,25 +1,32 @@
 """Read an export once from top to bottom, and leave its samples in order of time."""
 
+import re
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 
 from supervisor.errors import InputError, NoResult, suggestion
-from supervisor.historian.clock import Calendar, Clock
+from supervisor.historian.advice import advise
+from supervisor.historian.clock import Calendar, Clock, kind_of_count
 from supervisor.historian.export import Export, Recorded
-from supervisor.historian.head import NoTable, at
+from supervisor.historian.head import NoTable
+from supervisor.historian.headings import with_attribute
+from supervisor.historian.keys import KeyWatch
 from supervisor.historian.layout import Block, Column, Layout, find_layout, nothing_matches
 from supervisor.historian.names import Names, split_unit
-from supervisor.historian.numbers import Numbers
+from supervisor.historian.numbers import Numbers, is_number
 from supervisor.historian.order import WHOLE_FILE, Order
 from supervisor.historian.quality import Marks
-from supervisor.historian.sheets import Cell, Row, Sheet, open_sheets, text
+from supervisor.historian.rows import Cell, Row, Sheet, at, text
+from supervisor.historian.sheets import open_sheets
 from supervisor.historian.spool import BATCH, Spool
-from supervisor.historian.stamps import split
+from supervisor.historian.stamps import kind_of_time, split
 from supervisor.historian.strays import Strays
+from supervisor.historian.workbook import continued
 from supervisor.settings.tables.replay import ReplaySettings
 from supervisor.text import listing
 
@@ -33,10 +40,11 @@ def read(path: Path, names: Names, options: ReplaySettings, progress: Progress =
         raise InputError("measurements: missing; add a table [measurements.NAME] for each variable to be read")
     try:
         with ExitStack() as on_failure:
-            sheet, layout = _find_table(path, names, options)
+            sheet, layout, other_sheets = _find_table(path, names, options)
             spool = Spool()
             on_failure.callback(spool.close)
             export = _Reader(sheet, layout, names, options, spool).read(progress)
+            export.skipped += other_sheets
             on_failure.pop_all()
             return export
     except InputError as error:
@@ -48,21 +56,40 @@ def read(path: Path, names: Names, options: ReplaySettings, progress: Progress =
         raise NoResult(f"cannot sort {path} in the temporary folder ({error}); set TMPDIR to one with room") from None
 
 
-def _find_table(path: Path, names: Names, options: ReplaySettings) -> tuple[Sheet, Layout]:
-    found, failures = [], []
+def _find_table(path: Path, names: Names, options: ReplaySettings) -> tuple[Sheet, Layout, list[str]]:
+    """(the sheet that has the data, its layout, why each other sheet is skipped)."""
+    tables: list[tuple[Sheet, Layout]] = []
+    failures, skipped = [], []
     for sheet in open_sheets(path, options, names.spellings):
-        try:
-            found.append((sheet, find_layout(sheet, names, options)))
-        except NoTable as error:
-            failures.append(f"sheet {sheet.name!r}: {error}" if sheet.name else str(error))
-    if len(found) > 1:
+        if sheet.unread:
+            skipped.append(f"sheet {sheet.name!r}: {sheet.unread}")
+        elif tables and _carries_on(sheet, tables[-1][1]):
+            tables[-1] = continued(tables[-1][0], sheet), tables[-1][1]
+        else:
+            try:
+                tables.append((sheet, find_layout(sheet, names, options)))
+            except NoTable as error:
+                failures.append(f"sheet {sheet.name!r}: {error}" if sheet.name else str(error))
+    if len(tables) > 1:
         raise InputError(
-            f"the sheets {listing(repr(sheet.name) for sheet, _ in found)} all have data; "
-            f"choose, as in --set 'replay.sheet={found[0][0].name}'"
+            f"the sheets {listing(repr(sheet.name) for sheet, _ in tables)} all have data; "
+            f"choose, as in {advise('sheet', tables[0][0].name)}"
         )
-    if not found:
-        raise InputError(*failures[:5] or ["there are no rows of data"])
-    return found[0]
+    if not tables:
+        raise InputError(*(failures + skipped)[:5] or ["there are no rows of data"])
+    return *tables[0], skipped + [re.split(r"; |\. ", failure)[0] for failure in failures]
+
+
+def _carries_on(sheet: Sheet, layout: Layout) -> bool:
+    """A table too long for one sheet goes on in the next without headings: its first rows are like the table's."""
+    index = layout.blocks[0].timing.columns[0]
+
+    def shape(row: list[Cell]) -> tuple[object, ...]:
+        time = at(row, index)
+        return len(row), bool(kind_of_time(time)), is_number(time), kind_of_count(time)
+
+    shapes = {shape(row) for _, row in islice(sheet.rows(None), 3)}
+    return bool(layout.above) and shapes == {shape(layout.first_row)}
 
 
 @dataclass
@@ -76,6 +103,7 @@ class _Source:
     model_unit: str
     cells: int = 0
     empty: int = 0
+    watches: list[KeyWatch] = field(default_factory=list)
 
 
 class _Reader:
@@ -108,9 +136,14 @@ class _Reader:
 
     def read(self, progress: Progress) -> Export:
         rows = self._data(lambda share: progress("Reading", share))
+        if self._layout.where:
+            rows = (row for row in rows if self._strays.is_chosen(*row))
         chosen = self._read_wide(rows) if self._layout.tag is None else self._read_long(rows, self._layout.tag)
         self._strays.refuse_many(self._order.rows)
         self._check_times()
+        for number in chosen.values():
+            for watch in self._sources[number].watches:
+                watch.refuse_key(self._sources[number].heading, self._options.ignore)
         recorded, faults = self._recorded(chosen), self._marks.faults(self._options.good_quality)
         progress("Sorting", 0.0)
         self._spool.sort(self._order.direction, self._order.is_second)
@@ -127,18 +160,38 @@ class _Reader:
                 one.index: _Source(one.index, one, one.heading, one.unit, units[one.index]) for one in block.columns
             }
             self._sources |= sources
+            sources[block.columns[0].index].watches = self._watches()
             blocks.append((block, clock, list(sources.values())))
         for line, row in rows:
+            if line in self._sheet.seams:
+                self._refuse_overlap(line, row)
             if self._strays.fits(line, row):
                 for block, clock, own in blocks:
                     self._take(block, clock, own, line, row)
         return self._layout.chosen
 
+    def _watches(self) -> list[KeyWatch]:
+        return [KeyWatch(index, title, self._layout.tag is not None) for index, title in self._layout.keys.items()]
+
+    def _refuse_overlap(self, line: int, row: list[Cell]) -> None:
+        """A sheet without headings that goes over the same time again has other tags."""
+        block = self._layout.blocks[0]
+        when, series = self._clocks[0].read(block.timing.cells(row), line), self._order.series[block.columns[0].index]
+        if when and not (when[0] >= series.latest if series.direction > 0 else when[0] <= series.earliest):
+            raise InputError(
+                f"the sheet {self._sheet.seams[line]!r} has no headings, and its times do not carry on from the sheet "
+                f"before it; give it headings, or read the first alone with {advise('sheet', self._sheet.name)}"
+            )
+
     def _read_long(self, rows: Iterator[Row], tag: int) -> dict[str, int]:
         block, clock, unit = self._layout.blocks[0], self._clocks[0], self._layout.unit
         source_of = lru_cache(100_000)(self._source_of)
+        attribute, joined = self._layout.attribute, lru_cache(100_000)(with_attribute)
         for line, row in rows:
-            source = source_of(name := text(row[tag]))
+            name = text(row[tag])
+            if name and attribute is not None:
+                name = joined(name, text(row[attribute]))
+            source = source_of(name)
             if source is None:
                 new = name not in self._strangers and self._strays.is_tag(name, line, row)
                 if new and len(self._strangers) < MOST_STRANGERS:
@@ -157,7 +210,7 @@ class _Reader:
         column = self._layout.blocks[0].columns[0]
         number = self._numbered.setdefault((name.casefold(), *matches), len(self._numbered))
         units = split_unit(name)[1] or column.unit, self._names.channels[next(iter(matches))].unit
-        return self._sources.setdefault(number, _Source(number, column, name, *units))
+        return self._sources.setdefault(number, _Source(number, column, name, *units, watches=self._watches()))
 
     def _take(
         self, block: Block, clock: Clock, sources: list[_Source], line: int, row: list[Cell]
@@ -168,6 +221,10 @@ class _Reader:
             return None
         (time, shift), series = when, sources[0].number
         self._order.series[series].note(time, shift, line)
+        if sources[0].watches and not shift:
+            for watch in sources[0].watches:
+                if not watch.is_data:
+                    watch.note(row, time)
         for source in sources:
             column, mark = source.column, 0
             value = row[column.index]
@@ -221,8 +278,10 @@ class _Reader:
         said = [f"{self._sheet.form}{mark}, {shape} from line {layout.first_line}{newest}"]
         for block, clock in list(zip(layout.blocks, self._clocks, strict=True))[:10]:
             zone = f"in {clock.zone_name}" if clock.zone_name else "without a zone, taken as UTC (see replay.timezone)"
-            facts = [f"times from {block.timing.heading}", clock.kind or self._calendar.order, zone * clock.wall]
+            of = f" of {listing((repr(one.heading) for one in block.columns), 3)}" * (len(layout.blocks) > 1)
+            facts = [f"times{of} from {block.timing.heading}", clock.kind or self._calendar.order, zone * clock.wall]
             said.append(", ".join(filter(None, facts)))
+        said += [", ".join(layout.roles)] * bool(layout.roles)
         columns = (column for block in layout.blocks for column in block.columns)
         if qualities := {repr(one.heading): None for column in columns for one in column.qualities}:
             said.append(f"quality from {listing(qualities)}")
@@ -234,9 +293,8 @@ class _Reader:
         columns, tags = list(self._layout.unused.values()), list(self._strangers)
         unused = columns if self._layout.tag is None else tags
         unused += idle
-        for what, names in (("columns", columns), ("tags", tags)):
-            if names:
-                said.append(f"{what} that are not used: {listing(repr(one[:60]) for one in names)}")
+        reasons = {"columns that are not used": columns, "tags that are not used": tags, **self._layout.skipped}
+        said += [f"{why}: {listing(repr(name[:60]) for name in names)}" for why, names in reasons.items() if names]
         for label, wanted in self._names.explicit.items():
             if label not in recorded:
                 said.append(f"replay.columns: no samples of {wanted!r} for {label}{suggestion(wanted, unused)}")

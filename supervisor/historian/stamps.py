@@ -31,6 +31,7 @@ _CLOCK = re.compile(r"(?<![\d+])(2[0-4]|[01]?\d):([0-5]?\d)(?::([0-5]?\d|60)(?:[
 DOTTED_CLOCK = re.compile(r"([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)")
 _OTHER_CLOCKS = (
     re.compile(r"(\d{8}|\d{4}-\d\d-\d\d)[T _-]?(\d\d)(\d\d)(\d\d)?(?!\d)(.*)"),
+    re.compile(r"(\d{8})(\d\d)()()()"),
     re.compile(r"(\d+[./-]\w+[./-]\d+[T _-]+)(\d\d?)[.h-](\d\d)(?:[.-](\d\d))?(.*)"),
     re.compile(r"(.*)(?<!\d)(\d\d?)[時时](\d\d?)分(?:(\d\d?)秒)?(.*)"),
 )
@@ -74,7 +75,7 @@ def _with_colons(text: str) -> str:
     for form in _OTHER_CLOCKS:
         if match := form.fullmatch(text):
             day, hours, minutes, seconds, rest = match.groups()
-            return f"{day} {hours}:{minutes}:{seconds or 0}{rest}"
+            return f"{day} {hours}:{minutes or 0}:{seconds or 0}{rest}"
     return text
 
 

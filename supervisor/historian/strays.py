@@ -3,11 +3,10 @@
 from collections import Counter
 
 from supervisor.errors import InputError
-from supervisor.historian.head import at
 from supervisor.historian.layout import Block, Layout
 from supervisor.historian.names import Names, fold
 from supervisor.historian.numbers import is_number
-from supervisor.historian.sheets import Cell, text
+from supervisor.historian.rows import Cell, at, text
 
 UNREADABLE, UNTIMED, UNTAGGED, OVERFULL = "a time that cannot be read", "no time", "no tag", "more cells than headings"
 # Rows that may be left out however short the file is. Beyond these, one in ten.
@@ -20,6 +19,7 @@ class Strays:
         self._headings = [_folded(row) for row in layout.above]
         self._counts: Counter[str] = Counter()
         self._examples: dict[str, str] = {}
+        self.chosen = 0
 
     def fits(self, line: int, row: list[Cell]) -> bool:
         """A cell too many means that a separator stood inside one, and that those after it have moved."""
@@ -32,6 +32,14 @@ class Strays:
                 "stand inside numbers; export it again with semicolons or tabs"
             )
         self._skip(OVERFULL, line, row)
+        return False
+
+    def is_chosen(self, line: int, row: list[Cell]) -> bool:
+        """Whether a row has what `replay.where` asks for."""
+        if all(at(row, index).casefold() == cell.casefold() for index, cell in self._layout.where.items()):
+            self.chosen += 1
+            return True
+        self._skip("other cells than replay.where asks for", line, row)
         return False
 
     def is_tag(self, name: str, line: int, row: list[Cell]) -> bool:
@@ -70,6 +78,8 @@ class Strays:
             self._examples[why] = f"line {line}: {' | '.join(text(cell) for cell in row[:6] if cell != '')[:60]!r}"
 
     def refuse_many(self, taken: int) -> None:
+        if self._layout.where and not self.chosen:
+            raise InputError(f"replay.where: no row has {' and '.join(map(repr, self._layout.where.values()))}")
         for why, tolerated in TOLERATED.items():
             if (count := self._counts[why]) > (max(taken / 10, tolerated) if taken else 2):
                 raise InputError(

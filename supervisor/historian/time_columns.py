@@ -1,19 +1,23 @@
 """Which columns hold the time, and what their headings say about it."""
 
 import re
+from bisect import bisect
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby, takewhile
 
+from supervisor.errors import InputError
+from supervisor.historian.advice import advise, advise_adding
 from supervisor.historian.clock import count_of, kind_of_count
 from supervisor.historian.head import SAMPLE_ROWS, Head, NoTable
-from supervisor.historian.headings import is_about_time, time_unit_in, zone_in
+from supervisor.historian.headings import is_about_time, is_temperature, time_owner, time_unit_in, zone_in
 from supervisor.historian.names import Names
 from supervisor.historian.numbers import is_number
-from supervisor.historian.sheets import Cell, text
+from supervisor.historian.rows import Cell, at, text
 from supervisor.historian.stamps import DOTTED_CLOCK, kind_of_time, split
+from supervisor.settings.tables.replay import ReplaySettings
 from supervisor.text import listing
 
 
@@ -32,11 +36,39 @@ class Timing:
         return cells
 
 
+def align_headings(head: Head, names: Names, told: list[str] | None) -> Head:
+    """R writes no heading over its first column, so that the others stand one place too far left."""
+    headings, row = (head.above or [[]])[-1], head.sample[0]
+    short = len(headings) == len(row) - 1 > 0 and all(len(other) == len(row) for other in head.sample[:3])
+    if not short or not any(other[-1] != "" for other in head.sample) or any(map(kind_of_time, headings)):
+        return head
+    time = next((index for index, cell in enumerate(row) if kind_of_time(cell)), None)
+    first = at(headings, 0)
+    if time is None or not first or _says_time(at(headings, time)):
+        return head
+    if time > 0:
+        shifted = _says_time(at(headings, time - 1))
+    elif told or names.match(first):
+        shifted = not told or "1" in told
+    else:
+        raise InputError(
+            f"line {head.line} has one cell more than there are headings; if the times have no heading, say so with "
+            f"{advise('time_column', '1')}, and if they have, with {advise('time_column', first)}"
+        )
+    rows = list(head.rows)
+    rows[head.start - 1] = (rows[head.start - 1][0], ["", *headings])
+    return Head(head.sheet, rows, head.start) if shifted else head
+
+
+def _says_time(heading: str) -> bool:
+    return is_about_time(heading) or time_owner(heading) is not None
+
+
 class TimeColumns:
     """A column's kind is moment, date, clock (the time of day), or count (a bare number)."""
 
-    def __init__(self, head: Head, names: Names, told: list[str] | None) -> None:
-        self._head, self._names, self._told = head, names, told
+    def __init__(self, head: Head, names: Names, options: ReplaySettings) -> None:
+        self._head, self._names, self._told, self._ignored = head, names, options.time_column, options.ignore
 
     def starting(self) -> list[int]:
         """The columns that have a time in the first row, and in most of those after it."""
@@ -66,6 +98,9 @@ class TimeColumns:
     def kinds(self) -> dict[int, str]:
         columns = (index for index in range(self._head.width) if index not in self.suffixes)
         kinds = {index: kind for index in columns if (kind := self._of_column(index))}
+        doubtful = [i for i in kinds if kinds[i] == "count" and any(map(is_temperature, self._head.headings(i)))]
+        if not self._told and len(doubtful) < len(kinds):
+            kinds = {index: kind for index, kind in kinds.items() if index not in doubtful}
         for index in kinds:  # 13.05.00 is a date too, but not straight after another
             if kinds.get(index - 1) == "date" and DOTTED_CLOCK.fullmatch(text(self._head.cells(index)[0])):
                 kinds[index] = "clock"
@@ -74,12 +109,16 @@ class TimeColumns:
     def _of_cell(self, index: int, cell: Cell) -> str | None:
         if self._told and not any(self._head.is_called(index, one) for one in self._told):
             return None
+        if any(self._head.is_called(index, one) for one in self._ignored):
+            return None
         if kind := kind_of_time(cell):
             return kind
         if count_of(cell) is None:
             return "clock" if DOTTED_CLOCK.fullmatch(text(cell)) else None
         headings = self._head.headings(index)
-        likely = any(map(is_about_time, headings)) or (index == 0 and kind_of_count(cell))
+        dated = kind_of_count(cell)  # many a meter reads like a spreadsheet's day, but few like any other kind
+        hinted = index == 0 or (dated != "spreadsheet days" and any(map(_says_time, headings)))
+        likely = any(map(is_about_time, headings)) or (dated and hinted)
         return "count" if self._told or (likely and not any(map(self._names.match, headings))) else None
 
     def _of_column(self, index: int) -> str | None:
@@ -96,21 +135,86 @@ class TimeColumns:
         kind = Counter(filter(None, found)).most_common(1)[0][0]
         return "date" if kind == "moment" else kind
 
-    def groups(self) -> list[list[int]]:
-        """Runs of neighbouring time columns. A later one times the columns after it only if it is headed so."""
-        runs = groupby(enumerate(self.kinds), lambda pair: pair[1] - pair[0])
-        whole = [run for run in ([index for _, index in run] for _, run in runs) if self._is_whole(run)]
-        later = [run for run in whole[1:] if self._is_paired(run[0], whole[0][0])]
-        return whole[:1] + later if later else [list(self.kinds)]
+    def of_values(self, chosen: Mapping[str, int], numeric: list[int]) -> dict[int, tuple[int, ...]]:
+        """The time columns of each chosen column: those whose heading names its tag, or else the nearest before it.
 
-    def _is_paired(self, index: int, first: int) -> bool:
-        """Whether a column is headed like the first time column: Time and Time.1, or A Time and B Time."""
-        own, others = ([re.findall(r"[^\W\d_]+", one) for one in self._head.headings(i)] for i in (index, first))
+        If the file has values before its first times and none after its last, they are the nearest after it.
+        """
+        head, runs = self._head, self._runs()
+        named: dict[int, list[int]] = {}
+        for index in self.kinds:
+            for heading in head.headings(index):
+                for label in self._names.match(time_owner(heading) or "").keys() & chosen.keys():
+                    named.setdefault(chosen[label], []).append(index)
+        starts = [run[0] for run in runs]
+        trailing = len(runs) > 1 and numeric[0] < starts[0] and numeric[-1] < starts[-1]
+        sizes = Counter(bisect(starts, index) for index in numeric)
+        regular = len(sizes) == len(runs) and len(set(sizes.values())) == 1
+        groups = {}
+        for index in sorted(set(chosen.values())):
+            run = runs[max(bisect(starts, index) - (not trailing), 0)]
+            if self._is_whole(own := named.get(index, [])):
+                run = run if {*own} <= {*run} and self.kinds[own[0]] == "date" else own
+            elif run is not runs[0] and not self._is_paired(run[0], runs[0][0], regular):
+                both = [head.reference(column) for column in sorted({column for some in runs for column in some})]
+                extra = (head.reference(column) for column in run if column not in runs[0])
+                raise InputError(
+                    f"{head.title(index)!r} stands beside a second column of times, {head.title(run[0])!r}; if those "
+                    f"are its times, say so with {advise('time_column', both)}, and if not, with "
+                    f"{advise_adding('ignore', self._ignored, *extra)}"
+                )
+            groups[index] = tuple(run)
+        return groups
+
+    def _runs(self) -> list[list[int]]:
+        """Neighbouring time columns that give a whole time between them."""
+        runs = groupby(enumerate(self.kinds), lambda pair: pair[1] - pair[0])
+        whole: list[list[int]] = []
+        for run in ([index for _, index in run] for _, run in runs):
+            if self._is_whole(run):
+                whole.append(run)
+            elif (
+                whole
+                and {"date", "clock"} == {self.kinds[index] for index in whole[0]}
+                and self.kinds[run[0]] == "clock"
+            ):
+                whole.append(run + [index for index in whole[0] if self.kinds[index] == "date"])  # it shares the date
+        whole = [run for run in whole if self._told or not self._stands_still(run)] or whole[:1]
+        # Beside times that are spelled out, a number under Run time is more likely a meter's.
+        spelled = [run for run in whole if any(self.kinds[index] != "count" for index in run)]
+        whole = [run for run in whole if run in spelled or not spelled or self._told]
+        return whole if len(whole) > 1 else [list(self.kinds)]
+
+    def _stands_still(self, run: list[int]) -> bool:
+        """As the time of the export does, or that of an analysis whose result is repeated in every row."""
+        columns = [self._head.cells(index) for index in run]
+        return all(len(cells) > 1 and len(set(cells)) == 1 for cells in columns) and not all(
+            len(set(self._head.cells(index))) == 1 for index in self.kinds
+        )
+
+    def _is_paired(self, index: int, first: int, regular: bool) -> bool:
+        """Whether a later time column plainly begins a table of its own, or says the same as the first.
+
+        `regular` is whether every time column has as many columns of values as the others.
+        """
+        head = self._head
+        own, others = ([re.findall(r"[^\W\d_]+", one) for one in head.headings(i)] for i in (index, first))
         alike = (one[-1:] == other[-1:] and (len(one) > 1) == (len(other) > 1) for one in own for other in others)
-        return not own or any(alike) or any(map(self._names.match, self._head.headings(index)))
+        set_apart = head.is_empty(index - 1)
+        return bool(
+            self._told
+            or not own
+            or set_apart
+            or any(alike)
+            or any(map(self._names.match, head.headings(index)))
+            or (regular and self.kinds[index] != "count" and any(map(_says_time, head.headings(index))))
+            or head.cells(index) == head.cells(first)
+        )
 
     def _is_whole(self, run: list[int]) -> bool:
-        return any(self.kinds[index] in ("moment", "date") or self._count(index) for index in run)
+        """Elapsed times are whole where there is nothing else."""
+        elapsed = set(self.kinds.values()) == {"count"}
+        return any(self.kinds[index] in ("moment", "date") or self._count(index) or elapsed for index in run)
 
     def _count(self, index: int) -> str | None:
         return kind_of_count(self._head.cells(index)[0]) if self.kinds[index] == "count" else None

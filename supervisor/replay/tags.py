@@ -1,13 +1,11 @@
 """A configuration's tags beside an export: what to look for, and how to run without what is not there."""
 
 import math
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from supervisor.historian.export import Export, Recorded
-from supervisor.historian.names import Channel, Names
+from supervisor.historian.names import Channel, Names, plain_unit
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import LOOP_ROLES, Analogue, Measurement, Setpoint, Tag
 from supervisor.text import listing
@@ -130,7 +128,7 @@ def _unit_warning(tag: Tag, column: Recorded, rules: Analogue) -> Iterator[str]:
     if not column.unit or not column.channel.unit:
         return
     key, scaled = tag.setting.rpartition(".")[0], (rules.scale, rules.offset) != (1, 0)
-    same = _plain_unit(column.unit) == _plain_unit(column.channel.unit)
+    same = plain_unit(column.unit).casefold() == plain_unit(column.channel.unit).casefold()
     if same and scaled:
         yield f"{column.channel.label} is in the model's unit already, yet the scale and offset of {key} were applied"
     elif not same and not scaled:
@@ -138,7 +136,3 @@ def _unit_warning(tag: Tag, column: Recorded, rules: Analogue) -> Iterator[str]:
             f"{column.channel.label} is in {column.unit!r} in the file, but in {column.channel.unit!r} in the model; "
             f"nothing was converted, so set {key}.scale and offset if they differ"
         )
-
-
-def _plain_unit(unit: str) -> str:
-    return re.sub(r"deg(rees?)?|[\s°^.*]", "", unicodedata.normalize("NFKC", unit.replace("º", "°")).casefold())

@@ -69,7 +69,7 @@ def _document(config: str | Path, overrides: Sequence[str]) -> tuple[Path, dict[
     path = locate(config)
     document = _parse(path)
     for override in overrides:
-        _override(document, override)
+        apply_override(document, override)
     return path, document
 
 
@@ -123,7 +123,8 @@ def _typing_hint(text: str, error: str) -> str:
     return f": {line.strip()[:80]!r}{hint}" if line else ""
 
 
-def _override(document: dict[str, Any], override: str) -> None:
+def apply_override(document: dict[str, Any], override: str) -> None:
+    """Change the document as `--set table.key=value` asks."""
     _refuse_long_keys(override, "--set")
     key, equals, text = override.partition("=")
     try:

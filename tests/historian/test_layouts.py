@@ -328,7 +328,7 @@ def test_a_workbook_whose_dates_a_spreadsheet_has_half_converted_is_refused(tmp_
 def test_a_sheet_too_large_to_hold_is_refused_before_it_is_loaded(tmp_path):
     workbook(tmp_path / "book", Data=[["time", "feed"], [A, 1]])
     with zipfile.ZipFile(tmp_path / "book", "a") as archive:
-        archive.writestr("xl/worksheets/sheet2.xml", '<worksheet><dimension ref="A1:XFD1048576"/></worksheet>')
+        archive.writestr("xl/worksheets/sheet2.xml", '<worksheet><c r="XFD1048576"><v>1</v></c></worksheet>')
     with pytest.raises(InputError, match="limit of 50,000,000 cells"):
         read_export(tmp_path, (tmp_path / "book").read_bytes())
 

@@ -1,6 +1,9 @@
 """Exports written in a test, and read as `replay` reads them."""
 
+import re
+import shlex
 import zipfile
+from copy import deepcopy
 from dataclasses import dataclass
 from datetime import datetime
 from xml.sax.saxutils import escape
@@ -9,6 +12,7 @@ from supervisor.historian.clock import iso
 from supervisor.historian.export import Export
 from supervisor.historian.names import Channel, Names
 from supervisor.historian.reader import read
+from supervisor.settings.load import apply_override
 from supervisor.settings.tables.replay import ReplaySettings
 
 CHANNELS = (
@@ -39,6 +43,16 @@ def read_export(folder, content, encoding="utf-8", channels=CHANNELS, options=No
             found.values[label].append(None if fault else value)
             found.times[label].append(iso(time))
     return found
+
+
+def advised(error, earlier=None):
+    """For each `--set` in a message, the options of a user who pastes it into a shell after the `earlier` ones."""
+    choices = []
+    for option in re.findall(r"""--set ((?:'[^']*'|"'")+|[^\s,;]+)""", str(error)):
+        document = {"replay": deepcopy(earlier or {})}
+        apply_override(document, *shlex.split(option))
+        choices.append(document["replay"])
+    return choices
 
 
 def workbook(path, **sheets):

@@ -57,9 +57,12 @@ class ReplaySettings(Table):
     """`[replay]`: whatever cannot be told from an export itself."""
 
     columns: dict[str, Text] = Field(default_factory=dict)
-    time_column: Annotated[Texts, Field(max_length=2)] | None = None
+    time_column: Texts | None = None
     tag_column: Text | None = None
     value_column: Text | None = None
+    quality_column: Annotated[list[Text], BeforeValidator(_as_list)] = Field(default_factory=list)
+    where: dict[str, Text] = Field(default_factory=dict)
+    ignore: Annotated[list[Text], BeforeValidator(_as_list)] = Field(default_factory=list)
     sheet: Text | None = None
     encoding: Annotated[str, AfterValidator(_encoding)] | None = None
     decimal: Literal["point", "comma"] | None = None
