@@ -81,7 +81,7 @@ class Process:
         p = self._parameters(self.point)
         if self._consistent_with is not None and (p == self._consistent_with).all():
             return
-        z = self._algebra.solve(self.point[self._solved], np.concatenate([self._x(), p, [0.0]]))
+        z = self._algebra.search(self.point[self._solved], np.concatenate([self._x(), p, [0.0]]))
         if z is None:
             raise NoResult(f"the true plant's algebraic equations have no solution: {self._fault(self.point)}")
         self.point[self._solved] = z

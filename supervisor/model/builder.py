@@ -1,6 +1,6 @@
 """`Model`: the calls with which a user writes down a plant."""
 
-import inspect
+import traceback
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +12,8 @@ from supervisor.errors import InputError, suggestion
 from supervisor.model.arguments import Domain, as_deviations, as_label, as_list, as_scalar
 from supervisor.model.compiled import SECONDS, Expression
 from supervisor.model.draft import Draft, Objective, symbol_name
+from supervisor.model.fmu.archive import Archive
+from supervisor.model.fmu.reader import read_fmu
 from supervisor.model.tables import lookup
 from supervisor.model.transfer import dead_time, transfer_function
 
@@ -28,6 +30,29 @@ class Model:
         if time_unit not in ("s", "min", "h"):
             raise InputError(f"time_unit must be 's', 'min' or 'h', not {time_unit!r}")
         self._draft = Draft(as_label(name, "the model's name"), time_unit)
+
+    @classmethod
+    def from_fmu(
+        cls,
+        path: str | Path,
+        inputs: Sequence[str],
+        disturbances: Sequence[str] | Mapping[str, float] = (),
+        *,
+        outputs: Sequence[str] = (),
+        values: Mapping[str, float] | None = None,
+        differences: bool = False,
+        time_unit: str = "s",
+    ) -> Self:
+        """A model-exchange FMU of FMI 2 or 3. A relative `path` starts from the folder of the calling file.
+
+        Its other inputs become disturbances, to which a mapping gives deviations. `outputs` are local variables to
+        expose, and `values` replace start values. With `differences`, its own derivatives are not used.
+        """
+        archive = Archive(Path(_caller().filename).parent / path)
+        model = cls(archive.name, time_unit)
+        deviations = dict(as_deviations(disturbances))
+        read_fmu(model._draft, archive, as_list(inputs), deviations, as_list(outputs), values or {}, differences)
+        return model
 
     @classmethod
     def from_pyomo(
@@ -200,9 +225,8 @@ class Model:
             raise InputError("this equation holds no variable")
         if residual.op() in (ca.OP_EQ, ca.OP_NE, ca.OP_LE, ca.OP_LT):
             raise InputError("equation() takes an expression that equals zero: write a - b, not a comparison")
-        frame = inspect.currentframe()
-        caller = frame.f_back if frame else None
-        place = f" ({Path(caller.f_code.co_filename).name}, line {caller.f_lineno})" if caller else ""
+        caller = _caller()
+        place = f" ({Path(caller.filename).name}, line {caller.lineno})"
         self._draft.equations[f"equation {len(self._draft.equations) + 1}{place}"] = residual
 
     def maximize(self, expression: Expression, *, unit: str = "", per: str | None = None) -> None:
@@ -221,3 +245,8 @@ class Model:
             raise InputError(f"per={per!r} is not a unit of time{suggestion(str(per), SECONDS)}")
         unit = as_label(unit, "the objective's unit")
         self._draft.objective = Objective(as_scalar(expression, "the objective"), sense, unit, SECONDS[per])
+
+
+def _caller() -> traceback.FrameSummary:
+    """The user's line that called the method that calls this."""
+    return traceback.extract_stack(limit=3)[0]

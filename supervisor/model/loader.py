@@ -69,7 +69,7 @@ def _place(error: BaseException, path: Path) -> str:
         for frame in frames
         if Path(frame.filename).is_relative_to(path.parent)
         and "site-packages" not in Path(frame.filename).relative_to(path.parent).parts
-        and Path(frame.filename).parent != Path(__file__).parent
+        and not Path(frame.filename).is_relative_to(Path(__file__).parent)
     ]
     return f"{own[-1].filename}, line {own[-1].lineno}" if own else str(path)
 

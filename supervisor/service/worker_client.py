@@ -6,7 +6,8 @@ import pickle
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from supervisor.errors import NoResult, SupervisorError
@@ -32,12 +33,19 @@ class WorkerClient:
         self._process: asyncio.subprocess.Process | None = None
         self._replacing: asyncio.Task[None] | None = None
         self._ready = asyncio.Event()
+        self._scratch = ExitStack()
 
     async def start(self) -> None:
-        pipe = asyncio.subprocess.PIPE
+        pipe, environment = asyncio.subprocess.PIPE, dict(os.environ)
+        with suppress(OSError):  # a worker is killed, and so cannot remove what it has unpacked, such as an FMU
+            environment["TMPDIR"] = self._scratch.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
         # A session of its own keeps the terminal's Ctrl-C for the daemon, which ends the worker in turn.
         self._process = await asyncio.create_subprocess_exec(
-            *module_command("supervisor.service.worker"), stdin=pipe, stdout=pipe, start_new_session=True
+            *module_command("supervisor.service.worker"),
+            stdin=pipe,
+            stdout=pipe,
+            env=environment,
+            start_new_session=True,
         )
         await self._exchange("build", (self._setup,), BUILD_SECONDS)
         self._ready.set()
@@ -98,6 +106,7 @@ class WorkerClient:
                     os.killpg(process.pid, signal.SIGKILL)  # with any processes that a study has started
             await process.communicate()
             self._process = None
+        self._scratch.close()
 
 
 class WorkerLost(NoResult):

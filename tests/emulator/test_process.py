@@ -37,7 +37,7 @@ def test_a_step_and_a_ramp_come_out_of_two_dead_times_unchanged(tmp_path):
     "body", ['m.transfer("y", d, lags=10, delay={})', 'm.delay("y", m.transfer("x", d, lags=10), {})']
 )
 def test_the_emulators_dead_time_is_ten_times_as_exact_as_the_models(tmp_path, body, dead_time):
-    config = configure(tmp_path, body.format(dead_time), STEP, 80)
+    config = configure(tmp_path, body.format(dead_time), STEP, 80, period=2.3)
 
     def error(t, y):
         return np.abs(y - (1 - np.exp(-np.maximum(t - dead_time, 0) / 10))).max()

@@ -130,6 +130,8 @@ def test_the_usual_lag_is_a_tenth_of_the_slowest_time_constant_or_two_cycles(tmp
 SIZES = {  # the declaration of z, its typical size, the largest term of z / 50 = 2 x
     "its first guess": ('m.algebraic("z", -300)', 300, 6),
     "a hundredth of its limit": ('m.algebraic("z", 0, max=700)', 7, 2),
+    "its scale": ('m.algebraic("z", 1e-9, scale=500)', 500, 10),
+    "what its equation makes of a trace": ('m.algebraic("z", 1e-20)', 100, 2),
     "what matters in its equation": ('m.algebraic("z", 0)', 100, 2),
 }
 

@@ -8,6 +8,7 @@ Both need a finite, regular Jacobian, which an empty tank or a flowsheet with a 
 """
 
 from contextlib import redirect_stderr, suppress
+from functools import cached_property
 from io import StringIO
 
 import casadi as ca
@@ -17,6 +18,7 @@ from scipy.integrate import Radau
 from supervisor.model.compiled import Array, Expression
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.solvers.newton import SquareSystem
+from supervisor.numerics.solvers.nlp import Nlp
 
 NESTED_TOLERANCE = 1e-7
 MOST_NESTED_STEPS = 1000
@@ -83,6 +85,7 @@ class Algebra:
     ) -> None:
         self._system = SquareSystem(residuals, z, given, sizes, (domain[0], domain[1]))
         self._residuals, self._guess = BufferedFunction.of([z, given], [ca.densify(residuals)]), guess
+        self._sizes, self._domain = sizes, domain
 
     def solve(self, last: Array, given: Array) -> Array | None:
         """By Newton's method from the `last` solution, or else from the first guess. None if both fail.
@@ -96,6 +99,19 @@ class Algebra:
         if np.abs(self._residuals(last, given)[0]).max() < BALANCED:
             return last
         return self._system.solve(self._guess, given, NEWTON_ITERATIONS)
+
+    def search(self, last: Array, given: Array) -> Array | None:
+        """As `solve`, with IPOPT as a last resort. After a jump, as across a dew point, Newton's method may fail."""
+        if (z := self.solve(last, given)) is not None:
+            return z
+        zeros, (lower, upper) = np.zeros(len(last)), self._domain / self._sizes
+        rough = self._programme.solve(last / self._sizes, given, (lower, upper), (zeros, zeros))
+        return self.solve(rough.x * self._sizes, given) if rough.status == "optimal" else None
+
+    @cached_property
+    def _programme(self) -> Nlp:
+        z, given = self._residuals.function.sx_in()
+        return Nlp(z, given, ca.SX(0), self._residuals.function(z * self._sizes, given), mu_init=1e-4)
 
 
 class NestedIntegrator:
