@@ -14,6 +14,7 @@ from supervisor.historian.advice import advise
 from supervisor.historian.names import Channel, Names
 from supervisor.historian.reader import read
 from supervisor.settings.tables.replay import ReplaySettings
+from supervisor.text import listing
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,12 @@ def read_columns(path: Path, names: Sequence[str | Channel], options: ReplaySett
         if absent := [label for label in times if label not in export.recorded]:
             hint = advise("columns", "HEADING", absent[0])
             raise InputError(
-                f"{path} has no samples of {', '.join(absent)}; if it goes by another name, say so with {hint}",
+                f"{path} has no samples of {listing(absent)}; if it goes by another name, say so with {hint}",
                 *(f"{path}: skipped {remark}" for remark in export.skipped),
             )
+        if spoilt := [column for column in export.recorded.values() if not column.good]:
+            faults = (f"{column.heading!r} has {listing(map(repr, column.faults), 3)}" for column in spoilt)
+            raise InputError(*(f"{path} has no good sample where one is needed: {fault}" for fault in faults))
         for time, label, value, fault in export.samples():
             times[label].append(time)
             values[label].append(math.nan if fault else float(value))

@@ -17,7 +17,7 @@ VALUE_WORDS = (
     "messwert", "valeur", "valor", "valore", "waarde", "reading", "pv", "avg", "average", "mean",
 )  # fmt: skip
 # What is added to a tag's name to say which of its figures a column or a row holds.
-OTHER_THAN_VALUE = ("sp", "setpoint", "soll", "sollwert", "op", "out", "output", "mv", "max", "maximum", "minimum")
+OTHER_THAN_VALUE = ("sp", "setpoint", "soll", "sollwert", "op", "out", "mv", "max", "maximum", "minimum")
 ATTRIBUTES = (
     *OTHER_THAN_VALUE,
     "pv",
@@ -72,13 +72,14 @@ def time_owner(heading: str) -> str | None:
     return rest.strip(" ()[]_.:-") if count else None
 
 
+def last_part(tag: str) -> str:
+    """The pv of FI100.PV."""
+    return re.split(r"[\s._:/-]", tag)[-1].casefold()
+
+
 def with_attribute(tag: str, attribute: str) -> str:
     """FI100 and PV as FI100.PV, unless the tag's name ends so already."""
-    return (
-        tag
-        if not attribute or re.split(r"[\s._:/-]", tag)[-1].casefold() == attribute.casefold()
-        else f"{tag}.{attribute}"
-    )
+    return tag if attribute.casefold() in ("", last_part(tag)) else f"{tag}.{attribute}"
 
 
 def zone_in(heading: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from html.parser import HTMLParser
 
-from supervisor.historian.rows import Cell, Row
+from supervisor.historian.rows import Cell, Row, refuse_too_wide
 
 WIDEST_SPAN = 1000  # HTML's own limit on colspan
 
@@ -52,6 +52,7 @@ class _Tables(HTMLParser):
                 self._hanging[len(self._row)] = (self._count + rows, cell)
                 self._row.append(cell)
             self._cell = None
+            refuse_too_wide(self._count + 1, self._row)
         if tag in ("tr", "table") and self._row:
             self._fill_from_above()
             self._count += 1

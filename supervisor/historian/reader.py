@@ -224,7 +224,7 @@ class _Reader:
         if sources[0].watches and not shift:
             for watch in sources[0].watches:
                 if not watch.is_data:
-                    watch.note(row, time)
+                    watch.note(row, time, row[sources[0].column.index])
         for source in sources:
             column, mark = source.column, 0
             value = row[column.index]

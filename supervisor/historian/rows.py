@@ -3,6 +3,10 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+from supervisor.errors import InputError
+
+MOST_COLUMNS = 100_000
+
 Cell = str | float  # only a workbook has numbers that are not text
 Row = tuple[int, list[Cell]]
 Progress = Callable[[float], None]
@@ -19,6 +23,11 @@ class Sheet:
     unread: str = ""  # why it was not opened, if it was not
     lines: int = 0  # in a workbook, the number of the last row
     seams: dict[int, str] = field(default_factory=dict)  # the first line and the name of each sheet that continues it
+
+
+def refuse_too_wide(line: int, row: list[Cell]) -> None:
+    if len(row) > MOST_COLUMNS:
+        raise InputError(f"line {line} has more than the limit of {MOST_COLUMNS:,} columns")
 
 
 def text(cell: Cell) -> str:

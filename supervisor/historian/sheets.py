@@ -13,7 +13,7 @@ from supervisor.errors import InputError
 from supervisor.historian import spaced
 from supervisor.historian.html_table import html_rows
 from supervisor.historian.numbers import is_number
-from supervisor.historian.rows import Cell, Progress, Row, Sheet
+from supervisor.historian.rows import Cell, Progress, Row, Sheet, refuse_too_wide
 from supervisor.historian.stamps import kind_of_time
 from supervisor.historian.workbook import workbook_sheets
 from supervisor.settings.tables.replay import ReplaySettings
@@ -21,7 +21,6 @@ from supervisor.settings.text import unicode_encoding
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars"}
 LONGEST_LINE = 2**21  # characters
-MOST_COLUMNS = 100_000
 OLD_EXCEL_MARKS = (b"\x09\x00\x04\x00", b"\x09\x02\x06\x00", b"\x09\x04\x06\x00")
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 PACKED_MARKS = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd")
@@ -135,8 +134,7 @@ def _text_rows(
     size = path.stat().st_size
     with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors="replace") as file:
         for line, cells in split(file):
-            if len(cells) > MOST_COLUMNS:
-                raise InputError(f"line {line} has more than the limit of {MOST_COLUMNS:,} columns")
+            refuse_too_wide(line, cells)
             yield line, cells
             if progress and line % 1024 == 0:
                 progress(raw.tell() / size)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, takewhile
+from itertools import groupby, islice, takewhile
 
 from supervisor.errors import InputError
 from supervisor.historian.advice import advise, advise_adding
@@ -70,6 +70,13 @@ class TimeColumns:
     def __init__(self, head: Head, names: Names, options: ReplaySettings) -> None:
         self._head, self._names, self._told, self._ignored = head, names, options.time_column, options.ignore
 
+    def _cells(self, index: int) -> list[Cell]:
+        """The first cells of a column. Those of an analyser's times may come far down."""
+        cells = self._head.cells(index)
+        if cells or not any(map(_says_time, self._head.headings(index))):
+            return cells
+        return [*islice(self._head.words(index), SAMPLE_ROWS)]
+
     def starting(self) -> list[int]:
         """The columns that have a time in the first row, and in most of those after it."""
         row, above = self._head.sample[0], [*(self._head.above or [[]])[-1]]
@@ -89,10 +96,10 @@ class TimeColumns:
 
     def _is_suffix(self, index: int) -> bool:
         """A zone, or an AM or PM, straight after a time of day. Elsewhere PM may well be a shift."""
-        cells = [text(cell) for cell in self._head.cells(index)[:3]]
+        cells = [text(cell) for cell in self._cells(index)[:3]]
         if not cells or not all(cell in ("AM", "PM") or zone_in(cell) == cell for cell in cells):
             return False
-        return any(":" in text(cell) or cell in ("AM", "PM") for cell in self._head.cells(index - 1)[:3])
+        return any(":" in text(cell) or cell in ("AM", "PM") for cell in self._cells(index - 1)[:3])
 
     @cached_property
     def kinds(self) -> dict[int, str]:
@@ -102,7 +109,7 @@ class TimeColumns:
         if not self._told and len(doubtful) < len(kinds):
             kinds = {index: kind for index, kind in kinds.items() if index not in doubtful}
         for index in kinds:  # 13.05.00 is a date too, but not straight after another
-            if kinds.get(index - 1) == "date" and DOTTED_CLOCK.fullmatch(text(self._head.cells(index)[0])):
+            if kinds.get(index - 1) == "date" and DOTTED_CLOCK.fullmatch(text(self._cells(index)[0])):
                 kinds[index] = "clock"
         return kinds
 
@@ -116,13 +123,15 @@ class TimeColumns:
         if count_of(cell) is None:
             return "clock" if DOTTED_CLOCK.fullmatch(text(cell)) else None
         headings = self._head.headings(index)
-        dated = kind_of_count(cell)  # many a meter reads like a spreadsheet's day, but few like any other kind
-        hinted = index == 0 or (dated != "spreadsheet days" and any(map(_says_time, headings)))
+        dated = kind_of_count(cell)
+        # Many a meter reads like a spreadsheet's day, so that kind needs more: the first column is of it too.
+        telling = dated != "spreadsheet days" or dated == kind_of_count(self._head.sample[0][0])
+        hinted = index == 0 or (telling and any(map(_says_time, headings)))
         likely = any(map(is_about_time, headings)) or (dated and hinted)
         return "count" if self._told or (likely and not any(map(self._names.match, headings))) else None
 
     def _of_column(self, index: int) -> str | None:
-        cells = self._head.cells(index)
+        cells = self._cells(index)
         if not any(self._of_cell(index, cell) for cell in cells[:3]):
             return None
         found = [self._of_cell(index, cell) for cell in cells]
@@ -147,9 +156,11 @@ class TimeColumns:
                 for label in self._names.match(time_owner(heading) or "").keys() & chosen.keys():
                     named.setdefault(chosen[label], []).append(index)
         starts = [run[0] for run in runs]
-        trailing = len(runs) > 1 and numeric[0] < starts[0] and numeric[-1] < starts[-1]
         sizes = Counter(bisect(starts, index) for index in numeric)
         regular = len(sizes) == len(runs) and len(set(sizes.values())) == 1
+        trailing = len(runs) > 1 and numeric[0] < starts[0] and numeric[-1] < starts[-1]
+        # A row's number before the times, and the time of saving after the values, make no such file.
+        trailing &= min(chosen.values()) < starts[0] or self._is_paired(starts[-1], starts[0], regular=False)
         groups = {}
         for index in sorted(set(chosen.values())):
             run = runs[max(bisect(starts, index) - (not trailing), 0)]
@@ -187,9 +198,11 @@ class TimeColumns:
 
     def _stands_still(self, run: list[int]) -> bool:
         """As the time of the export does, or that of an analysis whose result is repeated in every row."""
-        columns = [self._head.cells(index) for index in run]
+        columns = [self._cells(index) for index in run]
+        if len(self._head.namesakes(run[0])) > 1:  # one of a row of pairs, all headed alike
+            return False
         return all(len(cells) > 1 and len(set(cells)) == 1 for cells in columns) and not all(
-            len(set(self._head.cells(index))) == 1 for index in self.kinds
+            len(set(self._cells(index))) == 1 for index in self.kinds
         )
 
     def _is_paired(self, index: int, first: int, regular: bool) -> bool:
@@ -208,7 +221,7 @@ class TimeColumns:
             or any(alike)
             or any(map(self._names.match, head.headings(index)))
             or (regular and self.kinds[index] != "count" and any(map(_says_time, head.headings(index))))
-            or head.cells(index) == head.cells(first)
+            or self._cells(index) == self._cells(first)
         )
 
     def _is_whole(self, run: list[int]) -> bool:
@@ -217,7 +230,7 @@ class TimeColumns:
         return any(self.kinds[index] in ("moment", "date") or self._count(index) or elapsed for index in run)
 
     def _count(self, index: int) -> str | None:
-        return kind_of_count(self._head.cells(index)[0]) if self.kinds[index] == "count" else None
+        return kind_of_count(self._cells(index)[0]) if self.kinds[index] == "count" else None
 
     def timing(self, group: Collection[int]) -> Timing:
         columns = self._best(group)
@@ -241,7 +254,7 @@ class TimeColumns:
             [index for index in group if self.kinds[index] == kind] for kind in ("moment", "date", "clock", "count")
         )
         dated = list(filter(self._count, counts))
-        fractions = [i for i in counts if all(0 <= (count_of(cell) or 0) < 1 for cell in self._head.cells(i))]
+        fractions = [i for i in counts if all(0 <= (count_of(cell) or 0) < 1 for cell in self._cells(i))]
         if moments:
             return (max(moments, key=self._merit),)
         if (dates or dated) and (clocks or fractions):
@@ -256,5 +269,5 @@ class TimeColumns:
 
     def _merit(self, index: int) -> tuple[bool, bool]:
         """A column that never changes is the time of the export, or the start of its range."""
-        cells = self._head.cells(index)
+        cells = self._cells(index)
         return len(set(cells)) > 1, bool(split(text(cells[0])).zone or any(map(zone_in, self._head.headings(index))))

@@ -6,7 +6,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from supervisor.historian.head import Head
-from supervisor.historian.headings import ATTRIBUTES, OTHER_THAN_VALUE, VALUE_WORDS, is_about_time, with_attribute
+from supervisor.historian.headings import (
+    ATTRIBUTES,
+    OTHER_THAN_VALUE,
+    VALUE_WORDS,
+    is_about_time,
+    last_part,
+    with_attribute,
+)
 from supervisor.historian.names import EXPLICIT, Names, fold, split_unit
 from supervisor.historian.numbers import is_number
 from supervisor.historian.rows import at
@@ -52,6 +59,8 @@ def _names_in(head: Head, row: int, values: list[int]) -> dict[int, Name]:
     for index, start in starts.items():
         heading, part = at(cells, start), parts[index]
         shared = sharing[heading] > 1 or (start != index and fold(part) not in VALUE_WORDS)
+        if start == index and last_part(heading) in ATTRIBUTES and fold(part) not in ATTRIBUTES:
+            shared = False  # FI100.PV is whole, and what stands below it is a description
         if part and (shared or fold(part) in OTHER_THAN_VALUE):
             named[index] = Name(with_attribute(heading, part), heading)
         else:

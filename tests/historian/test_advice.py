@@ -8,6 +8,7 @@ from supervisor.historian.names import Channel
 
 A, B, C, D = (f"2024-11-20 13:0{minute}:00" for minute in range(4))
 LATE = "".join(f"2024-11-19 {hour:02}:{minute},1,\n" for hour in range(20) for minute in (10, 40))
+SELDOM = "".join(f"{A[:15]}{m},feed,{m},A\n" + f"{A[:15]}{m}:20,feed,99,B\n" * (m % 2) for m in range(8))
 AUTUMN = "time,feed\n" + "".join(
     f"2024-10-27 {time},{n}\n" for n, time in enumerate(["02:10", "02:40", "02:10", "03:10"])
 )
@@ -46,6 +47,7 @@ CASES = {
                        [[1, 2], [1, 7, 8, 2]]),
     "a key, in turns": (f"time,tag,value,unit no.\n{A},feed,1,1\n{B},feed,7,2\n{C},feed,2,1\n{D},feed,8,2\n", {},
                         [[1, 2], [1, 7, 2, 8]]),
+    "a key, seldom": (f"time,tag,value,line\n{SELDOM}", {}, [[*range(8)], [0, 1, 99, 2, 3, 99, 4, 5, 99, 6, 7, 99]]),
     "a key, a column per tag": (f"time,line,feed\n{A},1,1\n{A},2,7\n{B},1,2\n{B},2,8\n", {}, [[1, 2], [1, 7, 2, 8]]),
 }  # fmt: skip
 

@@ -37,6 +37,29 @@ def test_a_second_column_of_times_times_its_own_values(tmp_path, heading, row):
     assert (found.values, minutes(found)) == ({"feed": [1, 1], "T": [2, 2]}, {"feed": [0, 1], "T": [2, 3]})
 
 
+def test_an_analysers_times_may_begin_far_down(tmp_path):
+    rows = "".join(f"2024-11-20 14:{minute:02},1,,\n" for minute in range(40))
+    found = read_export(tmp_path, f"time,feed,Lab time,T\n{rows}2024-11-20 14:40,1,{C},2\n")
+    assert found.times["T"] == ["2024-11-20T13:02:00Z"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"id,time,feed,T,saved\n1,{A},1,2,{C}\n2,{B},1,2,{D}",
+        f"Tag,FI100.PV,,TC200.PV\nText,Feed flow,Worked out,Reactor\n{A},1,7,2\n{B},1,7,2",
+    ],
+)
+def test_what_only_looks_like_pairs_or_a_merged_heading_is_read_plainly(tmp_path, content):
+    found = read_export(tmp_path, content)
+    assert (found.values, minutes(found)) == ({"feed": [1, 1], "T": [2, 2]}, {"feed": [0, 1], "T": [0, 1]})
+
+
+def test_a_spreadsheets_days_may_come_in_pairs(tmp_path):
+    found = read_export(tmp_path, "FeedTime,feed,KettleTime,T\n45616.25,1,45616.5,2\n")
+    assert found.times == {"feed": ["2024-11-20T06:00:00Z"], "T": ["2024-11-20T12:00:00Z"]}
+
+
 def test_elapsed_times_may_come_in_pairs_too(tmp_path):
     found = read_export(tmp_path, "Time (min),feed,Time (min),T\n0,1,2,2\n1,1,3,2\n")
     assert minutes(found) == {"feed": [0, 1], "T": [2, 3]}
@@ -77,7 +100,9 @@ def test_a_heading_in_the_middle_of_its_columns_takes_no_others(tmp_path):
     assert found.values == {"feed": [1], "T": [2]}
 
 
-@pytest.mark.parametrize("labels", ["AAABBB", "AABBAA", "123456", ["", "x", "", "", "x", ""]])
+@pytest.mark.parametrize(
+    "labels", ["AAABBB", "AABBAA", "AABAAB", "123456", ["", "x", "", "", "x", ""], ["on", "off"] * 3]
+)
 def test_a_shift_a_row_number_or_a_remark_is_no_second_key(tmp_path, labels):
     rows = "".join(f"2024-11-20 13:0{row},feed,{row},{label}\n" for row, label in enumerate(labels))
     assert read_export(tmp_path, "time,tag,value,label\n" + rows).values == {"feed": [0, 1, 2, 3, 4, 5]}
@@ -156,6 +181,7 @@ def test_a_unit_in_a_cell_keeps_its_case(tmp_path):
         (f"Time feed T\n{A} 1 80\n{B} 81\n{C} 3 82\n", "line 3 has 2 cells where others have 3"),
         (f'Time,feed,note\n{A},1,"{"x" * 200_000}"\n', "line 2: a cell is longer than the limit of 131,072"),
         ("Time,feed" + ",x" * 100_000, "limit of 100,000 columns"),
+        ("<table>" + "<td colspan=1000>" * 50_000, "limit of 100,000 columns"),
     ],
     ids=lambda value: ascii(value)[:20],
 )
@@ -206,3 +232,6 @@ def test_named_columns_are_read_without_a_model(tmp_path):
     assert record.skipped == ["columns that are not used: 'spare'"]
     with pytest.raises(InputError, match=r"(?s)no samples of T2.*replay\.columns\.T2=.*'T1', 'spare'"):
         read_columns(path, ["valve", "T2"])
+    path.write_text("t [min];valve\n0;Shutdown\n1;Shutdown\n")
+    with pytest.raises(InputError, match=r"no good sample.*'valve' has 'Shutdown'"):
+        read_columns(path, ["valve"])
