@@ -51,7 +51,10 @@ class Head:
 
     def namesakes(self, index: int) -> list[int]:
         """The columns that this one's title stands for, itself among them."""
-        return self._called[fold(self.title(index))]
+        return self.called(self.title(index))
+
+    def called(self, name: str) -> list[int]:
+        return self._called.get(fold(name), [])
 
     @cached_property
     def _called(self) -> dict[str, list[int]]:
@@ -100,7 +103,7 @@ class Head:
         return [row[index] for row in self.sample if index < len(row) and row[index] != ""]
 
     def is_called(self, index: int, wanted: str) -> bool:
-        return wanted == str(index + 1) or index in self._called.get(fold(wanted), ())
+        return wanted == str(index + 1) or index in self.called(wanted)
 
     def headed(self, words: Sequence[str], columns: list[int]) -> list[int]:
         """The columns under the first of these words that heads any."""

@@ -4,6 +4,7 @@ import re
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from functools import cache
 
 from supervisor.errors import InputError
 from supervisor.historian import quality
@@ -24,6 +25,12 @@ def find_qualities(head: Head, rest: list[int], names: Names, told: Collection[i
     A column that only its words show to be a quality is taken as one if there is no doubt whose it is: with a row
     per tag, or if every column of numbers has one.
     """
+
+    @cache
+    def is_plain(title: str) -> bool:
+        """Columns with one heading are of one kind, so a word that one of them lacks still tells."""
+        return quality.is_plain({word for index in head.called(title) for word in head.words(index)})
+
     qualities: dict[Quality, str] = {}
     by_words: dict[Quality, str] = {}
     headings = {index: head.headings(index) for index in rest}
@@ -40,7 +47,7 @@ def find_qualities(head: Head, rest: list[int], names: Names, told: Collection[i
             qualities[Quality(index, heading, word, worded)] = owner or above
         elif index in told:
             qualities[unheaded] = above
-        elif not names.match(head.title(index)) and quality.is_plain(_words_under(head, index)):
+        elif not names.match(head.title(index)) and head.words(index) and is_plain(head.title(index)):
             by_words[unheaded] = above
     columns = {one.column for one in (*qualities, *by_words)}
     numeric = sum(index not in columns and head.has_values(index) for index in rest)
@@ -51,11 +58,6 @@ def _tags_in(heading: str) -> list[str]:
     """The tags that a column of values could be of: FI100.PV, and FI100."""
     name = split_unit(heading)[0]
     return [] if quality_heading(heading) else [name, re.sub(r"[\s._:/-]+[^\s._:/-]+$", "", name)]
-
-
-def _words_under(head: Head, index: int) -> list[str]:
-    """Columns with one heading are of one kind, so a word that one of them lacks still tells."""
-    return [word for other in head.namesakes(index) for word in head.words(other)] if head.words(index) else []
 
 
 def _fits(head: Head, index: int, names: Names, heading: str, word: str) -> bool:
@@ -75,10 +77,8 @@ def refuse_unused_quality(head: Head, unused: Iterable[int], options: ReplaySett
         dead = any(map(str.isdigit, "".join(head.headings(index)))) and all(map(quality.BAD.search, words))
         if not dead and (bad := quality.signs_of_bad(words)):
             name = title if all(map(head.words, head.namesakes(index))) else head.reference(index)
-            yes, no = (
-                advise_adding("quality_column", options.quality_column, name),
-                advise_adding("ignore", options.ignore, name),
-            )
+            yes = advise_adding("quality_column", options.quality_column, name)
+            no = advise_adding("ignore", options.ignore, name)
             raise InputError(
                 f"the column {title!r} has {listing((repr(word[:30]) for word in bad), 4)}, as a quality would; if it "
                 f"is one, say so with {yes}, and if not, with {no}"

@@ -56,7 +56,7 @@ def test_what_only_looks_like_pairs_or_a_merged_heading_is_read_plainly(tmp_path
 
 
 def test_a_spreadsheets_days_may_come_in_pairs(tmp_path):
-    found = read_export(tmp_path, "FeedTime,feed,KettleTime,T\n45616.25,1,45616.5,2\n")
+    found = read_export(tmp_path, "FeedTime,feed,TC200Time,T\n45616.25,1,45616.5,2\n")
     assert found.times == {"feed": ["2024-11-20T06:00:00Z"], "T": ["2024-11-20T12:00:00Z"]}
 
 
