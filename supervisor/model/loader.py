@@ -29,7 +29,8 @@ def load_model(path: Path, source: str, options: Mapping[str, Any]) -> CompiledM
             model = _call_build(module, options)
         return model._draft.compile()
     except SyntaxError as error:
-        raise InputError(f"{error.filename or path}, line {error.lineno}: {error.msg}") from None
+        line = f", line {error.lineno}" if error.lineno else ""
+        raise InputError(f"{error.filename or path}{line}: {error.msg}") from None
     except InputError as error:
         raise InputError(*(f"{_place(error, path)}: {problem}" for problem in error.problems)) from None
     except (Exception, SystemExit) as error:

@@ -83,14 +83,17 @@ def _limit(draft: Draft, table: str, label: str, argument: Expression, low: floa
         name = f"{table}.{same[0].name if same else label}"
         draft.output(name, argument, same[0].unit if same else "")
         variable = draft.variables[name]
+        same.append(variable)
     least, most = max(variable.min, low), min(variable.max, high)
     if least > most:
         raise InputError(
             f"table {table} runs from {low:g} to {high:g}, but {variable.name} is limited to "
             f"{variable.min:g} to {variable.max:g}"
         )
-    tabulated = max(variable.tabulated[0], low), min(variable.tabulated[1], high)
-    draft.variables[variable.name] = replace(variable, min=least, max=most, tabulated=tabulated)
+    draft.variables[variable.name] = replace(variable, min=least, max=most)
+    for name in {variable.name, same[0].name}:
+        before = draft.variables[name].tabulated
+        draft.variables[name] = replace(draft.variables[name], tabulated=(max(before[0], low), min(before[1], high)))
 
 
 def _multilinear(arguments: Sequence[Expression], grids: Sequence[Array], heights: Array) -> Expression:

@@ -9,13 +9,18 @@ RESOLUTION = 1e-4  # of the limit's size: a plant that rests on its limit is not
 
 
 class MeasuredLimits:
-    """The limits of the model and of `[plant]` whose variables are measured. A set-point's own range is not one."""
+    """The limits of the model and of `[plant]` whose variables are measured. A set-point's own range is not one.
+
+    A disturbance or parameter has no limits of its own, but the ends of a table that is read at it count here.
+    """
 
     def __init__(self, setup: Setup) -> None:
         variables = setup.model.variables
+        ranges = {name: variables[name].tabulated for name in setup.model.names("disturbance", "parameter")}
+        model = setup.model.altered({name: {"min": low, "max": high} for name, (low, high) in ranges.items()})
         self._tolerances = {
             limit: RESOLUTION * (abs(limit.value) or abs(variables[limit.variable].value))
-            for limit in setup.model.limits
+            for limit in model.limits
             if limit.variable in setup.settings.measurements
         }
 

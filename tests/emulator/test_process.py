@@ -96,7 +96,7 @@ def test_an_integration_that_stops_short_is_a_failure_with_its_cause(tmp_path, c
 
 def test_reading_a_table_beyond_its_range_is_reported(tmp_path):
     config = configure(tmp_path, 'm.table("y", d, [-1, 0, 0.5], [1, 2, 4])', STEP, 3)
-    assert "y.d = 1, outside -1 to 0.5" in simulate(config, "none").warnings["table_range"]
+    assert "at d = 1, outside -1 to 0.5" in simulate(config, "none").warnings["table_range"]
 
 
 def test_a_strategy_that_does_not_suit_is_refused_before_any_run(tmp_path):

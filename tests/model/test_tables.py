@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.interpolate import RegularGridInterpolator
-from support import unit
+from support import simulate, unit
 
 from supervisor import Model
 from supervisor.errors import InputError
@@ -65,6 +65,13 @@ def test_a_disturbance_beyond_the_range_gives_no_result(tmp_path):
     setup = load(unit(tmp_path, f'{HEAD}m.maximize(u * m.table("y", d, {CURVE}))'))
     assert find_optimum(setup).solved
     assert find_optimum(setup, {"d": 81}).conflict == ("y.d.max",)
+
+
+def test_a_reading_beyond_the_range_is_logged(tmp_path):
+    settings = "[supervisor]\nperiod = 1\n[measurements.d]\n[setpoints.u]\nmax_step = 1\n[emulator.scenarios.a]\n"
+    scenario = 'duration = 5\nchanges = [{name = "d", to = 85, at = 2}]'
+    config = unit(tmp_path, f'{HEAD}m.maximize(u * m.table("y", d, {CURVE}))', settings + scenario)
+    assert simulate(config).warnings["limit_exceeded"] == "at 2 s, d is 85, above its limit of 80"
 
 
 def test_the_settings_cannot_widen_the_range(tmp_path):

@@ -125,7 +125,8 @@ class _Reader:
         if (value := start if value is None else value) is None and not chosen:
             raise Unsupported(f"{item.name}, which has no value")
         low, high = (end if bound is None else bound for bound, end in zip(bounds, (-inf, inf), strict=True))
-        guess = min(max(1.0 if value is None else value, low), high)  # 1, since 0 has no logarithm or inverse
+        usual = 0.0 if id(item) in self._instant.state_of else 1.0  # at rest; or else with a logarithm and an inverse
+        guess = min(max(usual if value is None else value, low), high)
         limits, domain = (bounds, None) if kind == "input" else ((None, None), bounds)
         unit = item.parent_component().get_units()
         symbol = self._draft.declare(

@@ -47,7 +47,7 @@ class PlantSettings(Table):
         for name, variable in self.altered(model).variables.items():
             if variable.min > variable.max:
                 yield f"{table}.limits.{name}: min {variable.min:g} is above max {variable.max:g}"
-            if variable.min < variable.tabulated[0] or variable.max > variable.tabulated[1]:
+            if name in self.limits and (variable.min < variable.tabulated[0] or variable.max > variable.tabulated[1]):
                 ends = "from {:g} to {:g}".format(*variable.tabulated)
                 yield f"{table}.limits.{name}: a table is read at {name}, and runs only {ends}"
             if not variable.domain[0] <= variable.value <= variable.domain[1]:
