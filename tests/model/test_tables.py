@@ -67,11 +67,13 @@ def test_a_disturbance_beyond_the_range_gives_no_result(tmp_path):
     assert find_optimum(setup, {"d": 81}).conflict == ("y.d.max",)
 
 
-def test_a_reading_beyond_the_range_is_logged(tmp_path):
+def test_a_reading_beyond_the_range_is_logged_and_the_other_limits_are_still_kept(tmp_path):
     settings = "[supervisor]\nperiod = 1\n[measurements.d]\n[setpoints.u]\nmax_step = 1\n[emulator.scenarios.a]\n"
-    scenario = 'duration = 5\nchanges = [{name = "d", to = 85, at = 2}]'
-    config = unit(tmp_path, f'{HEAD}m.maximize(u * m.table("y", d, {CURVE}))', settings + scenario)
-    assert simulate(config).warnings["limit_exceeded"] == "at 2 s, d is 85, above its limit of 80"
+    scenario = 'duration = 60\nchanges = [{name = "d", to = 85, at = 2}]'
+    config = unit(tmp_path, f'{HEAD}m.maximize(m.output("made", u * m.table("y", d, {CURVE})))', settings + scenario)
+    result = simulate(config, "rte", "plant.limits.made.max=200")
+    assert result.warnings["limit_exceeded"] == "at 2 s, d is 85, above its limit of 80"
+    assert result.final_values["made"] == approx(200, rel=1e-3)
 
 
 def test_the_settings_cannot_widen_the_range(tmp_path):

@@ -130,8 +130,8 @@ class LocalQp:
         return bool((excess > self.ceiling).any())
 
     def violations(self, excess: Array) -> Array:
-        """Each limit's scaled excess beyond the tolerance."""
-        return np.asarray(np.maximum(excess / self.row_sizes - TOLERANCE, 0.0))
+        """Each limit's scaled excess beyond the tolerance. One that no move affects would only drown the others."""
+        return np.asarray(np.maximum(excess / self.row_sizes - TOLERANCE, 0.0) * self.rows.any(axis=1))
 
     def arrive(self, move: Array) -> tuple[Array, SteadyState | None]:
         """(s, its steady state on the nonlinear model) after a scaled move of the free entries."""
@@ -232,7 +232,7 @@ def _restore_feasibility(
     The first stage is min |violations|^2 / 2, with its own curvature, making no limit worse. The second is
     the economic QP, with each limit relaxed to what the first stage reached.
     """
-    size, violated = len(local.free), room < 0
+    size, violated = len(local.free), (room < 0) & local.rows.any(axis=1)
     excess, allowed = -room[violated], np.maximum(room, 0.0)
     # A slack is measured from the present violation, so that a distant limit leaves the QP well scaled.
     weight = 1 / excess.max(initial=1.0)
