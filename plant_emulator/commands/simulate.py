@@ -1,7 +1,9 @@
 """`simulate`: strategies side by side, in virtual time."""
 
 from collections import defaultdict
+from contextlib import nullcontext
 from math import ceil
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -29,11 +31,15 @@ def simulate(
     ] = None,
     until: Until = None,
     report: Report = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the last strategy's tags, as a historian would.")
+    ] = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
     from plant_emulator import truth
+    from plant_emulator.historian import exporting
     from plant_emulator.simulation import advisor_for, leave_alone, supervise
     from supervisor.cycle.statistics import MOST_CYCLES
     from supervisor.registry import STRATEGIES
@@ -57,7 +63,10 @@ def simulate(
     results, ending = {}, RunEnding(setup, names)
     recorder = _Recorder(setup, [*ending.aims, *(change.name for change in script.changes)], until) if report else None
     errors = console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
+    with (
+        exporting(setup, csv) if csv else nullcontext() as export,
+        Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress,
+    ):
         for name in names:
             task = progress.add_task(name, total=until)
 
@@ -67,6 +76,8 @@ def simulate(
                     ending.note(decision.notes)
                 if recorder:
                     recorder(name, dcs, decision)
+                if export and name == names[-1]:
+                    export(dcs, decision)
 
             try:
                 if name == "none":

@@ -39,10 +39,10 @@ def _records(reader: Reader, kind: str, since: float, until: float) -> Iterator[
 def write_csv(kind: str, records: Iterable[dict[str, Any]], file: TextIO) -> None:
     writer = csv.writer(file)
     writer.writerow(COLUMNS[kind])
-    writer.writerows(map(_inert, row.values()) for row in records)
+    writer.writerows(map(inert, row.values()) for row in records)
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in tuple("\t\r"))
     return f"'{cell}" if risky else cell
