@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint bench soak
+.PHONY: demo test test-all test-systemd lint bench soak
 
 demo: $(VENV)/installed
 	$(BIN)/rto-supervisor demo
@@ -14,6 +14,10 @@ test: $(VENV)/installed-dev
 test-all: $(VENV)/installed-dev
 	tests/install-peers
 	$(BIN)/pytest -n 2 -m ''
+
+# docs/service.md, followed in a virtual machine. As root; it takes about half an hour.
+test-systemd: $(VENV)/installed
+	PYTHON=$(abspath $(BIN))/python tests/system/vm/run
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -27,6 +31,7 @@ bench: $(VENV)/installed
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
 
 soak: $(VENV)/installed-dev
+	$(BIN)/python tests/soak_virtual.py --cycles 1000000
 	$(BIN)/python tests/soak.py --cycles 100000
 
 $(BIN)/python:

@@ -1,6 +1,8 @@
 """Who may connect to the emulator: exactly the client and user that the configuration describes."""
 
 import hmac
+import os
+from pathlib import Path
 from typing import Any
 
 from asyncua import Server, ua
@@ -26,7 +28,10 @@ class Access:
         self._password = password(opcua)
         self._user = certificates.read(opcua.user_certificate) if opcua.user_certificate else None
         emulator = setup.settings.emulator
-        self._certificate = emulator.certificate or setup.state_dir / "emulator.der"
+        # Under systemd the emulator has a state directory of its own, and may not write to the daemon's.
+        folder = Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or setup.state_dir)
+        self.thumbprint: str | None = None  # of our certificate, once `guard` has read it
+        self._certificate = emulator.certificate or folder / "emulator.der"
         self._key = emulator.private_key or self._certificate.with_suffix(".key.pem")
 
     async def guard(self, server: Server) -> None:
@@ -47,6 +52,7 @@ class Access:
         if not self._certificate.exists():
             certificates.create(self._certificate, self._key, APPLICATION_URI, "plant-emulator", days=3650)
         own = certificates.read(self._certificate)
+        self.thumbprint = certificates.thumbprint(own)
         await server.set_application_uri(certificates.application_uri(own) or APPLICATION_URI)
         server.iserver.certificate, server.iserver.private_key = own, certificates.read_key(self._key, own)
         server.set_security_policy([ua.SecurityPolicyType[f"{opcua.security}_SignAndEncrypt"]])

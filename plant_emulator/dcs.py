@@ -1,6 +1,7 @@
 """The control system: its tags, its operator, and the watchdog that a site must add."""
 
 import math
+import random
 from collections import deque
 from typing import Any
 
@@ -35,6 +36,10 @@ class Dcs:
         self._stored: dict[str, Any] = {"enable": True, "heartbeat": 0, "status": 0, "reason": "", "pulse": 0}
         self._beat_at = 0.0
         self._stale: dict[str, Reading] | None = None
+        self._delayed: deque[tuple[float, str, Any]] = deque()  # writes that a gateway has yet to pass on, with when
+        self._ramps: dict[str, tuple[float, float, float]] = {}  # by set-point: from, to (both raw) and since when
+        self._jitter = random.Random(scenario.seed)
+        self._beaten = False
         self.in_service = True
         for name, value in start.setpoints.items():
             self._set(name, setup.settings.setpoints[name].to_raw(value))
@@ -58,7 +63,8 @@ class Dcs:
     def run_to(self, time: float) -> None:
         self._stored["pulse"] = (self._stored["pulse"] + 1) % 2**15
         while True:
-            self._scan(min(time, self.plant.schedule.next_break(self.plant.time)))
+            delivery = self._delayed[0][0] if self._delayed else math.inf
+            self._scan(min(time, delivery, self.plant.schedule.next_break(self.plant.time)))
             if self.plant.time >= time:
                 return
 
@@ -82,26 +88,60 @@ class Dcs:
             )
         if tag.role == "enable" and self.fault("bad-enable"):
             return Reading(self._enabled(), "bad", "BadCommunicationError", kind)
-        return Reading(self._value(tag, kind), type=kind, age=0.0)
+        if tag.role == "heartbeat" and self.fault("unwritten-heartbeat") and not self._beaten:
+            return Reading(0, "bad", "BadWaitingForInitialData", kind)
+        if tag.role in ("enable", "low_limit", "high_limit") and self.fault("zeros"):
+            return Reading(False if kind == "Boolean" else nearest(0.0, kind), type=kind, age=0.0)
+        value = self._value(tag, kind)
+        if jitter := self.fault("jitter", tag.name):
+            local = self.fault("local", tag.name) or self.fault("manual", tag.name)
+            if tag.role in ("low_limit", "high_limit") or (tag.role == "setpoint" and local):
+                size = (jitter.value or 0.0) / self.setup.settings.setpoints[tag.name].scale
+                value = nearest(value + self._jitter.uniform(-size, size), kind)
+        return Reading(value, type=kind, age=0.0)
 
     def write(self, key: str, value: Any) -> str:
         """Returns the status code's name."""
         tag = self.tags[key]
+        if tag.role == "setpoint":
+            if self.fault("refuse", tag.name):
+                return "BadNotWritable"
+            if not math.isfinite(value):
+                return "BadOutOfRange"
+            if clamp := self.fault("clamp", tag.name):
+                value = min(value, self._raw(tag.name, clamp))
+            if self.fault("ignore", tag.name):
+                return "Good"
+        late = self.fault("late-writes")
+        if tag.role != "enable" and (late or self._delayed):  # a gateway keeps the order of the writes
+            self._delayed.append((self.plant.time + ((late and late.value) or 0.0), key, value))
+        else:
+            self._take(key, value)
+        return "Good"
+
+    def _take(self, key: str, value: Any) -> None:
+        tag = self.tags[key]
         if tag.role != "setpoint":
             if tag.role == "heartbeat" and value != self._stored[key]:
-                self._beat_at = self.plant.time
+                self._beat_at, self._beaten = self.plant.time, True
             self._stored[key] = value
             self._watch()
-            return "Good"
-        if self.fault("refuse", tag.name):
-            return "BadNotWritable"
-        if not math.isfinite(value):
-            return "BadOutOfRange"
-        if clamp := self.fault("clamp", tag.name):
-            value = min(value, self._raw(tag.name, clamp))
-        if not self.fault("ignore", tag.name):
+        elif self.fault("ramp", tag.name):
+            self._ramps[tag.name] = (self.setpoints[tag.name], value, self.plant.time)
+        else:
             self._set(tag.name, value)
-        return "Good"
+
+    def _deliver(self, time: float) -> None:
+        """Carry out the writes that take time."""
+        while self._delayed and self._delayed[0][0] <= time:
+            self._take(*self._delayed.popleft()[1:])
+        for name, (start, end, since) in list(self._ramps.items()):
+            ramp, scale = self.fault("ramp", name), self.setup.settings.setpoints[name].scale
+            travel = abs((ramp.value or 0.0) / scale) * (time - since) if ramp else math.inf
+            if travel < abs(end - start):
+                self._set(name, start + math.copysign(travel, end - start))
+            else:
+                self._set(name, self._ramps.pop(name)[1])
 
     def _enabled(self) -> bool:
         return bool(self._stored["enable"]) and not self.fault("switch-off")
@@ -160,15 +200,19 @@ class Dcs:
         while self._coming and self._coming[0].at <= time:
             fault = self._coming.popleft()
             if fault.fault == "operator-setpoint" and fault.name:
+                self._ramps.pop(fault.name, None)
                 self._set(fault.name, self._raw(fault.name, fault))
             else:
                 self._begun.append(fault)
+            if fault.fault == "zeros":
+                self._stored |= {"heartbeat": 0, "status": 0}
         self._begun = [fault for fault in self._begun if fault.lasts(time)]
         self._present = {(fault.fault, fault.name): fault for fault in self._begun}
         for name, loop in self.plant.loops.items():
             if loop.auto:
                 loop.output = self.plant.process.value(loop.valve)
             loop.auto = not self.fault("manual", name)
+        self._deliver(time)
         self._watch()
         if not self.fault("stale-data"):
             self._stale = None

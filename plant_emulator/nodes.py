@@ -28,7 +28,7 @@ class Nodes:
     ) -> None:
         self._dcs, self._speed, self._catch_up, self._on_write = dcs, speed, catch_up, on_write
         self._tags: dict[ua.NodeId, list[Tag]] = {}
-        self.served: dict[str, ua.DataValue] = {}  # what a client was last told, by tag key
+        self.served: dict[str, ua.DataValue] = {}  # what the present client was last told, by tag key
 
     async def install(self, server: Server, spare_namespaces: int) -> None:
         """`spare_namespaces` are registered first, which shifts the indexes of those named by URI."""
@@ -61,6 +61,10 @@ class Nodes:
                     f"{tags[0].setting}: the emulator's server has a node {tags[0].node!r} of its own"
                 ) from None
             await variable.set_writable(tags[0].role in (*WRITTEN_ROLES, "enable"))
+
+    def attend(self, user: Any) -> None:
+        """The next request is this session's. The server passes its user to callbacks, but not to `read`."""
+        self.served = vars(user).setdefault("served", {})
 
     def read(self, request: ua.ReadParameters) -> list[ua.DataValue]:
         results: list[ua.DataValue] = self._inner.read(request)

@@ -52,7 +52,13 @@ class PlantServer:
             raise InputError(f"cannot listen on {host}, port {port}: {error.strerror}") from None
         self._server, self._starts = server, self._starts + 1
         self._address = (host, server.bserver.port)
-        self._report({"event": "ready", "url": f"opc.tcp://{address}:{server.bserver.port}"})
+        self._report(
+            {
+                "event": "ready",
+                "url": f"opc.tcp://{address}:{server.bserver.port}",
+                "thumbprint": self._access.thumbprint,
+            }
+        )
 
     async def run(self) -> None:
         """Until the plant's time is up."""
@@ -90,6 +96,7 @@ class PlantServer:
                 await asyncio.sleep(slow.value or 0.0)
             while self._dcs.fault("silent-link") and self._server is not None:  # noqa: ASYNC110 (plant time has no event)
                 await asyncio.sleep(0.02)
+            self._nodes.attend(event.user)
 
     def _write(self, tag: Tag, value: Any) -> str:
         dcs = self._dcs

@@ -7,7 +7,7 @@ from typing import Any
 
 from plant_emulator.dcs import Dcs
 from plant_emulator.truth import Start
-from supervisor.cycle.state import Decision, Scan, State
+from supervisor.cycle.state import Decision, Heartbeat, Scan, State
 from supervisor.cycle.statistics import RunStatistics, troubled
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
@@ -81,7 +81,7 @@ def supervise(
     dcs, cycle, result = Dcs(setup, scenario, start), Cycle(setup), Result()
     worker = VirtualWorker(advisor or Advisor(setup), setup.settings.emulator.solve_delay)
     listened = setup.settings.handshake.listen_cycles
-    state = State(seed=scenario.seed, session=0, quiet=listened, beat=0.0, ours=True, pulse=(None, 0.0))
+    state = State(Heartbeat(scenario.seed, shown=0.0, quiet=listened, echoes=1), session=0, pulse=(None, 0.0))
     session = 0
     for time in _times(setup.period, until):
         dcs.run_to(time)

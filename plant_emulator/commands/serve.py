@@ -13,6 +13,7 @@ import typer
 
 from supervisor.cli.common import Config, Overrides, ScenarioName, Speed, Until, emit
 from supervisor.errors import InputError
+from supervisor.service import systemd
 
 if TYPE_CHECKING:
     from plant_emulator.server import PlantServer
@@ -66,6 +67,9 @@ def serve(
 def _announce(report: dict[str, Any]) -> None:
     if report["event"] == "ready":
         print(f"serving on {report['url']}", flush=True)
+        if report["thumbprint"]:
+            print(f"thumbprint {report['thumbprint']}", flush=True)
+        systemd.notify(READY=1)
 
 
 async def _serve(server: "PlantServer", host: str, port: int, piloted: bool) -> bool:

@@ -16,6 +16,7 @@ from rich.table import Table
 
 from supervisor.errors import InputError, SupervisorError
 from supervisor.model.compiled import CompiledModel, Kind
+from supervisor.monitor import journald
 from supervisor.presentation.formats import plain
 from supervisor.settings.durations import parse_duration
 from supervisor.text import quantity
@@ -94,7 +95,7 @@ def launch(app: typer.Typer) -> None:
         app()
     except SupervisorError as error:
         for problem in error.problems:
-            print(f"error: {problem}", file=sys.stderr)
+            print(f"{'<3>' if journald.reads_stderr() else ''}error: {problem}", file=sys.stderr)
         if "--json" in sys.argv:
             emit({"status": "error", "problems": list(error.problems)})
         sys.exit(error.exit_status)

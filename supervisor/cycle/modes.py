@@ -17,7 +17,8 @@ class Facts:
     listening: bool
     enable: bool | None  # None if it cannot be trusted
     troubled: bool  # there is a reason to hold
-    overdue: bool  # the trouble has outlasted shed_after
+    overdue: bool  # the hold has outlasted shed_after
+    spare: bool  # another instance was the last writer, so the hold may be its hold
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,13 @@ class Row:
 
 TABLE = (
     Row("advising", lambda f: f.advisory, beats=False, code=1),
-    Row("shed", lambda f: f.shed or (f.troubled and f.overdue), beats=False, code=6),
+    Row("shed", lambda f: f.shed or (f.overdue and (not f.listening if f.spare else f.troubled)), beats=False, code=6),
     Row("standby", lambda f: not f.ever_connected or (f.linked and f.listening), beats=False, code=2),
     Row("off", lambda f: f.enable is False, beats=True, code=3),
     Row("active", lambda f: f.linked and f.enable is True and not f.troubled, beats=True, code=4),
     Row("holding", lambda f: True, beats=True, code=5),
 )
+CODES = {row.mode: row.code for row in TABLE}
 
 
 def choose(facts: Facts) -> Row:

@@ -8,6 +8,7 @@ from supervisor.signals.checks import number
 from supervisor.signals.cycle_input import Loop
 
 FAR_STEPS = 100
+LIMIT_ROLES: tuple[Role, ...] = ("low_limit", "high_limit")
 
 
 class Unreadable(Exception):
@@ -66,6 +67,10 @@ def read_loop(setup: Setup, name: str, readings: Readings, cycle: int, clamp: Cl
     own = setup.operated.variables[name]
     low = own.min if dcs_low is None else max(own.min, dcs_low)
     high = own.max if dcs_high is None else min(own.max, dcs_high)
+    # A DCS serves zeros until its first scan. They would leave no room, and walk the set-point to 0.
+    raw_limits = [readings[tag_key(role, name)].value for role in LIMIT_ROLES if getattr(settings, role)]
+    if low >= high and raw_limits and not any(raw_limits) and value != settings.from_raw(0):
+        raise Unreadable(f"the DCS's limits of {name} read 0, as they do before its first scan")
     if low > high:
         return Loop(value, value, value, value, value, "remote", "its configured limits and the DCS's do not overlap")
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from supervisor.cycle import heartbeat
-from supervisor.cycle.move_limits import Unreadable, flag, implausible, read_loop
+from supervisor.cycle.handshake import doubt_enable, new_session, read_handshake
+from supervisor.cycle.move_limits import Unreadable, implausible, read_loop
 from supervisor.cycle.readback import read_back
 from supervisor.cycle.state import ReadBack, Readings, Scan, State
 from supervisor.events import Event, Note
@@ -58,24 +59,23 @@ class Observer:
         troubles: list[Trouble] = []
         notes: list[Note] = []
         if scan.session != state.session:
-            state = replace(heartbeat.forget(state), session=scan.session)
-        enable: bool | None = True
-        if self._handshake:
-            state, enable = self._check_handshake(state, scan.readings, troubles)
-        elif "heartbeat" in scan.readings:  # an adviser leaves the operator's screen to whoever is in control
-            state, _ = heartbeat.hear(state, scan.readings["heartbeat"])
+            state = new_session(self._setup, state, scan.session, time)
         state = self._check_pulse(state, scan.readings, time, troubles)
-        state, read_backs = read_back(self._setup, state, scan.readings)
+        if troubles:
+            state = doubt_enable(self._setup, state, time)
+        state = self._check_handshake(state, scan.readings, time, troubles)
+        enable = state.enabled if self._handshake else True
+        state, read_backs = read_back(self._setup, state, scan.readings, time)
         state, measured = self._measure(state, scan.readings, time, troubles, notes)
         exceeded = self._check_limits(measured, notes)
-        loops = {}
+        loops, pinned = {}, self._pinned(state)
         for name in self._setup.settings.setpoints:
             try:
                 loop = read_loop(self._setup, name, scan.readings, state.cycle, state.clamps.get(name))
             except Unreadable as error:
                 troubles.append(Trouble("input", str(error)))
                 continue
-            loops[name] = loop
+            loops[name] = replace(loop, low=loop.value, high=loop.value) if name in pinned else loop
             if mismatch := implausible(self._setup, name, loop, measured.get(name)):
                 troubles.append(Trouble("input", mismatch))
             if loop.restriction:
@@ -89,6 +89,15 @@ class Observer:
             state, time, scan, enable, measured, loops, tuple(troubles), read_backs, tuple(notes), exceeded
         )
 
+    def _pinned(self, state: State) -> set[str]:
+        """The set-points that the strategy must leave alone in this cycle, because their last write has not shown.
+
+        Usually none, and the whole move waits. But one that moves only every few cycles could then miss every turn.
+        """
+        awaited = set(state.awaited)
+        turns = (rules.every for name, rules in self._setup.settings.setpoints.items() if name not in awaited)
+        return awaited if awaited and any(every > 1 and state.cycle % every == 0 for every in turns) else set()
+
     def _check_limits(self, measured: dict[str, float], notes: list[Note]) -> str:
         """The words leave the readings out, so that the operator's reason tag does not change with each one."""
         words = []
@@ -101,15 +110,16 @@ class Observer:
             words.append(f"{name} is {beyond}")
         return listing(words, most=4)
 
-    def _check_handshake(self, state: State, readings: Readings, troubles: list[Trouble]) -> tuple[State, bool | None]:
-        state, fault = heartbeat.hear(state, readings.get("heartbeat"))
-        if fault:
-            troubles.append(Trouble("handshake", fault))
-        enable = flag(readings, "enable")
-        if isinstance(enable, str):
-            troubles.append(Trouble("handshake", f"the enable tag {enable}"))
-            return replace(state, enabled=None), None
-        return replace(state, enabled=enable, shed=state.shed and enable), enable
+    def _check_handshake(self, state: State, readings: Readings, time: float, troubles: list[Trouble]) -> State:
+        beat, before = heartbeat.value_of(readings.get("heartbeat")), state.heartbeat
+        if self._handshake:
+            state, faults = read_handshake(self._setup, state, readings, time)
+            troubles += [Trouble("handshake", fault) for fault in faults]
+        elif not isinstance(beat, str):  # an adviser leaves the operator's screen to whoever is in control
+            state = replace(state, heartbeat=heartbeat.hear(before, beat, time))
+        if isinstance(beat, str) or heartbeat.is_foreign(before, beat):
+            return state
+        return replace(state, heartbeat=replace(state.heartbeat, quiet=state.heartbeat.quiet + 1))
 
     def _check_pulse(self, state: State, readings: Readings, time: float, troubles: list[Trouble]) -> State:
         handshake = self._setup.settings.handshake

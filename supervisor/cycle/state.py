@@ -42,6 +42,10 @@ class Sent:
 
     write: Write
     status: str  # the server's answer, or UNKNOWN
+    time: float
+    reached: float  # the nearest that the set-point has come to the written value
+    advanced_at: float  # when it came there
+    unseen: float = 0.0  # its age at the last read that did not show it
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class ReadBack:
     outcome: WriteOutcome
     status: str
     value: float  # as read, in the model's unit
+    late: bool = False  # this corrects an earlier verdict
 
 
 @dataclass(frozen=True)
@@ -67,31 +72,62 @@ class Clamp:
 
 
 @dataclass(frozen=True)
+class Beat:
+    """A value that we wrote to the heartbeat, and that has not read back yet."""
+
+    value: float
+    sent: float
+    unseen: float = 0.0  # its age at the last read
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """What we know of the heartbeat tag, and of who is writing it."""
+
+    seed: int = 0
+    shown: float | None = None  # as last read in this session
+    quiet: int = 0  # cycles in a row in which nobody else moved it; below 0 while backing off
+    rival: bool = False  # someone else moved it, and we have not listened out their silence yet
+    in_flight: tuple[Beat, ...] = ()
+    orphans: tuple[float, ...] = ()  # beats from before we gave up our claim, which may yet show
+    echoes: int = 0  # beats of ours that have read back since we last listened
+    proof: int = 1  # the echoes that prove us the one writer
+    lag: float = 0.0  # see `pace`
+    refusal: str | None = None
+    reconnects: int = 0  # since a beat, ours or another writer's, was last read
+
+
+@dataclass(frozen=True)
 class State:
     """All that one cycle passes to the next."""
 
-    seed: int = 0
+    heartbeat: Heartbeat = Heartbeat()
     cycle: int = 0
-    mode: Mode = "standby"
     session: int | None = None
-    quiet: int = 0  # reads in a row in which nobody else moved the heartbeat
-    beat: float | None = None  # the heartbeat that we expect to read
-    ours: bool = False  # whether we wrote it
-    replaced: float | None = None  # what it held before that write, until the write shows
-    rival: bool = False
     enabled: bool | None = None  # as last read; it outlives a lost link
+    enable_doubted_until: float | None = None  # before then, a false `enable` may come from a DCS that is starting
+    status: float | None = None  # the status tag, as last read
     held_since: float | None = None
     shed: bool = False
     pulse: tuple[object, float] | None = None  # its value, and when that last changed
     tracks: dict[str, Track] = field(default_factory=dict)
-    unverified: tuple[Sent, ...] = ()
+    unverified: tuple[Sent, ...] = ()  # writes with no verdict yet
+    doubtful: tuple[Sent, ...] = ()  # writes that were judged not to have arrived, and still may
+    # These five are by set-point.
+    lags: dict[str, float] = field(default_factory=dict)  # see `pace`
     clamps: dict[str, Clamp] = field(default_factory=dict)
-    write_faults: dict[str, str] = field(default_factory=dict)  # by set-point; until a write works or is needless
+    drops: dict[str, int] = field(default_factory=dict)  # moves in a row that the second read overturned
+    overrides: dict[str, int] = field(default_factory=dict)  # writes in a row that were overridden
+    write_faults: dict[str, str] = field(default_factory=dict)  # until a write works or is needless
     retry_at: int = 0
-    beat_fault: str | None = None
     memory: Memory = field(default_factory=Memory)
     busy: bool = False
     finished: Finished | None = None
+
+    @property
+    def awaited(self) -> list[str]:
+        """The set-points whose last write has no verdict yet. They are not moved again until it has."""
+        return [sent.write.name for sent in self.unverified]
 
 
 @dataclass(frozen=True)

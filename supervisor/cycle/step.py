@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from supervisor.cycle import heartbeat
+from supervisor.cycle import heartbeat, pace
 from supervisor.cycle.guard import Refused, admit
+from supervisor.cycle.handshake import read_handshake
 from supervisor.cycle.modes import Facts, Row, choose
-from supervisor.cycle.move_limits import flag
 from supervisor.cycle.observe import Observation, Observer, Trouble
 from supervisor.cycle.operator_tags import screen
+from supervisor.cycle.readback import await_writes
+from supervisor.cycle.second_read import confirm
 from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
-from supervisor.events import Event
+from supervisor.events import Event, Note
 from supervisor.memory import Memory
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
@@ -20,9 +22,11 @@ from supervisor.strategies.interface import Proposal
 from supervisor.text import listing
 
 MOVE_DROPPED = Event("move_dropped", "info", ("changed",))
-REREAD_ROLES = (
-    "enable", "heartbeat", "setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high",
-)  # fmt: skip
+HANDSHAKE_ROLES = ("enable", "heartbeat", "status")
+LOOP_ROLES = ("setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high")
+MOST_DROPS = 3  # of a set-point's moves in a row, before that is a hold
+MOST_RECONNECTS = 2  # with no beat in between, before that is a hold
+CONTESTED_BEATS = 3  # the first ones of a claim, during which another instance may be making its own
 
 
 class Cycle:
@@ -36,9 +40,11 @@ class Cycle:
         self._setup = setup
         self._advisory = setup.settings.supervisor.mode == "advisory"
         self._handshake = handshake and not self._advisory
+        self._listen_cycles = setup.settings.handshake.listen_cycles
         self._tags = {tag.key: tag for tag in setup.settings.tags()}
         self.observe = Observer(setup, self._handshake)
-        self.reread = [key for key, tag in self._tags.items() if tag.role in REREAD_ROLES]
+        self.watched = [key for key, tag in self._tags.items() if tag.role in HANDSHAKE_ROLES]
+        self.reread = [*self.watched, *(key for key, tag in self._tags.items() if tag.role in LOOP_ROLES)]
 
     def step(
         self, state: State, scan: Scan, time: float, propose: Callable[[CycleInput, Memory], Answer]
@@ -54,7 +60,7 @@ class Cycle:
         if any(trouble.cause in ("link", "input") for trouble in seen.troubles):
             return None
         state = seen.state
-        row = self._row(state, seen, self._known_faults(seen), seen.time)
+        row = self._row(state, self._known_faults(seen), seen.time)
         in_control = row.mode == "active" and self._claimed(state)
         return CycleInput(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
 
@@ -66,48 +72,40 @@ class Cycle:
         proposal = answer.proposal if answer else None
         if answer is not None and answer.memory is not None:
             state = replace(state, memory=answer.memory, finished=None)
-        if seen.scan.fault is None and (again.fault is not None or again.session != seen.scan.session):
-            troubles.insert(0, Trouble("link", again.fault or "the connection was replaced during the cycle"))
+        state = self._look_again(state, seen, again, time, troubles)
         if journal_fault:
             troubles.append(Trouble("journal", journal_fault))
         writes = self._admit(seen, proposal, troubles)
-        linked = not any(trouble.cause == "link" for trouble in troubles)
-        changed = self._changed(seen, again) if linked else []
-        if self._handshake and "heartbeat" in changed:
-            state, _ = heartbeat.hear(state, again.readings.get("heartbeat"), counts=False)
-        if self._handshake and "enable" in changed and flag(again.readings, "enable") is False:
-            seen, state = replace(seen, enable=False), replace(state, enabled=False, shed=False)
+        progress = proposal.reason if proposal else ""
 
-        row = self._row(state, seen, troubles, time)
-        reason = self._reason(row, state, troubles, proposal)
-        if row.mode != "active":
+        working = self._row(state, troubles, time).mode == "active"
+        if not working:
             writes = ()
-        elif not self._claimed(state):
-            writes, reason = (), "taking over the heartbeat; moves start once it reads back as ours"
-        elif writes and changed:
-            settings = [self._tags[key].setting for key in changed]
-            writes, reason = (), f"the move was dropped: {listing(settings)} changed while it was worked out"
-            notes.append(MOVE_DROPPED(reason, changed=settings))
-        elif state.write_faults:
-            state = self._clear_write_faults(state, writes)
+        elif not (self._claimed(seen.state) and self._claimed(state)):
+            writes, working = (), False
+            progress = "waiting for the heartbeat" if seen.state.heartbeat.echoes else "taking over the heartbeat"
+            progress += "; moves start once it reads back as ours"
+        elif any(write.name in state.awaited for write in writes):
+            writes, working = (), False
+            progress = f"waiting for the DCS to show the last write to {listing(state.awaited, most=4)}"
+        else:
+            state, writes, dropped = self._confirm(state, seen, writes, again, troubles)
+            if dropped:
+                notes.append(dropped)
+                progress = dropped.message
 
-        if seen.exceeded:  # the operator's tag is short, so what someone must act on comes first
-            parts = (reason, seen.exceeded) if row.mode in ("holding", "shed") else (seen.exceeded, reason)
-            reason = "; ".join(part for part in parts if part)
-
-        messages: dict[str, float | str] = {}
-        if linked and row.mode != "standby" and not state.rival:  # else another writer may own the operator's tags
-            advice = proposal.target if proposal and not troubles else {}
-            messages = screen(self._setup, seen.scan.readings, row.code, reason, advice)
-        if row.beats and linked and self._handshake and state.beat is not None:
-            state, messages["heartbeat"] = heartbeat.advance(state, seen.scan.readings["heartbeat"].type)
+        row = self._row(state, troubles, time)
+        reported = self._reported_faults(row, troubles)
+        reason = self._reason(row, state, reported, progress, seen.exceeded)
+        state = replace(state, held_since=self._held_since(row, state, bool(reported), working, seen.time))
+        state, messages = self._messages(row, state, seen, troubles, reason, proposal)
         request = proposal.request if proposal and not state.busy else None
         decision = Decision(
             cycle=state.cycle,
             time=seen.time,
             mode=row.mode,
             reason=reason,
-            cause=next((trouble.cause for trouble in self._reported_faults(row, state, troubles)), ""),
+            cause=reported[0].cause if reported else "",
             measured=seen.measured,
             loops=seen.loops,
             proposal=proposal,
@@ -117,24 +115,45 @@ class Cycle:
             request=request,
             notes=(*notes, *(proposal.notes if proposal else ())),
         )
+        heart = heartbeat.release(state.heartbeat) if row.mode == "shed" else state.heartbeat
         state = replace(
             state,
             cycle=state.cycle + 1,
-            mode=row.mode,
             shed=state.shed or row.mode == "shed",
-            rival=state.rival and state.quiet <= self._setup.settings.handshake.listen_cycles,
-            held_since=self._held_since(row, state, seen.time),
+            heartbeat=replace(heart, rival=heart.rival and heart.quiet <= self._listen_cycles),
             busy=state.busy or request is not None,
         )
         return state, decision
 
-    def sent(self, state: State, decision: Decision, statuses: Mapping[str, str]) -> State:
-        """Take note of the server's answer to each write, by tag key. One that is absent is unknown."""
-        sent = (Sent(write, statuses.get(tag_key("setpoint", write.name), UNKNOWN)) for write in decision.writes)
-        state = replace(state, unverified=(*state.unverified, *sent))
+    def sent(self, state: State, decision: Decision, statuses: Mapping[str, str], time: float | None = None) -> State:
+        """Take note of the server's answer to each write, by tag key. One that is absent is unknown.
+
+        `time` is when they were sent, if that was later than the cycle's first read.
+        """
+        time = decision.time if time is None else time
+        if decision.writes:
+            answers = ((write, statuses.get(tag_key("setpoint", write.name), UNKNOWN)) for write in decision.writes)
+            state = await_writes(state, (Sent(write, status, time, write.before, time) for write, status in answers))
         if "heartbeat" not in decision.messages:
             return state
-        return heartbeat.answered(state, float(decision.messages["heartbeat"]), statuses.get("heartbeat", UNKNOWN))
+        beat, status = float(decision.messages["heartbeat"]), statuses.get("heartbeat", UNKNOWN)
+        return replace(state, heartbeat=heartbeat.answered(state.heartbeat, beat, status, time))
+
+    def watchful(self, state: State) -> bool:
+        """Whether `watched` should be read between cycles too, and given to `glance`.
+
+        An operator ends a shed by switching off and on, maybe within one period. And on a slow DCS two
+        instances that start together could each find their own beat at every cycle, with the other's in between.
+        """
+        heart = state.heartbeat
+        claiming = bool(heart.in_flight or heart.echoes) and heart.echoes < CONTESTED_BEATS
+        return self._handshake and (state.shed or claiming)
+
+    def glance(self, state: State, scan: Scan, time: float) -> State:
+        """Take note of a read of `watched` that is no part of a cycle."""
+        if scan.fault is not None or scan.session != state.session:
+            return state
+        return read_handshake(self._setup, state, scan.readings, time)[0]
 
     @staticmethod
     def deliver(state: State, finished: Finished) -> State:
@@ -143,20 +162,29 @@ class Cycle:
 
     def _known_faults(self, seen: Observation) -> list[Trouble]:
         """The troubles that are known before the strategy answers."""
-        state, troubles = seen.state, list(seen.troubles)
-        if state.beat_fault:
-            troubles.append(Trouble("handshake", state.beat_fault))
-        if state.cycle < state.retry_at:
+        state, troubles, heart = seen.state, list(seen.troubles), seen.state.heartbeat
+        if heart.refusal:
+            troubles.append(Trouble("handshake", heart.refusal))
+        elif self._beat_overdue(state):
+            troubles.append(Trouble("handshake", "the heartbeat has not read back as written; the DCS may ignore it"))
+        if self._handshake and heart.reconnects >= MOST_RECONNECTS:
+            troubles.append(Trouble("handshake", "the session keeps ending before the heartbeat can read back"))
+        # A write's fault stands in every cycle but that of a new try.
+        waiting = not state.write_faults.keys().isdisjoint(state.awaited) or (heart.echoes and not self._claimed(state))
+        if waiting or state.cycle < state.retry_at:
             troubles += [Trouble("write", text) for text in state.write_faults.values()]
         return troubles
 
-    def _clear_write_faults(self, state: State, writes: tuple[Write, ...]) -> State:
-        """A set-point that has its turn and needs no write is no longer at fault."""
-        setpoints, moving = self._setup.settings.setpoints, {write.name for write in writes}
-        faults = state.write_faults.items()
-        return replace(
-            state, write_faults={n: text for n, text in faults if n in moving or state.cycle % setpoints[n].every}
-        )
+    def _look_again(self, state: State, seen: Observation, again: Scan, time: float, troubles: list[Trouble]) -> State:
+        """The link and the handshake, as the second read finds them."""
+        if seen.scan.fault is not None:
+            return state
+        if again.fault is not None or again.session != seen.scan.session:
+            troubles.insert(0, Trouble("link", again.fault or "the connection was replaced during the cycle"))
+        elif self._handshake:
+            state, faults = read_handshake(self._setup, state, again.readings, time)
+            troubles += [trouble for fault in faults if (trouble := Trouble("handshake", fault)) not in troubles]
+        return state
 
     def _admit(self, seen: Observation, proposal: Proposal | None, troubles: list[Trouble]) -> tuple[Write, ...]:
         if proposal is None or proposal.hold:
@@ -169,19 +197,60 @@ class Cycle:
             troubles.append(Trouble("guard", str(refusal)))
             return ()
 
+    def _confirm(
+        self, state: State, seen: Observation, writes: tuple[Write, ...], again: Scan, troubles: list[Trouble]
+    ) -> tuple[State, tuple[Write, ...], Note | None]:
+        """(the state, the writes that stand after the second read, the event if the move is dropped)."""
+        setpoints, due = self._setup.settings.setpoints, [write.name for write in writes]
+
+        def has_turn(name: str) -> bool:
+            return state.cycle % setpoints[name].every == 0 and name not in state.awaited
+
+        # A set-point that has its turn and needs no write is no longer at fault.
+        faults = {name: text for name, text in state.write_faults.items() if name in due or not has_turn(name)}
+        drops = {name: count for name, count in state.drops.items() if not has_turn(name)}
+        dropped = None
+        # A proposal that was made while enable did not read true was made as advice.
+        if writes and not seen.enable:
+            writes = ()
+        elif writes and (changed := self._changed(seen, again)):
+            try:
+                writes = confirm(self._setup, writes, seen.scan.readings, again.readings, state.cycle)
+            except Refused:
+                text = f"the move was dropped: {listing(changed, most=4)} changed while it was worked out"
+                writes, dropped = (), MOVE_DROPPED(text, changed=changed)
+                drops |= {name: state.drops.get(name, 0) + 1 for name in due}
+                if max(drops.values()) >= MOST_DROPS or state.held_since is not None:
+                    troubles.append(Trouble("guard", text))
+        return replace(state, write_faults=faults, drops=drops), writes, dropped
+
+    def _changed(self, seen: Observation, again: Scan) -> list[str]:
+        """The settings of the loops' tags whose value or quality differs in the second read."""
+        first, second = seen.scan.readings, again.readings
+        return [
+            self._tags[key].setting
+            for key in self.reread[len(self.watched) :]
+            if repr(first.get(key, ())[:2]) != repr(second.get(key, ())[:2])  # as text, so that NaN equals itself
+        ]
+
     def _listening(self, state: State) -> bool:
-        return self._handshake and state.quiet <= self._setup.settings.handshake.listen_cycles
+        return self._handshake and state.heartbeat.quiet <= self._listen_cycles
 
     def _claimed(self, state: State) -> bool:
-        """Whether the heartbeat has read back as ours.
+        """Whether the heartbeat reads back as ours, and no later than usual.
 
         Two daemons that start together both hear no other writer, but only one reads back its own value.
         """
-        return state.ours or not self._handshake
+        heart = state.heartbeat
+        return not self._handshake or (
+            heart.echoes >= heart.proof and heartbeat.unseen_for(heart) < pace.due(self._setup, heart.lag)
+        )
 
-    def _row(self, state: State, seen: Observation, troubles: list[Trouble], time: float) -> Row:
-        linked = not any(trouble.cause == "link" for trouble in troubles)
-        held = 0.0 if state.held_since is None else time - state.held_since
+    def _beat_overdue(self, state: State) -> bool:
+        return heartbeat.unseen_for(state.heartbeat) >= pace.patience(self._setup, state.heartbeat.lag)
+
+    def _row(self, state: State, troubles: list[Trouble], time: float) -> Row:
+        linked, held = _linked(troubles), 0.0 if state.held_since is None else time - state.held_since
         return choose(
             Facts(
                 advisory=self._advisory,
@@ -189,49 +258,64 @@ class Cycle:
                 ever_connected=state.session is not None,
                 linked=linked,
                 listening=self._listening(state),
-                enable=seen.enable if linked else None,
+                enable=None if not linked else state.enabled if self._handshake else True,
                 troubled=bool(troubles),
                 overdue=held > self._setup.settings.supervisor.shed_after and state.enabled is not False,
+                spare=state.heartbeat.rival,
             )
         )
 
-    def _held_since(self, row: Row, state: State, time: float) -> float | None:
-        # A retry of a failed write, or listening after a reconnect, does not end a hold.
-        if state.enabled is False or state.rival or row.mode in ("advising", "shed"):
+    @staticmethod
+    def _held_since(row: Row, state: State, faulty: bool, working: bool, time: float) -> float | None:
+        """A hold ends only with a cycle that is free to move: not with listening, a claim, or the retry of a write."""
+        if row.mode in ("advising", "shed"):
             return None
-        if row.mode == "holding" or state.write_faults:
+        if state.enabled is False or state.session is None:  # no move is due, or none is known to be
+            return state.held_since
+        setbacks = state.write_faults or any(count >= MOST_DROPS for count in state.drops.values())
+        if faulty or (setbacks and working):
             return time if state.held_since is None else state.held_since
-        return state.held_since if row.mode == "standby" else None
+        return None if working else state.held_since
 
     @staticmethod
-    def _reported_faults(row: Row, state: State, troubles: list[Trouble]) -> list[Trouble]:
+    def _reported_faults(row: Row, troubles: list[Trouble]) -> list[Trouble]:
         """The troubles that explain the mode."""
-        if row.mode == "standby" and not state.rival:
-            return [trouble for trouble in troubles if trouble.cause in ("link", "handshake")]
-        return [] if row.mode in ("standby", "off") else troubles
-
-    def _reason(self, row: Row, state: State, troubles: list[Trouble], proposal: Proposal | None) -> str:
-        trouble = listing((trouble.text for trouble in self._reported_faults(row, state, troubles)), most=4)
-        if row.mode == "shed":
-            cause = "" if state.shed else f" ({trouble})"
-            return f"shed after a long hold{cause}; switch enable off, then on"
         if row.mode == "standby":
-            return (
-                "another writer is moving the heartbeat" if state.rival else trouble or "listening for another writer"
-            )
-        if row.mode == "off":
-            return "the operator's enable is off"
-        return trouble or (proposal.reason if proposal else "")
+            return [trouble for trouble in troubles if trouble.cause in ("link", "handshake")]
+        return [] if row.mode == "off" else troubles
 
-    def _changed(self, seen: Observation, again: Scan) -> list[str]:
-        """The keys whose value or quality differs in the second read."""
-        # In manual a DCS lets the set-point track the measurement, and no move depends on it.
-        valves = self._setup.manipulated
-        idle = {tag_key("setpoint", n) for n, loop in seen.loops.items() if loop.mode == "manual" and valves[n] != n}
-        first, second = seen.scan.readings, again.readings
-        # As text, so that NaN equals itself.
-        return [
-            key
-            for key in self.reread
-            if key not in idle and repr(first.get(key, ())[:2]) != repr(second.get(key, ())[:2])
-        ]
+    @staticmethod
+    def _reason(row: Row, state: State, reported: list[Trouble], progress: str, exceeded: str) -> str:
+        reason = listing((trouble.text for trouble in reported), most=4)
+        if row.mode == "shed" and state.enabled is False:
+            reason = "shed; leave enable off for longer: a DCS that is starting shows it off too"
+        elif row.mode == "shed":
+            cause = "" if state.shed else " of the other instance" if state.heartbeat.rival else f" ({reason})"
+            reason = f"shed after a long hold{cause}; switch enable off, then on"
+        elif row.mode == "standby" and not reason:
+            reason = (
+                "another writer is moving the heartbeat" if state.heartbeat.rival else "listening for another writer"
+            )
+        elif row.mode == "off":
+            reason = "the operator's enable is off"
+        # The operator's tag is short, so what someone must act on comes first.
+        parts = (reason, exceeded) if row.mode in ("holding", "shed") else (exceeded, reason or progress)
+        return "; ".join(part for part in parts if part)
+
+    def _messages(
+        self, row: Row, state: State, seen: Observation, troubles: list[Trouble], reason: str, proposal: Proposal | None
+    ) -> tuple[State, dict[str, float | str]]:
+        """The operator's tags and the heartbeat. While we listen, another writer may own them."""
+        heart, readings = state.heartbeat, seen.scan.readings
+        if not _linked(troubles) or self._listening(state):
+            return state, {}
+        advice = proposal.target if proposal and not troubles else {}
+        messages = {} if heart.rival and self._advisory else screen(self._setup, readings, row.code, reason, advice)
+        if row.beats and self._handshake and heart.shown is not None:
+            holding, overdue = state.held_since is not None, self._beat_overdue(state)
+            heart, messages["heartbeat"] = heartbeat.advance(heart, readings["heartbeat"].type, holding, overdue)
+        return replace(state, heartbeat=heart), messages
+
+
+def _linked(troubles: list[Trouble]) -> bool:
+    return not any(trouble.cause == "link" for trouble in troubles)

@@ -29,11 +29,3 @@ def neighbour(raw: float, towards: float, kind: str) -> float:
     if kind == "Float":
         return float(np.nextafter(np.float32(raw), np.float32(towards)))
     return math.nextafter(raw, towards)
-
-
-def next_beat(last: float, kind: str, seed: int) -> tuple[int, int]:
-    """(the heartbeat after `last`, the next seed). The step is random so that two writers cannot agree for long."""
-    # A Float counts exactly only up to 2^24, and a DCS may well copy a wider tag into one.
-    size = min(INTEGERS.get(kind, (0, 2**24))[1], 2**24 - 1) + 1
-    seed = (seed * 6364136223846793005 + 1442695040888963407) % 2**64  # Knuth's generator
-    return (int(last) + 1 + (seed >> 33) % min(size // 2, 1000)) % size, seed

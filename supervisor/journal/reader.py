@@ -17,6 +17,8 @@ from supervisor.journal.schema import FILE_NAME, open_to_read
 from supervisor.memory import Memory
 from supervisor.signals.cycle_input import CycleInput, Finished, Loop, Request
 
+PAGE_ROWS = 200
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -61,26 +63,29 @@ class Entry:
 class Reader:
     """Read-only queries of a journal.
 
-    Periods are in wall time, seconds since 1970, with both ends included.
+    Periods are in wall time, seconds since 1970, with both ends included. Rows are fetched a page at a time, each
+    in a transaction of its own: the daemon's write-ahead log grows for as long as any reader is inside one.
     """
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
+        # The daemon may drop a run while its last cycles are still being read.
+        self._runs = dict(database.execute("SELECT id, description FROM runs").fetchall())
 
     def run(self, number: int) -> dict[str, Any]:
         """The keys of `record.describe_run`."""
-        return dict(
-            decode(self._database.execute("SELECT description FROM runs WHERE id = ?", (number,)).fetchone()[0])
-        )
+        if number not in self._runs:
+            (self._runs[number],) = self._database.execute(
+                "SELECT description FROM runs WHERE id = ?", (number,)
+            ).fetchone()
+        return dict(decode(self._runs[number]))
 
     def cycles(self, since: float = -inf, until: float = inf) -> Iterator[Entry]:
-        rows = self._database.execute("SELECT * FROM cycles WHERE +wall BETWEEN ? AND ? ORDER BY id", (since, until))
-        return (Entry(*row) for row in rows)
+        return (Entry(*row.values()) for row in self._rows("cycles", "wall", since, until))
 
     def cycles_by_id(self, first: int, end: int) -> Iterator[Entry]:
         """From `first` up to, but without, `end`."""
-        rows = self._database.execute("SELECT * FROM cycles WHERE id >= ? AND id < ? ORDER BY id", (first, end))
-        return (Entry(*row) for row in rows)
+        return (Entry(*row.values()) for row in self._rows("cycles", "id", first, end - 1))
 
     def count(self, since: float = -inf, until: float = inf) -> int:
         query = "SELECT count(*) FROM cycles WHERE wall BETWEEN ? AND ?"
@@ -101,8 +106,7 @@ class Reader:
         return Entry(*row) if row else None
 
     def writes(self, since: float = -inf, until: float = inf) -> Iterator[dict[str, Any]]:
-        rows = self._database.execute("SELECT * FROM writes WHERE wall BETWEEN ? AND ? ORDER BY rowid", (since, until))
-        return map(dict, rows)
+        return self._rows("writes", "wall", since, until)
 
     def writes_of(self, entry: Entry) -> list[dict[str, Any]]:
         return [
@@ -123,13 +127,20 @@ class Reader:
         except LookupError:
             raise NoResult("the journal has just dropped that cycle, to make room") from None
 
+    def _rows(self, table: str, column: str, least: float, most: float) -> Iterator[dict[str, Any]]:
+        """Those that are there now, in the order in which they were added."""
+        query = f"SELECT min(rowid), max(rowid) FROM {table} WHERE {column} BETWEEN ? AND ?"
+        first, last = self._database.execute(query, (least, most)).fetchone()
+        query = f"SELECT * FROM {table} WHERE rowid BETWEEN ? AND ? AND +{column} BETWEEN ? AND ? ORDER BY rowid"
+        for start in range(first, last + 1, PAGE_ROWS) if first else ():
+            page = self._database.execute(query, (start, min(start + PAGE_ROWS - 1, last), least, most)).fetchall()
+            yield from map(dict, page)
+
 
 @contextmanager
 def read_journal(folder: Path) -> Iterator[Reader]:
-    """One consistent view of the journal, for as long as the block lasts."""
     with closing(open_to_read(folder)) as database:
         try:
-            database.execute("BEGIN")
             yield Reader(database)
         except (sqlite3.DatabaseError, zlib.error) as error:
             raise InputError(f"{folder / FILE_NAME} is damaged ({error})") from None

@@ -1,14 +1,17 @@
 """The journal's file: its format, and opening it without harming one that is not ours to change."""
 
+import errno
+import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
-from supervisor.errors import InputError
+from supervisor.errors import InputError, SupervisorError
 
 FILE_NAME = "journal.sqlite"
 APPLICATION_ID = 0x52544F53  # "RTOS"
 VERSION = 1
+NEARLY_NOTHING = 100_000  # bytes free on a disk
 
 # `wall` is seconds since 1970 by the system clock; `time` is plant time, which never goes back.
 SCHEMA = f"""
@@ -35,6 +38,30 @@ COMMIT;
 """
 
 
+class JournalError(SupervisorError):
+    """The journal cannot be written just now."""
+
+
+class NoRoom(JournalError):
+    """Its disk is full."""
+
+
+def write_fault(folder: Path, error: Exception) -> JournalError:
+    """A failure to write, in words. SQLite reports most kinds of full disk as a mere I/O error."""
+    code = getattr(error, "sqlite_errorcode", 0)
+    full = code in (
+        sqlite3.SQLITE_FULL,
+        sqlite3.SQLITE_IOERR_WRITE,
+        sqlite3.SQLITE_IOERR_SHMSIZE,
+        sqlite3.SQLITE_IOERR_SHMOPEN,
+    )
+    with suppress(OSError):
+        full = full or shutil.disk_usage(folder).free < NEARLY_NOTHING
+    if full or getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return NoRoom(f"the journal cannot be written: the disk of {folder} is full, or over a quota ({error})")
+    return JournalError(f"the journal cannot be written: {error}")
+
+
 def open_to_read(folder: Path) -> sqlite3.Connection:
     path = folder / FILE_NAME
     try:
@@ -53,7 +80,10 @@ def open_to_write(folder: Path) -> sqlite3.Connection:
     exists = path.exists() and inspect(path, thorough=True)
     database = sqlite3.connect(path, timeout=2, check_same_thread=False)
     try:
+        if not exists:
+            database.execute("PRAGMA auto_vacuum = INCREMENTAL")  # so that free pages can go back to the disk
         database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA wal_autocheckpoint = 250")  # pages: a nearly full disk has room for a small log
         database.execute("PRAGMA synchronous = FULL")  # a write must outlive a power cut too
         database.execute("PRAGMA journal_size_limit = 8000000")
         if not exists:
@@ -83,6 +113,8 @@ def inspect(path: Path, thorough: bool = False) -> bool:
             if thorough and (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                 raise InputError(f"{path} is damaged ({' '.join(verdict.split())}). {keep}")
     except sqlite3.OperationalError as error:
+        if isinstance(fault := write_fault(path.parent, error), NoRoom):
+            raise fault from None
         raise InputError(f"cannot open {path}: {error}; check this user's rights to it and to its folder") from None
     except sqlite3.DatabaseError as error:
         raise InputError(f"{path} is damaged ({error}). {keep}") from None
@@ -90,4 +122,21 @@ def inspect(path: Path, thorough: bool = False) -> bool:
 
 
 def _read_only(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=5)
+    uri = f"{path.absolute().as_uri()}?mode=ro"
+    database = sqlite3.connect(uri, uri=True, timeout=5)
+    try:
+        database.execute("PRAGMA user_version")
+    except sqlite3.DatabaseError:
+        database.close()
+        # Even a reader makes two files beside the journal, if no daemon has. It may lack the rights or the room
+        # for that; but with nothing in the write-ahead log, the journal is whole and can be read as a plain file.
+        log = log_path(path)
+        if log.exists() and log.stat().st_size:
+            raise
+        return sqlite3.connect(f"{uri}&immutable=1", uri=True)
+    return database
+
+
+def log_path(path: Path) -> Path:
+    """The write-ahead log, which holds the latest commits."""
+    return path.with_name(f"{path.name}-wal")

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from supervisor.cycle.statistics import troubled
 from supervisor.errors import InputError
 from supervisor.journal.reader import Entry, read_journal
-from supervisor.journal.schema import FILE_NAME
+from supervisor.journal.schema import FILE_NAME, NoRoom, write_fault
 from supervisor.settings.root import Settings
 from supervisor.settings.setup import Setup
 
@@ -65,6 +65,8 @@ class Presence:
             self._file = (folder / MARKER).open("w")
             os.lockf(self._file.fileno(), os.F_TLOCK, 0)
         except OSError as error:
+            if isinstance(fault := write_fault(folder, error), NoRoom):
+                raise fault from None
             raise InputError(f"cannot use the state directory {folder}: {error.strerror}") from None
 
     def close(self) -> None:

@@ -11,23 +11,19 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from supervisor.cycle.state import UNKNOWN, Decision, ReadBack, State
-from supervisor.errors import InputError, SupervisorError
+from supervisor.cycle.state import UNKNOWN, Decision, Heartbeat, ReadBack, State
+from supervisor.errors import InputError
 from supervisor.journal.codec import decode, encode
 from supervisor.journal.memories import MemoryTrail, load_memory
 from supervisor.journal.record import shares_working_memory
-from supervisor.journal.schema import FILE_NAME, open_to_write
+from supervisor.journal.room import Room
+from supervisor.journal.schema import FILE_NAME, JournalError, log_path, open_to_write, write_fault
 from supervisor.memory import Memory
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.service import JournalSettings
 from supervisor.settings.tables.tags import tag_key
 
 AGE_EVERY = 100  # cycles between looks for entries past their age
-MOST_DROPPED = 200  # cycles at a time to make room, so that no cycle waits long for it
-
-
-class JournalError(SupervisorError):
-    """The journal cannot be written just now."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,25 @@ class Resume:
     shed: bool = False
     lasting: dict[str, Any] = field(default_factory=dict)
     checkpoint: int | None = None  # the last cycle with a full copy of the working memory
+    held_since: float | None = None
+    write_faults: dict[str, str] = field(default_factory=dict)
+    spare: bool = False  # another instance was writing
+
+    @classmethod
+    def of(cls, state: State, wall: float, time: float, checkpoint: int | None = None) -> "Resume":
+        hold = (state.held_since, state.write_faults, state.heartbeat.rival)
+        return cls(wall, time, state.cycle, state.shed, state.memory.lasting, checkpoint, *hold)
+
+    def state(self, setup: Setup, memory: Memory, seed: int) -> State:
+        """Promise 10: a restart forgets neither a shed nor the clock of a hold."""
+        return State(
+            Heartbeat(seed, rival=self.spare and setup.settings.supervisor.mode == "closed-loop"),
+            self.cycle,
+            shed=self.shed,
+            held_since=self.held_since,
+            write_faults={name: text for name, text in self.write_faults.items() if name in setup.settings.setpoints},
+            memory=memory,
+        )
 
 
 class Journal:
@@ -59,22 +74,24 @@ class Journal:
                 folder.mkdir(parents=True, exist_ok=True)
                 fcntl.flock(stack.enter_context((folder / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
                 self._database = open_to_write(folder)
-                self._file = self._path.stat()
             except BlockingIOError:
                 raise JournalError(f"another rto-supervisor is using the state directory {folder}") from None
-            except OSError as error:
-                kind = (
-                    InputError
-                    if isinstance(error, PermissionError | NotADirectoryError | FileExistsError)
-                    else JournalError
-                )
-                raise kind(f"cannot use the state directory {folder}: {error.strerror}") from None
-            except sqlite3.Error as error:
-                raise JournalError(f"the journal in {folder} cannot be written: {error}") from None
+            except (PermissionError, NotADirectoryError, FileExistsError) as error:
+                raise InputError(f"cannot use the state directory {folder}: {error.strerror}") from None
+            except (OSError, sqlite3.Error) as error:
+                raise write_fault(folder, error) from None
             stack.callback(self._database.close)
+            self._room = Room(self._database, self._path)
             with self._transaction() as database:
+                self._room.make_all(settings)
                 database.execute("UPDATE writes SET outcome = 'unknown' WHERE outcome = 'pending'")
+                self._files = {path: path.stat() for path in (self._path, log_path(self._path))}
             self._open = stack.pop_all()
+
+    @property
+    def cramped(self) -> bool:
+        """Whether the disk is so full that old cycles make way before their time."""
+        return self._room.cramped
 
     def close(self) -> None:
         self._open.close()
@@ -114,11 +131,15 @@ class Journal:
         """One cycle, with its writes as pending. `given` is the memory that the strategy started from."""
         self._unrecorded += decision.read_backs
         with self._transaction() as database:
-            if not os.path.samestat(self._file, self._path.stat()):
-                raise OSError("its file has been replaced; restart the daemon")
+            self._require_files()
+            if self._cycle_id % AGE_EVERY == AGE_EVERY - 1:
+                self._room.drop_old(self.settings, wall, decision.time)
+            self._room.make(self.settings)
+            trail = self._trail
+            if not database.execute("SELECT 1 FROM cycles WHERE id = ?", (trail.checkpoint,)).fetchone():
+                trail = MemoryTrail()  # it has been dropped, and its rows may have gone with it
             row = (self._run, wall, decision.time, decision.mode, decision.cause, decision.reason)
             cycle_id = database.execute("INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?, x'')", row).lastrowid or 0
-            trail = self._trail
             if given is not None:
                 stored = trail.store(database, cycle_id, given, state.memory)
                 record, trail = record | stored.keys, stored.trail
@@ -131,13 +152,8 @@ class Journal:
                 ],
             )
             self._update_writes(self._unrecorded)
-            resume = Resume(wall, decision.time, state.cycle, state.shed, state.memory.lasting, trail.checkpoint)
+            resume = Resume.of(state, wall, decision.time, trail.checkpoint)
             database.execute("REPLACE INTO resume VALUES (1, ?)", (encode(vars(resume)),))
-            if cycle_id % AGE_EVERY == 0:
-                self._drop_old(wall, decision.time)
-            self._make_room()
-            if not database.execute("SELECT 1 FROM cycles WHERE id = ?", (trail.checkpoint,)).fetchone():
-                trail = MemoryTrail()  # it has been dropped, and its rows may have gone with it
         self._cycle_id, self._trail, self._unrecorded = cycle_id, trail, []
         if not state.shed:
             with suppress(OSError):
@@ -172,36 +188,11 @@ class Journal:
             [(read.outcome, read.status, read.value, read.write.cycle, read.write.name) for read in read_backs],
         )
 
-    def _drop_old(self, wall: float, time: float) -> None:
-        database, keep = self._database, self.settings.keep_days * 86400
-        # Old by both clocks, so that a wall clock set years ahead deletes nothing.
-        young = database.execute(
-            "SELECT id FROM cycles WHERE wall >= ? OR time >= ? ORDER BY id LIMIT 1", (wall - keep, time - keep)
-        )
-        self._delete_before(young.fetchone()[0])
-
-    def _make_room(self) -> None:
-        database = self._database
-        if self._megabytes() > 0.9 * self.settings.max_megabytes:
-            first, last = (database.execute(f"SELECT {end}(id) FROM cycles").fetchone()[0] for end in ("min", "max"))
-            self._delete_before(min(first + min(max((last - first) // 10, 2), MOST_DROPPED), last))
-
-    def _delete_before(self, cycle_id: int) -> None:
-        database = self._database
-        if database.execute("DELETE FROM cycles WHERE id < ?", (cycle_id,)).rowcount:
-            database.execute("DELETE FROM writes WHERE cycle_id < ?", (cycle_id,))
-            database.execute(
-                "DELETE FROM memories WHERE id IN (SELECT memory FROM memory_uses WHERE last_cycle_id < ?)", (cycle_id,)
-            )
-            database.execute("DELETE FROM memory_uses WHERE last_cycle_id < ?", (cycle_id,))
-            database.execute("DELETE FROM runs WHERE id < (SELECT run FROM cycles ORDER BY id LIMIT 1)")
-
-    def _megabytes(self) -> float:
-        pages, free, size = (
-            self._database.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("page_count", "freelist_count", "page_size")
-        )
-        return float((pages - free) * size / 1e6)
+    def _require_files(self) -> None:
+        """SQLite goes on writing to a file that has been deleted, and what it writes there is lost."""
+        for path, opened in self._files.items():
+            if not path.exists() or not os.path.samestat(opened, path.stat()):
+                raise OSError(f"{path.name} has been deleted or replaced; restart the daemon")
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -209,4 +200,5 @@ class Journal:
             with self._database:
                 yield self._database
         except (sqlite3.Error, OSError) as error:
-            raise JournalError(f"the journal cannot be written: {error}") from None
+            self._room.reuse_log()
+            raise write_fault(self._path.parent, error) from None

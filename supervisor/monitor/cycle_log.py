@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from supervisor.cycle.state import Decision, ReadBack
+from supervisor.cycle.state import Decision, ReadBack, Write
 from supervisor.cycle.statistics import RunStatistics
 from supervisor.events import Event, Note
 from supervisor.monitor.alarms import Alarms
@@ -16,6 +16,7 @@ MODE = Event("mode", "info", ("mode", "previous"))
 HOLD = Event("hold", "warning", ("cause",), lasting=True)
 SHED = Event("shed", "error", lasting=True)
 WRITE_UNCONFIRMED = Event("write_unconfirmed", "warning", ("name", "outcome", "value", "read_back", "status", "cycle"))
+WRITE_ARRIVED = Event("write_arrived", "info", ("name", "value", "cycle"))
 SUMMARY = Event("summary", "info", ("seconds", "cycles", "writes", "modes", "held", "slowest", "faults"))
 FEWEST_CYCLES = 10  # between summaries and between reminders, however long the period
 
@@ -50,6 +51,7 @@ class CycleLog:
         every = max(setup.settings.monitor.summary_every, FEWEST_CYCLES * setup.period)
         last = self._since_summary.last
         yield from (_unconfirmed(read) for read in decision.read_backs if read.outcome not in ("confirmed", "rounded"))
+        yield from (_arrived(read.write) for read in decision.read_backs if read.late)
         yield from self._conditions(decision, conditions, every)
         if last is None or decision.mode != last.mode:
             yield MODE(decision.reason, mode=decision.mode, previous=last and last.mode)
@@ -117,3 +119,8 @@ def _unconfirmed(read_back: ReadBack) -> Note:
         status=read_back.status,
         cycle=write.cycle,
     )
+
+
+def _arrived(write: Write) -> Note:
+    message = f"the write of {number(write.value)} to {write.name} has shown after all, and now counts as confirmed"
+    return WRITE_ARRIVED(message, name=write.name, value=write.value, cycle=write.cycle)

@@ -5,16 +5,17 @@ import os
 import select
 import threading
 from collections import deque
+from collections.abc import Callable
 
 MOST_BYTES = 4_000_000  # waiting; later lines are dropped and counted
 LAST_WAIT = 3.0  # wall seconds, at exit
 
 
 class Sink:
-    """Writes log lines without ever blocking the daemon."""
+    """Writes log lines without ever blocking the daemon. `divert` is offered each first, and says if it took it."""
 
-    def __init__(self, descriptor: int = 2) -> None:
-        self._descriptor = descriptor
+    def __init__(self, descriptor: int = 2, divert: Callable[[bytes], bool] | None = None) -> None:
+        self._descriptor, self._divert = descriptor, divert
         self._lines: deque[bytes] = deque()
         self._waiting = 0
         self._changed = threading.Condition()
@@ -41,7 +42,8 @@ class Sink:
             with self._changed:
                 self._changed.wait_for(lambda: self._lines)
                 data = self._lines.popleft()
-            self._write(data)
+            if not (self._divert and self._divert(data)):
+                self._write(data)
             with self._changed:
                 self._waiting -= len(data)
                 self._changed.notify_all()

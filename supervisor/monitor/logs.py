@@ -1,5 +1,6 @@
 """The daemon's log: JSON lines, with a priority for journald; or readable ones on a terminal."""
 
+import json
 import logging
 import os
 import sys
@@ -13,6 +14,7 @@ from structlog.typing import EventDict
 
 from supervisor.errors import SupervisorError
 from supervisor.events import Event, Level, Note
+from supervisor.monitor import journald
 from supervisor.monitor.log_writer import Sink
 from supervisor.presentation.formats import plain, printable
 from supervisor.text import number
@@ -38,8 +40,10 @@ class Log:
 
     def __init__(self, level: Level = "info", write: Callable[[str], bool] | None = None) -> None:
         # If standard error was closed at the start, its number may by now be some file's or socket's.
-        self._least, self._write = PRIORITIES[level] if sys.stderr else -1, write or Sink()
-        self._prefixed = _to_journald()
+        self._least = PRIORITIES[level] if sys.stderr else -1
+        self._prefixed = journald.reads_stderr()
+        native = self._prefixed and os.environ.get("RTO_SUPERVISOR_LOG") == "journald"
+        self._write = write or Sink(divert=_to_journald_natively if native else None)
         self._dropped = 0
         self._format = structlog.wrap_logger(
             structlog.ReturnLogger(),
@@ -76,18 +80,25 @@ def failure_logged() -> Iterator[None]:
         sys.exit(error.exit_status)
 
 
-def _to_journald() -> bool:
-    """The variable alone proves nothing: it is inherited by children whose output goes elsewhere."""
-    try:
-        stream = os.fstat(2)
-    except OSError:
-        return False
-    return os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+def _to_journald_natively(line: bytes) -> bool:
+    """The sentence is the entry's message, and the whole JSON line is its field JSON."""
+    text = line.decode().rstrip("\n").partition(">")[2]
+    entry = json.loads(text)
+    return journald.send(
+        MESSAGE=printable(f"{entry['event']}: {_sentence(entry)}"),
+        PRIORITY=PRIORITIES[entry["level"]],
+        SYSLOG_IDENTIFIER="rto-supervisor",
+        EVENT=entry["event"],
+        JSON=text,
+    )
 
 
 def _readable(_: Any, level: str, entry: EventDict) -> str:
-    message = entry["message"]
-    if entry["event"] in ("cycle", "mode"):
-        moves = ", ".join(f"{name} = {number(value)}" for name, value in entry.get("writes", {}).items())
-        message = f"{entry['mode']}: {message}" + (f" ({moves})" if moves else "")
-    return printable(f"{datetime.now():%H:%M:%S} {level:<7} {entry['event']:<12} {message}")
+    return printable(f"{datetime.now():%H:%M:%S} {level:<7} {entry['event']:<12} {_sentence(entry)}")
+
+
+def _sentence(entry: EventDict) -> str:
+    if entry["event"] not in ("cycle", "mode"):
+        return str(entry["message"])
+    moves = ", ".join(f"{name} = {number(value)}" for name, value in entry.get("writes", {}).items())
+    return f"{entry['mode']}: {entry['message']}" + (f" ({moves})" if moves else "")

@@ -17,6 +17,10 @@ def table(tmp_path):
     return TagTable(tmp_path).engage()
 
 
+def rest(_):
+    return Proposal("resting")
+
+
 def written(decision):
     return {write.name: write.value for write in decision.writes}
 
@@ -68,6 +72,8 @@ def test_a_long_hold_sheds_until_enable_goes_off_and_on(table):
     assert table.tags["status"].value == 6
     table.set("enable", False, "bad")
     assert table.modes(1) == ["shed"]
+    table.set("enable", True)
+    assert table.modes(1) == ["shed"]
     table.set("enable", False)
     assert "heartbeat" in table.step().messages
     table.set("enable", True)
@@ -89,7 +95,7 @@ def test_a_link_that_keeps_dropping_sheds_although_each_outage_is_short(table):
         modes += table.modes(1)
         table.fault = None
         modes += table.modes(2)
-    assert modes == ["holding", "standby", "standby"] * 2 + ["shed"] * 3
+    assert modes == ["holding", "standby", "standby", "holding", "standby"] + ["shed"] * 4
 
 
 def test_two_writers_that_start_together_leave_one(tmp_path):
@@ -103,11 +109,11 @@ def test_two_writers_that_start_together_leave_one(tmp_path):
         counts = [counts[0] + len(outer.writes), counts[1] + len(inner[0].writes)]
     assert counts[0] == 0 < counts[1]
     assert (outer.mode, outer.reason) == ("standby", "another writer is moving the heartbeat")
-    assert first.modes(4)[-1] == "active"
+    assert first.modes(21)[-1] == "active"  # after its back-off
 
 
 @pytest.mark.parametrize(
-    ("key", "value"), [("enable", False), ("setpoint:b", 4.0), ("high_limit:a", 50.0), ("remote:a", False)]
+    ("key", "value"), [("enable", False), ("setpoint:b", 4.0), ("high_limit:a", 5.5), ("remote:a", False)]
 )
 def test_a_change_during_the_solve_drops_the_move(table, key, value):
     assert table.step(meanwhile=lambda: table.set(key, value)).writes == ()
@@ -217,13 +223,14 @@ def misbehave(table, answer):
 def test_each_write_is_judged_by_its_read_back(table, answer, outcome):
     misbehave(table, answer)
     table.step()
-    assert {one.write.name: one.outcome for one in table.step().read_backs} == {"a": "confirmed", "b": outcome}
+    verdicts = [verdict for _ in range(3) for verdict in table.step(rest).read_backs]
+    assert [(verdict.write.name, verdict.outcome) for verdict in verdicts] == [("a", "confirmed"), ("b", outcome)]
 
 
-@pytest.mark.parametrize("status", ["BadNotWritable", "Good"])
-def test_writes_that_never_take_end_in_a_shed(table, status):
+@pytest.mark.parametrize(("status", "waits"), [("BadNotWritable", 0), ("Good", 2)])
+def test_writes_that_never_take_end_in_a_shed(table, status, waits):
     misbehave(table, lambda value: (None, status))
-    assert table.modes(8) == ["active", *["holding"] * 3, "active", "holding", "shed", "shed"]
+    assert table.modes(8 + waits) == ["active"] * (1 + waits) + [*["holding"] * 3, "active", "holding", "shed", "shed"]
 
 
 def test_a_clamp_is_respected_and_tried_again_now_and_then(table):
@@ -287,11 +294,13 @@ def test_a_heartbeat_that_does_not_show_is_a_fault_not_a_rival(table):
     honest = table.take
     table.take = lambda key, value: "Good" if key == "heartbeat" else honest(key, value)
     table.step()
+    assert [(decision.mode, decision.writes) for decision in (table.step(), table.step())] == [("active", ())] * 2
     decisions = [table.step() for _ in range(3)]
-    assert all(one.mode == "holding" and "has not read back" in one.reason for one in decisions)
-    assert len({one.messages["heartbeat"] for one in decisions}) == 1
+    assert all(decision.mode == "holding" and "has not read back" in decision.reason for decision in decisions)
+    assert len({decision.messages["heartbeat"] for decision in decisions}) == 1
     table.set("heartbeat", decisions[0].messages["heartbeat"])
-    assert table.modes(7) == ["active"] + ["holding"] * 5 + ["shed"]
+    assert table.step().writes
+    assert table.modes(20)[-1] == "shed"
 
 
 def test_nan_in_an_unused_limit_is_no_change(table):

@@ -13,7 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.tag_table import HEALTHY, TagTable
 
-from supervisor.cycle.tag_types import INTEGERS, NUMERIC, next_beat
+from supervisor.cycle.heartbeat import advance
+from supervisor.cycle.state import Heartbeat
+from supervisor.cycle.tag_types import INTEGERS, NUMERIC
 from supervisor.signals.checks import Reading
 from supervisor.strategies.interface import Proposal
 
@@ -82,15 +84,13 @@ class Gremlin:
 
 
 def judge(write, first, second, scale, offset):
-    def good(key):
-        assert first[key].quality == "good"
-        assert math.isfinite(first[key].value)
-        return first[key].value
+    def good(key, read=second):
+        assert read[key].quality == "good"
+        assert math.isfinite(read[key].value)
+        return read[key].value
 
-    assert good("enable") == 1
-    good("measurement:feed")
-    for key in first.keys() - {"status", "reason", "advice:a", "measurement:feed", "measurement:spare"}:
-        assert str(first[key][:2]) == str(second[key][:2])
+    assert good("enable", first) == good("enable") == 1
+    good("measurement:feed", first)
     low, high, step = LIMITS[write.name]
     now, new = good(f"setpoint:{write.name}"), write.raw
     assert new == in_type(new, first[f"setpoint:{write.name}"].type)
@@ -145,11 +145,12 @@ def test_advisory_mode_writes_no_set_point_and_no_heartbeat(tmp_path):
         assert set(decision.messages) <= {"status", "reason", "advice:a"}
 
 
-@given(st.sampled_from(NUMERIC), st.integers(-(2**63), 2**64), st.integers(0, 2**63))
-def test_the_heartbeat_always_changes_and_fits_its_type(kind, last, seed):
+@given(st.sampled_from(NUMERIC), st.integers(-(2**63), 2**64), st.integers(0, 2**63), st.booleans())
+def test_the_heartbeat_always_changes_and_fits_its_type(kind, last, seed, holding):
     low, high = INTEGERS.get(kind, (-(2**24), 2**24))
     last = min(max(last, low), high)
-    beat, _ = next_beat(last, kind, seed)
+    _, beat = advance(Heartbeat(seed, shown=last), kind, holding, overdue=False)
     assert beat != last
-    assert 0 <= beat <= high
+    assert 0 < beat <= high
+    assert beat % 2 == holding
     assert float(np.float32(beat)) == beat

@@ -51,6 +51,7 @@ SETTINGS = """
     start = {steam = 2, water = 8}
     changes = [{name = "feed", amplitude = 2, period = 700}]
 """
+LOOP_TAGS = [f"setpoints.steam.{role}=nsu=urn:site;s=Steam.{role}" for role in ("remote", "low_limit", "high_limit")]
 
 
 def mixer(folder):

@@ -1,6 +1,6 @@
 """A table of tags with no plant behind it, for driving the cycle by hand."""
 
-from supervisor.cycle.state import Scan, State
+from supervisor.cycle.state import Heartbeat, Scan, State
 from supervisor.cycle.step import Cycle
 from supervisor.settings.load import load
 from supervisor.settings.tables.tags import tag_key
@@ -69,7 +69,7 @@ def upward(cycle_input):
 class TagTable:
     def __init__(self, folder, *overrides, tags=None, seed=1):
         self.setup = load(unit(folder, MODEL, SETTINGS), overrides)
-        self.cycle, self.state = Cycle(self.setup), State(seed=seed)
+        self.cycle, self.state = Cycle(self.setup), State(Heartbeat(seed))
         self.tags = dict(HEALTHY) if tags is None else tags
         self.time, self.session, self.fault = 0.0, 1, None
 
@@ -98,6 +98,11 @@ class TagTable:
         statuses = {key: status for key, value in values.items() if (status := self.take(key, value))}
         self.state = self.cycle.sent(self.state, decision, statuses)
         return decision
+
+    def glance(self):
+        """A read between two cycles, if the cycle asks for those."""
+        if self.cycle.watchful(self.state):
+            self.state = self.cycle.glance(self.state, self.scan(), self.time + 5)
 
     def modes(self, count, **options):
         return [self.step(**options).mode for _ in range(count)]

@@ -1,6 +1,7 @@
 """Notification on a real socket, and the units under systemd's own analysis."""
 
 import asyncio
+import json
 import signal
 import socket
 import subprocess
@@ -34,8 +35,12 @@ def test_readiness_watchdog_reload_and_stop_are_notified_even_with_the_dcs_down(
             daemon.process.send_signal(signal.SIGHUP)
             assert "MONOTONIC_USEC=" in until("RELOADING=1")
             until("READY=1")
+            (tmp_path / "unit.toml").write_text("[oops")
+            daemon.process.send_signal(signal.SIGHUP)
+            assert "not valid TOML" in until("reload was refused")
             daemon.process.terminate()
             until("STOPPING=1")
+            until("STATUS=stopped")
             assert daemon.wait() == 0
 
 
@@ -73,3 +78,22 @@ def test_the_units_are_valid_and_sandboxed(path, tmp_path):
     assert verified.returncode == 0, verified.stderr
     scored = analyse(path, tmp_path, "security", "--offline=true", "--threshold=25")
     assert scored.returncode == 0, scored.stdout
+
+
+def test_journald_gets_a_sentence_with_the_json_line_beside_it(tmp_path):
+    code = f"""if True:
+        from supervisor.monitor import journald, logs
+        journald.SOCKET, journald.reads_stderr = {str(tmp_path / "socket")!r}, lambda: True
+        logs.Log().note(logs.FAILED("two\\nPRIORITY=7", problems=["é"]))
+    """
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener:
+        listener.bind(str(tmp_path / "socket"))
+        listener.settimeout(PATIENCE)
+        subprocess.run([sys.executable, "-c", code], env=ENV | {"RTO_SUPERVISOR_LOG": "journald"}, check=True)
+        data, fields = listener.recv(4096), {}
+    while data:
+        name, _, data = data.partition(b"\n")
+        end = 8 + int.from_bytes(data[:8], "little")
+        fields[name.decode()], data = data[8:end].decode(), data[end + 1 :]
+    assert (fields["MESSAGE"][:11], fields["PRIORITY"], fields["EVENT"]) == ("failed: two", "3", "failed")
+    assert json.loads(fields["JSON"])["problems"] == ["é"]

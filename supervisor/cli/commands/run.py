@@ -6,6 +6,7 @@ import signal
 
 from supervisor.cli.app import app
 from supervisor.cli.common import Config, Overrides, Speed
+from supervisor.errors import SupervisorError
 
 
 @app.command()
@@ -18,6 +19,7 @@ def run(config: Config, speed: Speed = 1.0, overrides: Overrides = None) -> None
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     from supervisor.monitor.logs import failure_logged
+    from supervisor.service import systemd
     from supervisor.service.daemon import Daemon
     from supervisor.settings.load import load
 
@@ -26,5 +28,9 @@ def run(config: Config, speed: Speed = 1.0, overrides: Overrides = None) -> None
         await daemon.run()
 
     with failure_logged():
-        daemon = Daemon(lambda: load(config, overrides or ()), speed)
-        asyncio.run(serve())
+        try:
+            daemon = Daemon(lambda: load(config, overrides or ()), speed)
+            asyncio.run(serve())
+        except SupervisorError as error:
+            systemd.notify(STATUS=f"failed: {error}")
+            raise

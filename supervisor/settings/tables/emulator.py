@@ -63,12 +63,35 @@ class Change(Table):
 
 
 SENSOR_FAULTS = ("bad", "uncertain", "nan", "frozen", "bias", "drift")
-LOOP_FAULTS = ("operator-setpoint", "local", "manual", "low-limit", "high-limit", "refuse", "ignore", "clamp")
-VALUED_FAULTS = ("bias", "drift", "operator-setpoint", "low-limit", "high-limit", "clamp", "slow-link")
+LOOP_FAULTS = (
+    "operator-setpoint",
+    "local",
+    "manual",
+    "low-limit",
+    "high-limit",
+    "refuse",
+    "ignore",
+    "clamp",
+    "ramp",
+    "jitter",
+)
+VALUED_FAULTS = (
+    "bias",
+    "drift",
+    "operator-setpoint",
+    "low-limit",
+    "high-limit",
+    "clamp",
+    "slow-link",
+    "ramp",
+    "jitter",
+    "late-writes",
+)
 FaultKind = Literal[
     "bad", "uncertain", "nan", "frozen", "bias", "drift",
     "operator-setpoint", "local", "manual", "low-limit", "high-limit", "refuse", "ignore", "clamp",
     "switch-off", "bad-enable", "stale-data", "silent-link", "slow-link", "restart",
+    "ramp", "jitter", "late-writes", "zeros", "unwritten-heartbeat",
 ]  # fmt: skip
 
 
