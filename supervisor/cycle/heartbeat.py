@@ -13,9 +13,8 @@ from supervisor.signals.checks import Reading, number
 NEVER_WRITTEN = ("BadWaitingForInitialData", "UncertainInitialValue")
 NARROW = 256  # values: on such a tag two writers may well choose the same one
 MOST_IN_FLIGHT = 16  # beats; even a Byte then has many values left that are not ours
-# Two writers that collide both give way, and listen for a random number of cycles more, as on an Ethernet.
-# The one whose beat had already shown was the first, and gets the shorter wait.
-FIRST_BACKOFF, SECOND_BACKOFF = range(3), range(6, 18)
+BACKOFF = 4  # cycles; longer than a slow DCS takes to show a beat
+CONTEST_BEATS = 8  # of the other writer, after which a collision is past
 
 
 def value_of(reading: Reading | None) -> float | str:
@@ -42,12 +41,9 @@ def tells_of_hold(value: float) -> bool:
 def hear(heart: Heartbeat, value: float, time: float) -> Heartbeat:
     """Take note of a read of the tag."""
     if is_foreign(heart, value):
-        seed, quiet = heart.seed, min(heart.quiet, 0)
-        if value != 0 and (heart.echoes or heart.in_flight):
-            waits = FIRST_BACKOFF if heart.echoes else SECOND_BACKOFF
-            seed, choice = _draw(seed, len(waits))
-            quiet = -waits[choice]
-        return replace(release(heart), seed=seed, shown=value, quiet=quiet, rival=True)
+        collided = value != 0 and (heart.echoes or heart.in_flight)
+        contest = CONTEST_BEATS if collided else max(heart.contest - 1, 0)
+        return replace(release(heart), shown=value, quiet=0, rival=True, contest=contest)
     for position, beat in enumerate(heart.in_flight):
         if beat.value == value:
             later = heart.in_flight[position + 1 :]
@@ -55,6 +51,11 @@ def hear(heart: Heartbeat, value: float, time: float) -> Heartbeat:
             break
     in_flight = tuple(replace(beat, unseen=max(time - beat.sent, 0.0)) for beat in heart.in_flight)
     return replace(heart, shown=value, in_flight=in_flight)
+
+
+def is_listening(heart: Heartbeat, listen_cycles: int) -> bool:
+    """Two writers that collide both give way. The one whose value stays on the tag tries again first."""
+    return heart.quiet <= listen_cycles + (BACKOFF if heart.contest and heart.shown not in heart.orphans else 0)
 
 
 def unseen_for(heart: Heartbeat) -> float:
@@ -74,7 +75,7 @@ def advance(heart: Heartbeat, kind: str, holding: bool, overdue: bool) -> tuple[
     value, taken = (int(last) + 1 + step) % size, {0, heart.shown, *_ours(heart)}
     while value in taken or tells_of_hold(value) != holding:
         value = (value + 1) % size
-    return replace(heart, seed=seed, proof=2 if size <= NARROW else 1), value
+    return replace(heart, seed=seed, contest=0, proof=2 if size <= NARROW else 1), value
 
 
 def answered(heart: Heartbeat, value: float, status: str, time: float) -> Heartbeat:
@@ -93,7 +94,7 @@ def release(heart: Heartbeat) -> Heartbeat:
 
 def listen_afresh(heart: Heartbeat) -> Heartbeat:
     """Anything may have happened to the tag."""
-    return replace(release(heart), shown=None, quiet=min(heart.quiet, 0), reconnects=heart.reconnects)
+    return replace(release(heart), shown=None, quiet=0, reconnects=heart.reconnects)
 
 
 def _ours(heart: Heartbeat) -> tuple[float, ...]:

@@ -86,8 +86,9 @@ class Heartbeat:
 
     seed: int = 0
     shown: float | None = None  # as last read in this session
-    quiet: int = 0  # cycles in a row in which nobody else moved it; below 0 while backing off
+    quiet: int = 0  # cycles in a row in which nobody else moved it
     rival: bool = False  # someone else moved it, and we have not listened out their silence yet
+    contest: int = 0  # counts that writer's beats down after a collision with ours
     in_flight: tuple[Beat, ...] = ()
     orphans: tuple[float, ...] = ()  # beats from before we gave up our claim, which may yet show
     echoes: int = 0  # beats of ours that have read back since we last listened

@@ -26,7 +26,8 @@ HANDSHAKE_ROLES = ("enable", "heartbeat", "status")
 LOOP_ROLES = ("setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high")
 MOST_DROPS = 3  # of a set-point's moves in a row, before that is a hold
 MOST_RECONNECTS = 2  # with no beat in between, before that is a hold
-CONTESTED_BEATS = 3  # the first ones of a claim, during which another instance may be making its own
+SHOW_SHED_AFTER = 2  # quiet cycles
+WATCHED_BEATS = 3  # the first ones of a claim, during which another instance may be making its own
 
 
 class Cycle:
@@ -120,7 +121,7 @@ class Cycle:
             state,
             cycle=state.cycle + 1,
             shed=state.shed or row.mode == "shed",
-            heartbeat=replace(heart, rival=heart.rival and heart.quiet <= self._listen_cycles),
+            heartbeat=replace(heart, rival=heart.rival and heartbeat.is_listening(heart, self._listen_cycles)),
             busy=state.busy or request is not None,
         )
         return state, decision
@@ -146,7 +147,7 @@ class Cycle:
         instances that start together could each find their own beat at every cycle, with the other's in between.
         """
         heart = state.heartbeat
-        claiming = bool(heart.in_flight or heart.echoes) and heart.echoes < CONTESTED_BEATS
+        claiming = bool(heart.in_flight or heart.echoes) and heart.echoes < WATCHED_BEATS
         return self._handshake and (state.shed or claiming)
 
     def glance(self, state: State, scan: Scan, time: float) -> State:
@@ -234,7 +235,7 @@ class Cycle:
         ]
 
     def _listening(self, state: State) -> bool:
-        return self._handshake and state.heartbeat.quiet <= self._listen_cycles
+        return self._handshake and heartbeat.is_listening(state.heartbeat, self._listen_cycles)
 
     def _claimed(self, state: State) -> bool:
         """Whether the heartbeat reads back as ours, and no later than usual.
@@ -307,7 +308,8 @@ class Cycle:
     ) -> tuple[State, dict[str, float | str]]:
         """The operator's tags and the heartbeat. While we listen, another writer may own them."""
         heart, readings = state.heartbeat, seen.scan.readings
-        if not _linked(troubles) or self._listening(state):
+        # A shed is shown sooner than anyone can have finished listening, so that no other instance gets in first.
+        if not _linked(troubles) or (heart.quiet < SHOW_SHED_AFTER if row.mode == "shed" else self._listening(state)):
             return state, {}
         advice = proposal.target if proposal and not troubles else {}
         messages = {} if heart.rival and self._advisory else screen(self._setup, readings, row.code, reason, advice)

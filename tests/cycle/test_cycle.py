@@ -109,7 +109,7 @@ def test_two_writers_that_start_together_leave_one(tmp_path):
         counts = [counts[0] + len(outer.writes), counts[1] + len(inner[0].writes)]
     assert counts[0] == 0 < counts[1]
     assert (outer.mode, outer.reason) == ("standby", "another writer is moving the heartbeat")
-    assert first.modes(21)[-1] == "active"  # after its back-off
+    assert first.modes(4)[-1] == "active"
 
 
 @pytest.mark.parametrize(

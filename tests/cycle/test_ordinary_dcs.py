@@ -239,3 +239,11 @@ def test_writes_that_something_else_keeps_undoing_end_in_a_shed(table):
     take = table.take
     table.take = lambda key, raw: take(key, value(table, "b") - 0.2 if key == "setpoint:b" else raw)
     assert table.modes(30)[-1] == "shed"
+
+
+def test_a_shed_is_shown_again_before_a_new_instance_can_start(table, tmp_path):
+    shed(table)
+    table.session += 1
+    table.set("status", 0)
+    newcomer = TagTable(tmp_path, tags=table.tags)
+    assert [(newcomer.step().mode, table.step())[0] for _ in range(6)] == ["standby"] * 2 + ["shed"] * 4
