@@ -94,11 +94,11 @@ def misjudged(writes, rows, faults):
     return [row for row in rows if (row["name"], row["raw"]) in wrong]
 
 
-def longest_rest(daemons):
+def longest_rest(daemons, since):
     """(the most cycles in a row in which a daemon was healthy while nobody moved or held, its last reason)."""
     cycles = [(cycle["timestamp"], daemon.pid, cycle) for daemon in daemons for cycle in daemon.all("cycle")]
     resting, longest = Counter(), (0, "")
-    for _, pid, cycle in sorted(cycles, key=lambda entry: entry[0]):
+    for _, pid, cycle in sorted((entry for entry in cycles if entry[0] > since), key=lambda entry: entry[0]):
         if cycle["writes"] or cycle["mode"] in ("holding", "off"):
             resting.clear()
         elif cycle["mode"] == "active" or "another writer" in cycle["message"]:
@@ -159,7 +159,8 @@ def soak(folder, cycles, seed, strategy="rte", upset_every=2000, seconds=math.in
     with ExitStack() as stack:
         emulator = stack.enter_context(Emulator(config, *LOOP_TAGS, speed=speed, scenario="soak"))
         pair = [start(state) for state in states]
-        emulator.go()
+        emulator.go()  # until now the feed stood still, and no move was due
+        began = pair[0].events[-1]["timestamp"]
         done, next_upset = 0, upset_every
         while done < cycles and time.monotonic() < end:
             mark = len(pair[0].events)
@@ -209,7 +210,7 @@ def soak(folder, cycles, seed, strategy="rte", upset_every=2000, seconds=math.in
         ),
         "missing_from_journal": missing.total(),
         "misjudged": misjudged(writes, rows, faults),
-        "longest_healthy_rest": longest_rest(started),
+        "longest_healthy_rest": longest_rest(started, began),
         "second_quarter": early,
         "last_quarter": late,
         "largest_journal": max(sample["journal"] for sample in samples),
