@@ -15,9 +15,9 @@ STRATEGIES = {
 }
 # By `estimation.method`.
 ESTIMATORS = {
-    "auto": "supervisor.estimation.estimator:Adaptation",
-    "steady": "supervisor.estimation.estimator:Adaptation",
-    "filter": "supervisor.estimation.estimator:Adaptation",
+    "auto": "supervisor.estimation.estimator:OffsetFreeEstimator",
+    "steady": "supervisor.estimation.estimator:OffsetFreeEstimator",
+    "filter": "supervisor.estimation.estimator:OffsetFreeEstimator",
 }
 
 

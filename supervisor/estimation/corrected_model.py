@@ -7,6 +7,7 @@ import numpy as np
 
 from supervisor.events import Note
 from supervisor.model.compiled import Array, Limit
+from supervisor.numerics.dynamic.leads import Leads
 from supervisor.numerics.steady.sqp import SteadyNlp
 from supervisor.numerics.steady.steady_map import Sensitivities, SteadyMap, SteadyState
 
@@ -27,11 +28,36 @@ class ValidatedSteadyState:
         return [name for name, band in self.bands.items() if abs(known.get(name, np.nan) - self.known[name]) > band]
 
 
+@dataclass(frozen=True)
+class Forecast:
+    """What will become of these `limits`. Each array has a row for each lead, and then a column for each limit."""
+
+    limits: tuple[Limit, ...]
+    leads: Leads
+    excess: Array  # over the limit, with the set-points left alone
+    response: Array  # of that excess to a unit step in each set-point
+    variance: Array  # of its error, by the filter's own account
+    revision: Array  # made by this cycle's readings
+    margins: Array  # to keep at each lead
+    binding: bool = True  # false if the settings keep the corrections from steering the plant
+
+
+@dataclass(frozen=True)
+class Correction:
+    """One of the filter's corrections, for people. `size` is in standard deviations of its prior."""
+
+    name: str
+    what: str
+    amount: str
+    size: float
+
+
 @dataclass
 class CorrectedModel:
     """The values that make the model match the plant now, and the margins to keep inside its limits."""
 
     known: dict[str, float]  # measured or estimated disturbances, parameters and inputs; what is absent is nominal
+    corrections: dict[str, float] = field(default_factory=dict)  # the estimator's own values, which take precedence
     bias: dict[str, float] = field(default_factory=dict)  # variable to plant minus model, at the present set-points
     backoff: dict[str, float] = field(default_factory=dict)  # limit's name to the margin kept inside it
     notes: list[Note] = field(default_factory=list)
@@ -43,19 +69,31 @@ class CorrectedModel:
     hessian_modifier: Rows = field(default_factory=dict)  # the same in the objective's Hessian
     trust_region: dict[str, list[float]] = field(default_factory=dict)  # the set-points' ends within which those hold
     probe: dict[str, float] | None = None  # set-points to go to for the sake of learning them
+    unexplained: dict[str, float] = field(
+        default_factory=dict
+    )  # limit to how much nearer its reading is than its estimate
+    states: Array | None = None  # the w of `Dynamics`, in the model's units
+    forecast: Forecast | None = None
+    # For people: what each sensor was predicted to read, the forecast error behind each margin, and the corrections.
+    predicted: dict[str, float] = field(default_factory=dict)
+    spread: dict[str, float] = field(default_factory=dict)
+    largest: list[Correction] = field(default_factory=list)
 
     @property
     def exogenous(self) -> dict[str, float]:
         """The values to solve the model with."""
-        return self.known
+        return self.known | self.corrections
 
     def problem_only(self) -> "CorrectedModel":
         """Without what does not enter the steady-state problem."""
-        return replace(self, notes=[], steady=None, unsteady="")
+        return replace(
+            self, notes=[], steady=None, unsteady="", states=None, forecast=None, predicted={}, spread={}, largest=[]
+        )
 
     def bound(self, limit: Limit) -> float:
         """Where the model's variable must stop for the plant to keep this limit, with its margin."""
-        return limit.value - self.bias.get(limit.variable, 0.0) - limit.sign * self.backoff.get(limit.name, 0.0)
+        margin = self.backoff.get(limit.name, 0.0) + self.unexplained.get(limit.name, 0.0)
+        return limit.value - self.bias.get(limit.variable, 0.0) - limit.sign * margin
 
     def nlp(self, steady_map: SteadyMap, setpoints: Mapping[str, float]) -> SteadyNlp:
         """The steady-state problem with these corrections, for one of an `OperatedPlant`'s maps."""

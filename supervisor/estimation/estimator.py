@@ -1,175 +1,172 @@
-"""Bring the model into line with the measurements."""
+"""The estimator that every strategy uses: one Kalman filter, run in every cycle, and the users of its estimate.
 
-from dataclasses import asdict
+    readings -> filter -> corrected model -> forecast of the limits -> margins
+                   \\-> at each steady state: gross-error detection, and any probing
+
+With nothing measured that the model predicts, there is nothing to learn, and the readings are only passed on.
+"""
+
 from math import inf
 
 from supervisor.errors import NoResult
-from supervisor.estimation.adaptation.bias import Compared, Modifiers, biased_names
 from supervisor.estimation.adaptation.gradient_modifiers import ModifierAdaptation
-from supervisor.estimation.corrected_model import CorrectedModel, ValidatedSteadyState
-from supervisor.estimation.ekf.parameter_filter import ParameterFilter
+from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.estimation.corrections.error_model import ErrorModel
+from supervisor.estimation.corrections.fitness import assess
+from supervisor.estimation.ekf.augmented import AugmentedModel
+from supervisor.estimation.ekf.tracker import Estimate, Tracker
 from supervisor.estimation.interface import Estimator, Needs
-from supervisor.estimation.model_residuals import Companion
+from supervisor.estimation.limits.bias import Biases
+from supervisor.estimation.limits.monitor import LimitMonitor, forecast_limits
 from supervisor.estimation.parameters import Parameters
+from supervisor.estimation.released import carry_over
+from supervisor.estimation.roles import Roles
 from supervisor.estimation.steady.gross_errors import GrossErrorDetection
-from supervisor.estimation.steady.window import Look, SteadyStateDetector
-from supervisor.estimation.steady_update import SteadyStateUpdate, believed
-from supervisor.events import Event, Note
-from supervisor.memory import Memory
+from supervisor.estimation.steady.validation import ESTIMATION_FAILED, SteadyStateValidator
+from supervisor.estimation.steady.window import SteadyStateDetector
+from supervisor.events import Event
+from supervisor.memory import Memory, Slot
+from supervisor.numerics.dynamic.leads import Leads
+from supervisor.numerics.linear.stability import growth, time_constant
 from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.settings.tables.estimation import LEAST_CYCLES
 from supervisor.signals.cycle_input import CycleInput
+from supervisor.text import listing
 
-ESTIMATION_FAILED = Event("estimation_failed", "warning", ("stage",), lasting=True)
-RESTLESS = 6  # windows without a steady one, after which biases are judged against the dynamic model
-UNSETTLED = 10  # and after which the filter takes the parameters over
+SETTING_UNUSED = Event("setting_unused", "warning", ("setting",), lasting=True)
+HORIZON, SHORTEST_HORIZON = 3, 30  # of the forecast: in time constants, and at least in cycles
+GROWTH_TIMES = 2  # an unstable plant is forecast for only so many e-folding times
+PATIENCE = 10  # windows for which a reading that the model cannot explain is doubted
+
+LAST_GOOD = Slot("estimator.last_good", dict[str, float], lasting=True)
+BATCH = Slot("estimator.batch", float, lasting=True)
 
 
-class Adaptation(Estimator):
-    """With nothing to learn and nobody waiting for a steady state, it only passes the readings on."""
+class OffsetFreeEstimator(Estimator):
+    """`plant` becomes the plant with the corrected model, unless the settings keep that from the strategy."""
 
     def __init__(self, plant: OperatedPlant, needs: Needs) -> None:
-        settings = plant.setup.settings
-        self._given = plant.model.names("disturbance", "parameter", "input")
-        wanted = (
-            needs.steady_state
-            or settings.estimation.parameters
-            or settings.estimation.modifiers == "gradient"
-            or any(one.sigma for one in settings.measurements.values())
-            or biased_names(plant)
+        super().__init__(plant, needs)
+        self._plain, self._setup, self._roles = plant, plant.setup, Roles.of(plant)
+        estimation, shortest = plant.setup.settings.estimation, LEAST_CYCLES * plant.setup.period
+        self._batch = needs.dynamics and plant.setup.settings.drto.terminal == "free"
+        self._probes = estimation.modifiers == "gradient" and needs.probing
+        # Modifier adaptation corrects the plain model in its own way, and takes only the biases from the filter.
+        self._corrects = estimation.modifiers != "none" and not self._probes
+        self._binding = estimation.modifiers != "none" and bool(self._roles.responses)
+        filters = bool(self._roles.responses) or needs.dynamics
+        detects = needs.steady_state or self._probes or estimation.method == "steady"
+        slowest = time_constant(plant) if (filters or detects) and not self._batch else 0.0
+        delays = [2 * delay for delay in estimation.filter.delay.values()]
+        self._window = estimation.steady.window or max(slowest, shortest, *delays)
+        # A plan needs its parameters now, so they are not paced by the plant's slowest mode.
+        self._parameters = Parameters(plant.setup, shortest if needs.dynamics else self._window)
+        self._tracker: Tracker | None = None
+        self._limits: LimitMonitor | None = None
+        self._gross_errors: GrossErrorDetection | None = None
+        self._validator: SteadyStateValidator | None = None
+        if filters:
+            self._build_filter(max(slowest, estimation.steady.window or 0.0))
+        if detects or self._gross_errors:
+            detector = SteadyStateDetector(plant, self._roles.watched, self._window, slowest)
+            self._validator = SteadyStateValidator(plant, self._roles, detector, self._gross_errors, self._probes)
+
+    def _build_filter(self, slowest: float) -> None:
+        plain, roles, period, limits = self._plain, self._roles, self._setup.period, forecast_limits(self._plain)
+        errors, limited = (
+            ErrorModel(plain, roles.responses, roles.drivers, slowest),
+            [limit.variable for limit in limits],
         )
-        # The strategy drto follows the plant with a filter of its own.
-        self._learner = Learner(plant, needs) if wanted and not needs.dynamics else None
+        augmented = AugmentedModel(errors, limited, self.needs.dynamics)
+        self._tracker = Tracker(augmented, PATIENCE * self._window, self._batch)
+        self._biases = Biases(plain, errors, limited, self._window)
+        if limits:
+            seconds = max(HORIZON * slowest, SHORTEST_HORIZON * period)
+            if not self._batch and (rate := growth(plain, plain.reference)):
+                seconds = min(seconds, max(GROWTH_TIMES / rate, 2 * period))
+            self._limits = LimitMonitor(augmented, limits, Leads(seconds / period), self._binding)
+        # Without a sigma or a listed parameter nobody has said how well the model should fit, so no sensor is blamed.
+        sigmas = any(measurement.sigma for measurement in self._setup.settings.measurements.values())
+        if (sigmas or self._parameters.ranges) and roles.responses and not self._batch:
+            self._gross_errors = GrossErrorDetection(errors, roles.watched, list(self._parameters.ranges))
+        if self._corrects:
+            self.plant = errors.plant
 
     def update(self, cycle_input: CycleInput, memory: Memory) -> CorrectedModel:
-        """A non-critical measurement that has gone bad keeps its last good value."""
-        fresh = {name: cycle_input.measured[name] for name in self._given if name in cycle_input.measured}
-        memory.working["adaptation.known"] = read = memory.working.get("adaptation.known", {}) | fresh
-        return CorrectedModel(dict(read)) if self._learner is None else self._learner.update(cycle_input, read, memory)
-
-
-class Learner:
-    def __init__(self, plant: OperatedPlant, needs: Needs) -> None:
-        settings = plant.setup.settings
-        self._plant = plant
-        self._parameters, self._modifiers = Parameters(plant), Modifiers(plant)
-        self._surveyor = SteadyStateDetector(plant)
-        self._window = self._surveyor.window
-        self._companion = Companion(plant, self._surveyor.responses, self._window)
-        self._review = SteadyStateUpdate(plant, self._surveyor, self._companion, self._parameters, self._modifiers)
-        self._tracker = ParameterFilter.if_wanted(plant, self._parameters, self._review.validation, self._window)
-        self._always_tracks = settings.estimation.method == "filter"
-        probes = settings.estimation.modifiers == "gradient" and needs.probing
-        self._prober = ModifierAdaptation(plant, self._modifiers, self._window) if probes else None
-
-    def update(self, cycle_input: CycleInput, read: dict[str, float], memory: Memory) -> CorrectedModel:
-        working, notes = memory.working, []
-        residuals = self._companion.residuals(cycle_input, self._known(read, memory), memory)
-        look = self._surveyor.update(cycle_input, residuals, memory)
-        if not look.unsteady or "adaptation.steady_at" not in working:
-            working["adaptation.steady_at"] = cycle_input.time
-        windows = (cycle_input.time - working["adaptation.steady_at"]) / self._window
-        if look.window and self._due("adaptation.noted_at", cycle_input, memory):
-            self._modifiers.note({name: one.mean for name, one in look.survey.residuals.items()}, memory)
-            if windows > RESTLESS:
-                notes += self._on_the_move(cycle_input, look, memory)
-        if not look.unsteady and self._due("adaptation.reviewed_at", cycle_input, memory):
-            notes += self._at_steady_state(cycle_input, look, read, memory)
-        notes += self._track(cycle_input, read, windows > UNSETTLED, memory)
-
-        corrected = self._basis(cycle_input, read, memory)
-        conditions = (*working.get("adaptation.conditions", []), *working.get("parameters.conditions", []))
-        corrected.notes = notes + [Note(**one) for one in conditions]
-        if look.unsteady or working.get("adaptation.calm") is None:
-            corrected.unsteady = look.unsteady or "its data could not be validated"
-        else:
-            corrected.steady = ValidatedSteadyState(**working["adaptation.calm"])
-        if self._prober:
-            self._prober.steer(cycle_input, corrected, look.setpoints_moving, memory)
+        sensor_errors = self._gross_errors.verdict(memory).errors if self._gross_errors else {}
+        readings = dict(cycle_input.measured)
+        readings |= {
+            name: readings[name] - sensor_errors[name]
+            for name in sensor_errors.keys() & readings.keys()
+            if name in self._roles.given
+        }
+        corrected = self._uncorrected(readings, memory)
+        window, due = self._validator.detect(cycle_input, corrected, memory) if self._validator else (None, False)
+        estimate = None
+        if self._tracker and (batch := self._batch_number(cycle_input, memory)) != 0:
+            carry_over(self._plain, self._tracker.augmented, cycle_input, corrected.known, memory)
+            try:
+                estimate = self._tracker.update(
+                    cycle_input,
+                    corrected.known,
+                    readings,
+                    memory,
+                    suspects=frozenset(sensor_errors),
+                    validated_at=SteadyStateValidator.last(memory).time,
+                    batch=batch,
+                )
+            except NoResult as error:
+                corrected.hold = str(error)
+                corrected.notes.append(ESTIMATION_FAILED(corrected.hold, stage="filter"))
+                return corrected
+            self._correct(estimate, cycle_input, corrected, due, memory)
+            if self._limits:
+                ignored = sensor_errors if self._setup.settings.estimation.trust_model else {}
+                self._limits.update(estimate, cycle_input, corrected, ignored, memory)
+        if self._validator:
+            self._validator.update(window, due, estimate, cycle_input, corrected, memory)
         return corrected
 
-    def _due(self, key: str, cycle_input: CycleInput, memory: Memory) -> bool:
-        """True at most once a window."""
-        if due := cycle_input.time - memory.working.get(key, -inf) >= self._window:
-            memory.working[key] = cycle_input.time
-        return bool(due)
+    def _uncorrected(self, readings: dict[str, float], memory: Memory) -> CorrectedModel:
+        """The model with what is read. A measurement that is not critical, and has gone bad, keeps its last value."""
+        settings, roles, last_good = self._setup.settings, self._roles, (LAST_GOOD.read(memory) or {}) | readings
+        known = {name: last_good[name] for name in roles.given if name in last_good}
+        LAST_GOOD.write(memory, known)
+        margins = settings.backoff.fixed | {name: own.least for name, own in settings.backoff.adapted.items()}
+        corrected = CorrectedModel(known | self._parameters.values(memory), backoff=margins)
+        if not roles.responses and (unread := [name for name in roles.drivers if name not in known]):
+            corrected.hold = f"{listing(unread)} has had no good reading, and nothing is measured to estimate it from"
+        if settings.estimation.modifiers == "gradient" and not self._probes:
+            message = 'estimation.modifiers = "gradient" acts as "bias": this strategy makes no probing moves'
+            corrected.notes.append(SETTING_UNUSED(message, setting="estimation.modifiers"))
+        return corrected
 
-    def _known(self, read: dict[str, float], memory: Memory) -> dict[str, float]:
-        errors = GrossErrorDetection.errors(memory)
-        return {name: value - errors.get(name, 0.0) for name, value in read.items()} | self._parameters.values(memory)
+    def _batch_number(self, cycle_input: CycleInput, memory: Memory) -> float | None:
+        """0 between batches, when the vessel does what the model does not describe. None if they are not numbered."""
+        campaign = self._setup.settings.drto.campaign
+        if not self._batch or campaign is None or campaign.signal is None:
+            return None
+        number = cycle_input.measured.get(campaign.signal, BATCH.read(memory))
+        BATCH.write(memory, number)
+        if number is None or number != int(number) or campaign.chosen(int(number)) is None:
+            return 0
+        return number or (-inf if campaign.targets else 0)  # a target may have the number 0
 
-    def _basis(self, cycle_input: CycleInput, read: dict[str, float], memory: Memory) -> CorrectedModel:
-        held = self._plant.steady_map(cycle_input.manual).specified
-        slopes, curvature = self._modifiers.slopes(cycle_input.setpoints, memory)
-        bias = self._modifiers.bias(cycle_input.setpoints, memory)
-        return CorrectedModel(
-            self._known(read, memory),
-            bias={name: value for name, value in bias.items() if name not in held},
-            gradient_modifiers={name: row for name, row in slopes.items() if name not in held},
-            hessian_modifier=curvature,
-        )
-
-    def _at_steady_state(
-        self, cycle_input: CycleInput, look: Look, read: dict[str, float], memory: Memory
-    ) -> list[Note]:
-        try:
-            found = self._review(cycle_input, look.survey, self._known(read, memory), memory)
-        except NoResult as error:
-            note = ESTIMATION_FAILED(f"this steady state is not used: {error}", stage="steady")
-            memory.working["adaptation.conditions"], memory.working["adaptation.calm"] = [asdict(note)], None
-            return []
-        memory.working["adaptation.calm"] = asdict(found.calm)
-        memory.working["adaptation.conditions"] = [asdict(note) for note in found.notes if note.lasting]
-        notes = [note for note in found.notes if not note.lasting]
-        if self._prober:
-            corrected = self._basis(cycle_input, read, memory)
-            corrected.steady = found.calm
-            sample = self._review.sample(cycle_input, look.survey, found.here, memory)
-            self._prober.learn(cycle_input, corrected, found.here, sample, memory)
-            notes += corrected.notes
-        return notes
-
-    def _track(self, cycle_input: CycleInput, read: dict[str, float], unsettled: bool, memory: Memory) -> list[Note]:
-        if self._tracker is None:
-            return []
-        if (unsettled or self._always_tracks) and not ModifierAdaptation.learning(memory):
-            try:
-                known = self._known(read, memory)
-                notes = self._tracker.follow(cycle_input, known, memory)
-                self._hand_over(cycle_input, known, self._known(read, memory), memory)
-                return notes
-            except NoResult as error:
-                self._tracker.stop(memory)
-                return [ESTIMATION_FAILED(f"the parameters stay as they are: {error}", stage="filter")]
-        self._tracker.stop(memory)
-        return []
-
-    def _hand_over(self, cycle_input: CycleInput, old: dict[str, float], new: dict[str, float], memory: Memory) -> None:
-        if not any(self._modifiers.bias(cycle_input.setpoints, memory).values()):
-            return
-        near = memory.working.get("adaptation.near")
-        before, after = (
-            self._plant.steady_state(cycle_input.setpoints, one, cycle_input.manual, near) for one in (old, new)
-        )
-        if before and after:
-            memory.working["adaptation.near"] = after.values
-            self._modifiers.hand_over(after.values - before.values, cycle_input.setpoints, memory)
-            self._companion.shift(after.values - before.values, memory)
-
-    def _on_the_move(self, cycle_input: CycleInput, look: Look, memory: Memory) -> list[Note]:
-        """Judge the biases against the dynamic model."""
-        if not self._companion.dynamic or self._companion.age(cycle_input, memory) < RESTLESS * self._window:
-            return []
-        survey, errors, seen = look.survey, GrossErrorDetection.errors(memory), {}
-        stale, held = (
-            self._companion.staleness(cycle_input.time, memory),
-            self._plant.steady_map(cycle_input.manual).specified,
-        )
-        for name, residual in survey.residuals.items():
-            if name in self._modifiers.names and name not in held:
-                reading = survey.measured[name]
-                level = believed(self._plant, name, reading.mean, errors.get(name, 0.0))
-                # The model's timing is never exact, so a share of the movement itself is in doubt.
-                doubt = residual.doubt + 0.1 * reading.doubt + 1.5 * max(stale[name])
-                seen[name] = Compared(level, reading.mean - residual.mean, doubt)
-        setpoints = {name: one.mean for name, one in survey.setpoints.items()}
-        return self._modifiers.correct(seen, setpoints, "dynamic", memory)
+    def _correct(
+        self, estimate: Estimate, cycle_input: CycleInput, corrected: CorrectedModel, steady: bool, memory: Memory
+    ) -> None:
+        """Give `corrected` the estimated values, and the words about them."""
+        assert self._tracker is not None
+        update, augmented, values = estimate.update, self._tracker.augmented, estimate.learnt.values
+        if self._parameters.ranges:
+            due = steady or self._setup.settings.estimation.method != "steady"
+            due &= ModifierAdaptation.conditions(memory) is None
+            corrected.notes += self._parameters.follow(augmented, update.state.belief, cycle_input.time, due, memory)
+        corrected.known |= {name: values[name] for name in self._roles.drivers} | self._parameters.values(memory)
+        corrected.corrections, corrected.states = values if self._corrects else {}, estimate.learnt.states
+        corrected.predicted = dict(zip(self._roles.responses, update.expected.tolist(), strict=True))
+        corrected.notes += update.notes
+        if self._binding:
+            corrected.largest, unfit = assess(augmented, update, memory)
+            corrected.notes += unfit
+        self._biases.update(cycle_input, corrected, values, self._corrects, memory)

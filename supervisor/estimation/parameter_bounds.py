@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from supervisor.numerics.solvers.scaling import typical_sizes
-from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.settings.setup import Setup
 
 DEVIATIONS = 3  # a disturbance stays within this many of its deviations
 FACTOR = 10  # anything else within this factor of its nominal value
@@ -22,12 +22,12 @@ class Range:
         return min(max(wanted, present - reach, self.low), present + reach, self.high)
 
 
-def ranges(plant: OperatedPlant) -> dict[str, Range]:
+def ranges(setup: Setup) -> dict[str, Range]:
     """For each of `estimation.parameters`."""
-    estimation, found = plant.setup.settings.estimation, {}
-    sizes = plant.model.named(typical_sizes(plant.model)) if estimation.parameters else {}
+    estimation, found = setup.settings.estimation, {}
+    sizes = setup.model.named(typical_sizes(setup.model)) if estimation.parameters else {}
     for name in estimation.parameters:
-        variable = plant.model.variables[name]
+        variable = setup.model.variables[name]
         value, deviation = variable.value, variable.deviation
         if deviation:
             low, high = value - DEVIATIONS * deviation, value + DEVIATIONS * deviation

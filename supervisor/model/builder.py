@@ -2,6 +2,7 @@
 
 import traceback
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -84,9 +85,13 @@ class Model:
     def __contains__(self, name: str) -> bool:
         return name in self._draft.expressions
 
-    def parameter(self, name: str, value: float, *, scale: float | None = None, unit: str = "") -> Expression:
-        """A constant, unless the settings measure it (a live price) or estimate it."""
-        return self._draft.declare("parameter", name, value, unit, scale=scale)
+    def parameter(
+        self, name: str, value: float, *, deviation: float | None = None, scale: float | None = None, unit: str = ""
+    ) -> Expression:
+        """A constant or a price, known to within about `deviation`: 0 for a true constant, by default 25 %."""
+        symbol = self._draft.declare("parameter", name, value, unit, deviation=deviation or 0.0, scale=scale)
+        self._draft.variables[name] = replace(self._draft.variables[name], exact=deviation == 0)
+        return symbol
 
     def disturbance(
         self, name: str, value: float, *, deviation: float = 0.0, scale: float | None = None, unit: str = ""

@@ -40,6 +40,7 @@ class Variable:
     deviation: float = 0.0
     # The fields below stay out of the repr, and so out of the model's digest.
     scale: float | None = field(default=None, repr=False)  # its typical size, if the user gave one
+    exact: bool = field(default=False, repr=False)  # a parameter that is declared to be a true constant
     inner: bool = field(default=False, repr=False)  # a state inside a delay or a transfer function: not shown
     tabulated: tuple[float, float] = field(default=(-inf, inf), repr=False)  # the range of the tables read at it
 

@@ -8,7 +8,15 @@ from supervisor.journal.reader import Entry
 from supervisor.journal.recompute import Recomputed
 from supervisor.journal.status import utc
 from supervisor.monitor.cycle_log import OUTCOMES
-from supervisor.presentation.formats import PRICE_HEADINGS, local_time, noticeable, price_rows, printable
+from supervisor.presentation.formats import (
+    CORRECTION_HEADINGS,
+    PRICE_HEADINGS,
+    correction_rows,
+    local_time,
+    noticeable,
+    price_rows,
+    printable,
+)
 from supervisor.registry import STRATEGIES
 from supervisor.strategies.interface import strategy_class
 from supervisor.text import number
@@ -47,6 +55,8 @@ class Explanation:
             "read": entry.record["measured"],
             "setpoints": entry.setpoints,
             **{key: proposal.get(key, {}) for key in ("active", "moves", "target", "figures")},
+            **{key: proposal.get(key, {}) for key in ("predicted", "backoff", "backoff_costs")},
+            "corrections": proposal.get("corrections", []),
             "writes": [{key: write[key] for key in ("name", "before", "value", "outcome")} for write in self.writes],
             **{key: proposal.get(key) for key in ("gain", "target_gain")},
             "unit": self.run["objective_unit"],
@@ -63,6 +73,9 @@ class Explanation:
         if entry.mode == "shed" and entry.cause:
             yield f"There was still a fault, with the cause {entry.cause}."
         yield from self._read()
+        if corrections := entry.proposal.get("corrections"):
+            yield "These were the largest corrections to the model."
+            yield CORRECTION_HEADINGS, correction_rows(corrections)
         yield from self._limits()
         yield "\n".join(self._moves())
         if notes := [f"Noted: {printable(note['message'])}." for note in entry.record["notes"]]:
@@ -103,15 +116,19 @@ class Explanation:
             if role == "measurement":
                 value = record["measured"].get(name)
                 remark = "" if value is not None else printable(f"not used: it read {number(raw)}, {status}")
-                if name in known and number(known[name]) != number(value):
+                if name in known and number(known[name], digits=4) != number(value, digits=4):
                     remark = (f"{remark}; " if remark else "") + f"taken as {number(known[name])}"
                 rows.append([name, value, self._unit(name), remark])
         listed = {row[0] for row in rows}
         rows += [[name, value, self._unit(name), "estimated"] for name, value in known.items() if name not in listed]
+        shown = sorted(rows, key=lambda row: not row[3])[:MOST_READINGS]
         if not record["readings"]:
             yield "Nothing could be read."
+        elif predicted := self.entry.proposal.get("predicted"):
+            compared = [[name, value, predicted.get(name, ""), *rest] for name, value, *rest in shown]
+            yield ("Read", "Value", "Predicted", "Unit", ""), compared
         elif rows:
-            yield ("Read", "Value", "Unit", ""), sorted(rows, key=lambda row: not row[3])[:MOST_READINGS]
+            yield ("Read", "Value", "Unit", ""), shown
         if len(rows) > MOST_READINGS:
             yield f"{len(rows) - MOST_READINGS} more readings are given by --json."
 
@@ -123,12 +140,18 @@ class Explanation:
         elif proposal and not proposal["hold"] and proposal["target"] and self._optimised():
             # With no target nothing was optimised, and the limits that hold a law back are named in its reason.
             yield "No limit was active."
+        costs = proposal.get("backoff_costs", {})
         if margins := [
-            f"{limit} by {number(margin, self._unit(limit.rpartition('.')[0]), 4)}"
+            [
+                limit,
+                number(margin, self._unit(limit.rpartition(".")[0]), 4),
+                number(costs.get(limit), self.run["objective_unit"], 4),
+            ]
             for limit, margin in proposal.get("backoff", {}).items()
-            if margin and limit in (active or ())
+            if margin
         ]:
-            yield f"It backed off from {', '.join(margins)}."
+            yield "It backed off from these limits. A margin's cost is what giving it up alone would gain."
+            yield ("Limit", "Margin", "Cost"), margins
 
     def _moves(self) -> Iterator[str]:
         proposal, loops = self.entry.proposal, self.entry.record["loops"]

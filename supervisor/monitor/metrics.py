@@ -55,6 +55,14 @@ class Metrics:
             units = {key: model.variables[key].unit if key in model.variables else "" for key in values}
             yield _family(name, meaning, ["name", "unit"], (((key, units[key]), values[key]) for key in values))
         yield _family("shadow_price", "Of each active limit.", ["limit"], _by_name(status.active))
+        yield _family(
+            "backoff", "The margin kept inside each limit.", ["limit"], _by_name(proposal.backoff if proposal else {})
+        )
+        unfit = [str(subject(note)) for note in self._view.faults if note.event == "model_unfit"]
+        predicted = {name: name in unfit for name in (*(proposal.predicted if proposal else ()), *unfit)}
+        yield _family(
+            "model_unfit", "1 for each variable that the model no longer fits.", ["name"], _by_name(predicted)
+        )
         for name, meaning in (("objective", "The model's objective."), ("target_gain", "Expected at the target.")):
             yield _family(name, meaning, ["unit"], [([model.objective_unit], getattr(proposal, name, None))])
 

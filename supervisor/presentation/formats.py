@@ -1,12 +1,13 @@
 """Values as strict JSON, and times and shadow prices as people read them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+CORRECTION_HEADINGS = ("Corrected", "To, or by", "Times its expected error")
 PRICE_HEADINGS = ("Active limit", "Configured", "Unit", "Shadow price", "Unit")
 
 
@@ -51,3 +52,7 @@ def price_rows(active: Mapping[str, float], run: Mapping[str, Any]) -> list[list
         unit = run["units"].get(limit.rpartition(".")[0], "")
         rows.append([limit, run["limits"].get(limit), unit, price, f"{run['objective_unit']} per {unit or 'unit'}"])
     return rows
+
+
+def correction_rows(corrections: Sequence[Mapping[str, Any]]) -> list[list[Any]]:
+    return [[printable(entry["what"]), entry["amount"], round(entry["size"], 2)] for entry in corrections]

@@ -15,6 +15,7 @@ from supervisor.journal.status import utc
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
 from supervisor.presentation.formats import duration, local_time
+from supervisor.reports.model_fit import ModelFit
 from supervisor.settings.setup import Setup
 from supervisor.text import listing, number
 
@@ -39,6 +40,7 @@ class PeriodReport:
         self.subtitle = f"{self._model.name}, {local_time(since)} to {local_time(until)}"
         self._trended = trends.Trended(setup)
         self._points: list[trends.Point] = []
+        self._fit = ModelFit(setup.model)
         self._prices: dict[str, list[float]] = {}
         self._holds: list[Hold] = []
         self._runs: list[tuple[float, dict[str, Any]]] = []
@@ -158,6 +160,7 @@ class PeriodReport:
                 self._holds.append(Hold(entry, entry))
             if stopped:
                 self._points.append(replace(self._points[-1], values={}))
+                self._fit.add(None)
             if position % self._stride == 0:
                 self._sample(entry)
             last = entry
@@ -166,6 +169,7 @@ class PeriodReport:
         proposal = entry.proposal
         values = self._trended.values(entry.setpoints, proposal.get("target", {}), entry.record["measured"])
         self._points.append(trends.Point(entry.wall, entry.time, values))
+        self._fit.add(entry)
         self._sampled += 1
         for limit, price in proposal.get("active", {}).items():
             self._prices.setdefault(limit, []).append(price)
@@ -190,6 +194,7 @@ class PeriodReport:
         document.heading("Trends")
         panels = self._trended.panels(self._points, list(map(place, self._points)))
         document.trends(panels, "Plant time (s)", self._clock, shaded)
+        self._fit.write(document, list(map(place, self._points)), self._clock)
 
     def _tables(self) -> Iterator[tuple[str, list[str], list[list[Any]]]]:
         unit = self._model.objective_unit

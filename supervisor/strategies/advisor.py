@@ -1,9 +1,9 @@
-"""Estimation, margins and the configured strategy, in that order: everything that a worker runs."""
+"""The estimator, the configured strategy and the governor, in that order: everything that a worker runs."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from supervisor.errors import SupervisorError
-from supervisor.estimation.adaptive_backoff import AdaptiveBackoff
+from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.interface import Estimator
 from supervisor.memory import Memory
 from supervisor.numerics.linear.stability import instability
@@ -12,6 +12,7 @@ from supervisor.registry import ESTIMATORS, registered
 from supervisor.settings.setup import Setup
 from supervisor.signals.cycle_input import CycleInput, Finished, Request
 from supervisor.strategies.backoff_cost import BackoffCost
+from supervisor.strategies.governor import Governor
 from supervisor.strategies.interface import Proposal, strategy_class
 
 
@@ -32,11 +33,15 @@ class Advisor:
 
     def __init__(self, setup: Setup) -> None:
         setup.require_cycle()
-        self.plant = plant = OperatedPlant(setup)
-        self._strategy = strategy_class(setup.settings.supervisor.strategy)(plant)
+        self.plant = OperatedPlant(setup)
+        strategy = strategy_class(setup.settings.supervisor.strategy)
         estimator: type[Estimator] = registered(ESTIMATORS, setup.settings.estimation.method)
-        self._estimator = estimator(plant, self._strategy.needs)
-        self._margins, self._margin_costs = AdaptiveBackoff(plant), BackoffCost(plant)
+        if not strategy.needs.dynamics:
+            self.plant.require_determined()
+        self._estimator = estimator(self.plant, strategy.needs)
+        self._strategy = strategy(self._estimator.plant)
+        self._governor: Governor | None = None
+        self._margin_costs = BackoffCost(self._estimator.plant)
 
     def makes_requests(self) -> bool:
         return self._strategy.makes_requests
@@ -45,22 +50,31 @@ class Advisor:
         return instability(self.plant)
 
     def propose(self, cycle_input: CycleInput, memory: Memory) -> Answer:
-        memory = memory.copy()
+        """Whatever goes wrong, the plant gets a hold."""
+        before, memory, estimated = memory.working, memory.copy(), {}
         try:
             corrected = self._estimator.update(cycle_input, memory)
-            self._margins.update(cycle_input, corrected, memory)
+            estimated = {key: record for key, record in memory.working.items() if record is not before.get(key)}
             proposal = (
-                Proposal(corrected.hold, hold=True)
-                if corrected.hold
-                else self._strategy.propose(cycle_input, corrected, memory)
+                Proposal(corrected.hold, hold=True) if corrected.hold else self._decide(cycle_input, corrected, memory)
             )
-            self._margin_costs.add_to(proposal, cycle_input, corrected, memory)
-        except Exception as error:  # the plant must get a hold, whatever went wrong
-            # Whatever was remembered may be the cause, so the next cycle starts afresh.
-            return Answer(Proposal(_in_words(error), hold=True), Memory(lasting=memory.lasting))
+        except Exception as error:
+            # What was remembered may be the cause, so only this cycle's estimate is kept.
+            return Answer(Proposal(_in_words(error), hold=True), Memory(estimated, memory.lasting))
         proposal.notes = corrected.notes + proposal.notes
         proposal.known, proposal.backoff = proposal.known or corrected.known, corrected.backoff
+        proposal.predicted, proposal.corrections = corrected.predicted, list(map(asdict, corrected.largest))
         return Answer(proposal, memory)
+
+    def _decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
+        proposal, needs = self._strategy.propose(cycle_input, corrected, memory), self._strategy.needs
+        if corrected.forecast and not proposal.hold and not needs.dynamics:
+            self._governor = self._governor or Governor(
+                self._estimator.plant, corrected.forecast.leads, not needs.steady_state
+            )
+            self._governor.govern(proposal, cycle_input, corrected, memory)
+        self._margin_costs.add_to(proposal, cycle_input, corrected, memory)
+        return proposal
 
     def work(self, request: Request) -> Finished:
         try:

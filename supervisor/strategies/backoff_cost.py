@@ -1,9 +1,9 @@
 """What each margin costs: the gain at the steady optimum if that margin alone were given up."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from math import inf
 
 from supervisor.errors import NoResult
-from supervisor.estimation.adaptive_backoff import spread
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.events import Event, Note
 from supervisor.memory import Memory, Slot
@@ -17,7 +17,19 @@ BACKOFF = Event("backoff", "info", ("limit", "margin", "cost", "spread"))
 WARM_START = Slot("backoff_cost.warm_start", WarmStart)
 EVERY = 10  # cycles between pricings
 EXACT = 5  # margins that get an optimisation of their own, dearest first, so that a cycle stays short
-NEWS = 0.2  # the change in a margin or its cost, as a share, that is worth a line in the log
+NEWS = 0.25  # the change in a margin or its cost, as a share, that is worth a line in the log
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """The last costs, the cycle in which they are next worked out, and the figures that were last logged."""
+
+    due: int = 0
+    costs: dict[str, float] = field(default_factory=dict)
+    logged: dict[str, list[float]] = field(default_factory=dict)
+
+
+PRICING = Slot("backoff_cost.pricing", Pricing)
 
 
 class BackoffCost:
@@ -28,18 +40,33 @@ class BackoffCost:
 
     def __init__(self, plant: OperatedPlant) -> None:
         self._plant = plant
+        self._configured = {*plant.setup.settings.backoff.fixed, *plant.setup.settings.backoff.adapted}
         self._limits = {limit.name: limit for limit in plant.model.limits}
 
     def add_to(self, proposal: Proposal, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> None:
         """The total as the figure `backoff_cost`, and a note for each margin that is news."""
         if not corrected.backoff or proposal.hold:
             return
-        if cycle_input.cycle >= memory.working.get("margin_costs.due", 0):
-            costs = self._costs(proposal, cycle_input, corrected, memory)
-            memory.working["margin_costs.due"] = cycle_input.cycle + EVERY
-            memory.working["margin_costs.total"] = sum(costs.values()) if costs else None
-            proposal.notes = [*proposal.notes, *self._news(corrected, costs, memory)]
-        proposal.figures = proposal.figures | {"backoff_cost": memory.working["margin_costs.total"]}
+        pricing = PRICING.read(memory) or Pricing()
+        if cycle_input.cycle >= pricing.due:
+            costs, logged = self._costs(proposal, cycle_input, corrected, memory), dict(pricing.logged)
+            for name, margin in corrected.backoff.items():
+                figures = [margin, costs.get(name, 0.0), float(name in costs)]
+                # A margin that the user did not ask for is news only once it costs something.
+                wanted = name in logged or name in self._configured or costs.get(name)
+                last = logged.get(name, [inf] * len(figures))
+                if wanted and any(
+                    abs(now - then) > NEWS * min(now, then) for now, then in zip(figures, last, strict=True)
+                ):
+                    logged[name] = figures
+                    proposal.notes = [
+                        *proposal.notes,
+                        self._note(name, margin, costs.get(name), corrected.spread.get(name)),
+                    ]
+            pricing = Pricing(cycle_input.cycle + EVERY, costs, logged)
+            PRICING.write(memory, pricing)
+        proposal.backoff_costs = {name: cost for name, cost in pricing.costs.items() if name in corrected.backoff}
+        proposal.figures = proposal.figures | {"backoff_cost": sum(pricing.costs.values()) if pricing.costs else None}
 
     def _costs(
         self, proposal: Proposal, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory
@@ -47,8 +74,8 @@ class BackoffCost:
         """By limit; empty if unknown. With no steady optimum, as in a batch, the strategy's prices must do."""
         unconfined = replace(corrected, trust_region={}, probe=None)
         try:
-            outlook = SteadyProblem(self._plant, cycle_input, unconfined, memory, WARM_START)
-            best = outlook.optimum()
+            problem = SteadyProblem(self._plant, cycle_input, unconfined, memory, WARM_START)
+            best = problem.optimum()
         except NoResult:
             best = None
         if best is None or best.violated.any():
@@ -61,33 +88,22 @@ class BackoffCost:
         multipliers = dict(zip(self._limits, best.multipliers.tolist(), strict=True))
         costs = {name: size * max(multipliers[name], 0.0) for name, size in corrected.backoff.items()}
         for name in sorted(costs, key=costs.__getitem__, reverse=True)[:EXACT]:
-            if costs[name] and (gain := self._gain_without(name, corrected.backoff[name], outlook, best)) is not None:
+            if costs[name] and (gain := self._gain_without(name, corrected.backoff[name], problem, best)) is not None:
                 costs[name] = gain
         return costs
 
-    def _gain_without(self, name: str, margin: float, outlook: SteadyProblem, best: SqpStep) -> float | None:
-        bounds = outlook.nlp.bounds.copy()
+    def _gain_without(self, name: str, margin: float, problem: SteadyProblem, best: SqpStep) -> float | None:
+        bounds = problem.nlp.bounds.copy()
         bounds[list(self._limits).index(name)] += self._limits[name].sign * margin
-        nlp = replace(outlook.nlp, bounds=bounds)
-        freer = solve_sqp(nlp, best.steady, outlook.bounds, best.multipliers)
+        nlp = replace(problem.nlp, bounds=bounds)
+        freer = solve_sqp(nlp, best.steady, problem.bounds, best.multipliers)
         return max(nlp.evaluate(best.steady)[0] - nlp.evaluate(freer.steady)[0], 0.0) if not freer.failed else None
 
-    def _news(self, corrected: CorrectedModel, costs: dict[str, float], memory: Memory) -> list[Note]:
-        told, notes = dict(memory.working.get("margin_costs.told", {})), []
-        for name, margin in corrected.backoff.items():
-            now = [margin, costs.get(name, 0.0), float(name in costs)]
-            if name not in told or any(abs(a - b) > NEWS * max(a, b) for a, b in zip(now, told[name], strict=True)):
-                told[name] = now
-                notes.append(self._note(name, margin, costs.get(name), memory))
-        memory.working["margin_costs.told"] = told
-        return notes
-
-    def _note(self, name: str, margin: float, cost: float | None, memory: Memory) -> Note:
+    def _note(self, name: str, margin: float, cost: float | None, spread: float | None) -> Note:
         model = self._plant.model
         size = f"{margin:.3g} {model.variables[self._limits[name].variable].unit}".rstrip()
         if cost is None:
             price = "has no known cost now: the model has no steady optimum within the margins"
         else:
             price = f"costs {cost:.4g} {model.objective_unit}".rstrip() if cost else "costs nothing now"
-        measured = spread(name, memory) if name in self._plant.setup.settings.backoff.adapted else None
-        return BACKOFF(f"staying {size} inside {name} {price}", limit=name, margin=margin, cost=cost, spread=measured)
+        return BACKOFF(f"staying {size} inside {name} {price}", limit=name, margin=margin, cost=cost, spread=spread)

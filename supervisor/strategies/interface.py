@@ -33,8 +33,11 @@ class Proposal:
     plan: dict[str, list[float]] | None = None  # "time", in seconds from now, and variables along it
     notes: list[Note] = field(default_factory=list)
     request: Request | None = None
-    known: dict[str, float] = field(default_factory=dict)  # this and the next are copied from the basis
+    known: dict[str, float] = field(default_factory=dict)  # this and the rest are added by the advisor
     backoff: dict[str, float] = field(default_factory=dict)
+    predicted: dict[str, float] = field(default_factory=dict)  # what each sensor was expected to read
+    corrections: list[dict[str, Any]] = field(default_factory=list)  # the largest, each a `Correction`
+    backoff_costs: dict[str, float] = field(default_factory=dict)
 
 
 class Strategy(ABC):

@@ -35,7 +35,7 @@ def _relieve_if_saturated(
     setup, model, loops = plant.setup, plant.model, cycle_input.loops
 
     def solve(saturated: dict[str, float], last: Array | None = None) -> SteadyState | None:
-        known = corrected.known | {setup.manipulated[name]: limit for name, limit in saturated.items()}
+        known = corrected.exogenous | {setup.manipulated[name]: limit for name, limit in saturated.items()}
         return plant.steady_state(cycle_input.setpoints, known, cycle_input.manual.union(saturated), last)
 
     others, steady = plant.saturate(lambda others: solve(assumed | others), cycle_input.manual.union(assumed))

@@ -51,7 +51,6 @@ class SteadyStrategy(Strategy):
 
     def __init__(self, plant: OperatedPlant) -> None:
         super().__init__(plant)
-        plant.require_determined()
         # Build the derivatives now, so that the first cycle is as quick as the rest.
         if sensitivities := plant.steady_map().sensitivities(SteadyState(plant.reference, np.nan)):
             plant.steady_map().hessian(sensitivities, np.ones(1 + len(plant.model.limits)))

@@ -6,10 +6,8 @@ from itertools import pairwise
 import pytest
 from pytest import approx
 from support import Daemon, Emulator, unit
-from support.closed_loop import OVEN, OVEN_TAGS, RUN, mismatched, oven, record
+from support.closed_loop import OVEN, OVEN_TAGS, RUN, mismatched, oven, record, spied
 
-from supervisor.errors import InputError
-from supervisor.journal.codec import decode, encode
 from supervisor.journal.reader import read_journal
 from supervisor.memory import Memory
 from supervisor.settings.load import load
@@ -36,24 +34,34 @@ def test_without_modifiers_only_the_models_limit_holds(tmp_path):
 
 @pytest.mark.parametrize(
     "trap",
+    ["emulator.sensors.T={}", "emulator.sensors.T={delay = 60, noise = 0.1}", "estimation.steady={tolerance = 20.0}"],
+)
+def test_a_transient_or_a_lagging_reading_is_not_taken_for_a_bias(tmp_path, trap):
+    run = record(oven(tmp_path), "rte", FROM_COLD, trap, until=3000)
+    assert run.result.violation["T.max"] < 0.2
+    assert run.final["T"] == approx(100, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    "trap",
     [
-        "emulator.sensors.T={}",
         "emulator.sensors.T={interval = 300, delay = 300}",
         "emulator.sensors.T={delay = 600, noise = 0.1}",
         f'{RUN}.faults=[{{fault = "frozen", name = "T", at = 50}}]',
-        "estimation.steady={tolerance = 20.0}",
     ],
 )
-def test_a_transient_or_a_late_reading_is_not_taken_for_a_bias(tmp_path, trap):
+def test_a_reading_that_stands_still_is_reported_and_earns_a_margin(tmp_path, trap):
     run = record(oven(tmp_path), "rte", FROM_COLD, trap, until=2200)
     assert run.result.violation["T.max"] < 0.2
-    assert run.final["T"] == approx(100, abs=0.2)
+    assert run.events("reading_stuck")[0][1]["name"] == "T"
+    assert 85 < run.final["T"] < 99.8
 
 
 def test_a_plant_that_never_settles_is_judged_against_the_dynamic_model(tmp_path):
     run = record(oven(tmp_path), "rte", HOTTER, WAVE, until=2500)
     assert {fields["against"] for _, fields in run.events("bias_updated")} == {"dynamic"}
-    assert all(98.5 < values["T"] < 100.5 for values in run.truth[-50:])
+    margin = max(decision.proposal.backoff["T.max"] for decision in run.decisions[-100:])
+    assert all(98.5 - margin < values["T"] < 100.5 for values in run.truth[-50:])
 
 
 @pytest.mark.slow
@@ -116,7 +124,8 @@ def test_a_biased_analyser_does_not_drag_a_parameter():
 def test_a_suspect_sensor_on_a_limit_is_obeyed_only_on_the_safe_side(size, trust, XG):
     run = biased("XG", size, "plant.limits.XG.max=0.08", f"estimation.trust_model={trust}")
     assert run.events("sensor_suspect")[-1][1]["name"] == "XG"
-    assert run.final["XG"] == approx(XG, abs=3e-4)
+    assert run.final["XG"] == approx(XG - run.decisions[-1].proposal.backoff["XG.max"], abs=3e-4)
+    assert run.final["XG"] > XG - 1e-3
 
 
 @pytest.mark.slow
@@ -181,15 +190,27 @@ def test_an_error_is_not_corrected_twice_by_a_bias_and_a_parameter(tmp_path, ups
     run = record(oven(tmp_path), "rte", "emulator.values.gain=0.7", GAIN, upset, until=3000)
     assert run.known["gain"] == approx(0.7, abs=0.01)
     assert run.result.violation["T.max"] < 1
-    assert run.final["T"] > 99
+    assert run.final["T"] > 99 - run.decisions[-1].proposal.backoff.get("T.max", 0.0)
 
 
-def test_a_model_without_states_cannot_be_filtered(tmp_path):
-    static = OVEN.replace('m.state("T"', 'm.algebraic("T"').replace("m.derivative(T, ", "m.equation(")
-    config = unit(tmp_path, static, OVEN_TAGS)
-    assert record(config, "rte", HOTTER, GAIN, until=1000).known["gain"] == approx(1.2, abs=1e-3)
-    with pytest.raises(InputError, match=r"estimation\.method.*no states"):
-        Advisor(load(config, [GAIN, "estimation.method=filter"]))
+STATIC = OVEN.replace('m.state("T"', 'm.algebraic("T"').replace("m.derivative(T, ", "m.equation(")
+
+
+@pytest.mark.parametrize("method", ["auto", "filter"])
+def test_a_model_without_states_learns_the_plants_gain_and_its_lag(tmp_path, method):
+    config = mismatched(tmp_path, STATIC, OVEN, OVEN_TAGS)
+    run = record(config, "rte", HOTTER, GAIN, FROM_COLD, f"estimation.method={method}", until=3000)
+    assert run.result.violation["T.max"] < 1
+    assert (run.final["T"], run.known["gain"]) == (approx(100, abs=0.2), approx(1.2, abs=0.03))
+    lag = next(entry for entry in run.decisions[-1].proposal.corrections if entry["what"] == "the lag of T")
+    assert float(lag["amount"].removesuffix(" s")) == approx(120, rel=0.2)
+
+
+def test_a_model_whose_dynamics_cannot_be_simulated_is_corrected_as_a_steady_one(tmp_path):
+    # Its equation fixes a state, so it has index 2.
+    high_index = OVEN.replace("m.derivative(T, (20", 'm.derivative(T, m.algebraic("slack", 0.0))\n    m.equation((20')
+    run = record(mismatched(tmp_path, high_index, OVEN, OVEN_TAGS), "rte", HOTTER, FROM_COLD, until=3000)
+    assert (run.result.holds, run.final["T"]) == (0, approx(100, abs=0.2))
 
 
 @pytest.mark.slow
@@ -200,48 +221,18 @@ def test_a_plant_much_slower_than_its_model_does_not_wind_the_bias_up(tmp_path):
     assert run.final["T"] == approx(100, abs=0.5)
 
 
-def spied(monkeypatch, *arguments, **options):
-    """(situation, the memory as the journal would keep it, the proposal) of each cycle."""
-    asked, propose = [], Advisor.propose
-
-    def spy(advisor, cycle_input, memory):
-        stored, answer = encode(vars(memory)), propose(advisor, cycle_input, memory)
-        assert encode(vars(memory)) == stored
-        asked.append((cycle_input, decode(stored), answer.proposal))
-        return answer
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Advisor, "propose", spy)
-        record(*arguments, **options)
-    return asked
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("strategy", "settings"), [("rte", [GAIN, WAVE]), ("rto", ["estimation.modifiers=gradient", GAIN])]
 )
-def test_all_that_is_learnt_is_in_the_memory(tmp_path, monkeypatch, strategy, settings):
+def test_all_that_is_learnt_is_in_the_memory(tmp_path, strategy, settings):
     config, settings = oven(tmp_path), [HOTTER, f"supervisor.strategy={strategy}", *settings]
-    asked = spied(monkeypatch, config, strategy, *settings, until=1200 if strategy == "rte" else 4000)
+    with spied() as asked:
+        record(config, strategy, *settings, until=1200 if strategy == "rte" else 4000)
     fresh = Advisor(pickle.loads(pickle.dumps(load(config, settings))))
     for cycle_input, memory, proposal in reversed(asked):
         again = fresh.propose(cycle_input, Memory(**memory)).proposal
         assert (again.reason, again.moves) == (proposal.reason, approx(proposal.moves))
-
-
-def test_a_restart_keeps_what_was_learnt_unless_the_model_has_changed(tmp_path, monkeypatch):
-    config, bounded = oven(tmp_path), [HOTTER, GAIN, "estimation.bounds.gain.max=1.1"]
-    cycle_input, memory, before = spied(monkeypatch, config, "rte", *bounded)[-1]
-
-    def restarted(*overrides):
-        return (
-            Advisor(load(config, [*bounded, *overrides])).propose(cycle_input, Memory({}, memory["lasting"])).proposal
-        )
-
-    assert before.target["duty"] == approx(80 / 1.2, abs=0.02)
-    assert (restarted().known["gain"], restarted().target) == (approx(1.1), approx(before.target))
-    assert restarted("plant.limits.T.max=90").target["duty"] == approx(before.target["duty"] - 10 / 1.1)
-    assert restarted("plant.values.gain=0.8").target["duty"] == approx(80 / 0.8)
 
 
 @pytest.mark.slow

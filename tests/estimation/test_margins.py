@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 from support import simulate, unit
+from support.closed_loop import record, spied
 
 from supervisor.errors import InputError
-from supervisor.estimation.adaptive_backoff import AdaptiveBackoff
-from supervisor.estimation.corrected_model import CorrectedModel
-from supervisor.journal.codec import decode, encode
 from supervisor.memory import Memory
-from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
+from supervisor.numerics.steady.operated_plant import find_optimum
 from supervisor.settings.load import load
-from supervisor.signals.cycle_input import CycleInput, Loop
+from supervisor.strategies.advisor import Advisor
 
 STILL = ("emulator.scenarios.still={duration=7200, start={C2=25.1}}", "emulator.sensors={}", "backoff.adapted={}")
 OVEN = """
@@ -138,61 +136,45 @@ def test_a_quiet_plant_closes_in_and_its_own_moves_do_not_widen_the_margin(tmp_p
     assert trace.values[-1] == pytest.approx(19.8, abs=0.01)
 
 
-class Stage:
-    """The evaporator's margin, fed with errors about its set-point."""
-
-    def __init__(self, *overrides):
-        self.margins, self.memory = AdaptiveBackoff(OperatedPlant(load("evaporator-stochastic", overrides))), Memory()
-
-    def feed(self, errors, mode="remote", **others):
-        for error in errors:
-            loops = {"C2": Loop(26, 25, 45, 25, 27, mode), "P2": Loop(50, 40, 80, 49, 51)}
-            measured = others if error is None else {"C2": 26 + error, **others}
-            self.margins.update(CycleInput(0.0, 0, measured, loops), corrected := CorrectedModel({}), self.memory)
-        self.notes = corrected.notes
-        return corrected.backoff["C2.min"]
+def margins_of(run):
+    return [decision.proposal.backoff.get("T.max", 0.0) for decision in run.decisions]
 
 
-def noise(spread, count=3000):
-    return spread * np.random.default_rng(0).normal(size=count)
+def test_the_default_margin_follows_the_forecasts_error_and_dies_away_in_calm(tmp_path):
+    upsets = 'emulator.scenarios.noisy.changes=[{name = "d", noise = 1, correlation_time = 10, until = 2000}]'
+    run = record(unit(tmp_path, OVEN, OVEN_SETTINGS), None, "backoff.adapted={}", upsets, until=9000)
+    scatter = np.std([values["T"] for values in run.truth[100:200]])
+    assert 1.5 * scatter < np.mean(margins_of(run)[100:200]) < 4 * scatter
+    assert np.mean([values["T"] > 20 for values in run.truth[:200]]) < 0.04
+    assert (margins_of(run)[-1], run.final["T"]) == (pytest.approx(0, abs=0.02), pytest.approx(20, abs=0.02))
 
 
-@pytest.mark.parametrize(("confidence", "alpha"), [(0.95, 1.645), (0.999, 3.090)])
-def test_the_margin_is_the_normal_quantile_of_the_spread(confidence, alpha):
-    stage = Stage(f"backoff.adapted.C2.min={{confidence={confidence}, memory=360000}}")
-    assert stage.feed(noise(0.3)) == pytest.approx(0.3 * alpha, rel=0.06)
+def test_a_higher_confidence_widens_an_adapted_margin_by_its_normal_quantile(tmp_path):
+    config, confidences = unit(tmp_path, OVEN, OVEN_SETTINGS), (0.95, 0.999)
+    runs = [record(config, None, f"backoff.adapted.T.max.confidence={own}", until=2000) for own in confidences]
+    assert margins_of(runs[1])[-1] / margins_of(runs[0])[-1] == pytest.approx(3.090 / 1.645, rel=0.15)
 
 
-def test_a_restart_keeps_what_was_learnt():
-    before, after = Stage(), Stage()
-    margin = before.feed(noise(0.3))
-    after.memory = Memory(lasting=decode(encode(before.memory.lasting)))
-    assert after.feed([0.0]) == margin < 1
+def test_a_restart_keeps_the_margin(tmp_path):
+    config = unit(tmp_path, OVEN, OVEN_SETTINGS)
+    with spied() as asked:
+        record(config, None, until=2000)
+    cycle_input, memory, before = asked[-1]
+    after = Advisor(load(config)).propose(cycle_input, Memory(lasting=memory["lasting"])).proposal
+    assert after.backoff["T.max"] == pytest.approx(before.backoff["T.max"], rel=0.1)
+    assert before.backoff["T.max"] < 1  # and not the 5 from which it started
 
 
-def test_a_wild_reading_is_soon_forgotten():
-    stage = Stage()
-    margin = stage.feed(noise(0.3))
-    assert margin < stage.feed([-1e30]) < 2 * margin
-    assert stage.feed(noise(0.3)) == pytest.approx(margin, rel=1e-3)
+def test_a_wild_reading_does_not_widen_the_margin(tmp_path):
+    spike = 'emulator.scenarios.noisy.faults=[{fault = "bias", name = "T", value = -1e9, at = 1500, until = 1510}]'
+    margins = margins_of(record(unit(tmp_path, OVEN, OVEN_SETTINGS), None, spike, until=2000))
+    assert max(margins[155:]) < 1.5 * max(margins[100:150])
 
 
-@pytest.mark.parametrize(
-    ("errors", "how"),
-    [([None], {}), ([-1.5], {"mode": "manual"}), ([-1.5], {"P100": 400.0})],
-    ids=["bad", "manual", "saturated"],
-)
-def test_nothing_is_learnt_from_a_loop_that_cannot_act(errors, how):
-    stage = Stage()
-    margin = stage.feed(noise(0.3, 300))
-    assert stage.feed(errors * 100, **how) == margin
-    assert stage.feed([-1.5] * 100, P100=300.0) > 2 * margin
-
-
-def test_a_margin_that_is_too_small_for_the_noise_says_so():
-    stage = Stage()
-    assert stage.feed(noise(3.0)) == 2
-    assert [(note.event, note.fields["limit"]) for note in stage.notes] == [("backoff_short", "C2.min")]
+def test_a_margin_that_is_too_small_for_the_noise_says_so(tmp_path):
+    run = record(unit(tmp_path, OVEN, OVEN_SETTINGS), None, "backoff.adapted.T.max.most=0.1", until=1000)
+    assert margins_of(run)[-1] == 0.1
+    assert run.events("backoff_short")[-1][1]["limit"] == "T.max"
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from pytest import approx
 from support import run_json, simulate, unit
 from support.closed_loop import RUN, mismatched, record
 
-from supervisor.estimation.adaptation.measured_objective import MeasuredObjective
 from supervisor.estimation.adaptation.probe_design import fit_response_surface
+from supervisor.numerics.steady.measured_objective import MeasuredObjective
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.load import load
 

@@ -13,8 +13,11 @@ def watch(signals, times=None, floor=1e-3, **settings):
     """Each cycle's window, for readings a second apart and a window of a minute."""
     signals = np.array(signals, dtype=float).reshape(len(signals), -1)
     count = signals.shape[1]
-    detector, store = Detector(SteadySettings(**settings), 60.0, 1.0, np.full(count, floor), count), {}
-    return [detector.update(float(t), row, store) for t, row in zip(times or range(len(signals)), signals, strict=True)]
+    detector, state, windows = Detector(SteadySettings(**settings), 60.0, 1.0, np.full(count, floor), count), None, []
+    for time, row in zip(times or range(len(signals)), signals, strict=True):
+        state, window = detector.update(state, float(time), row)
+        windows.append(window)
+    return windows
 
 
 def steady(windows):

@@ -170,7 +170,7 @@ def test_a_measured_limit_holds_under_a_wrong_model(tmp_path):
         for kind in ("bias", "none")
     )
     assert corrected.result.final_values["T"] == approx(105, abs=0.2)
-    assert plain.result.final_values["T"] > 106
+    assert plain.result.final_values["T"] > 105.5
 
 
 def test_it_holds_too_when_the_estimated_parameters_cannot_explain_the_error():

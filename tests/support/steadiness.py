@@ -47,10 +47,10 @@ def error_rate(test: str, course_name: str, noise_name: str, windows: int = 400,
     times = np.arange(windows * WINDOW, dtype=float)
     levels = course(course_name, times)
     settings = SteadySettings.model_validate({"test": test, "rate": 0.5 * 3600 / WINDOW})
-    detector, store = Detector(settings, WINDOW, 1.0, np.ones(SIGNALS), SIGNALS), {}
+    detector, state = Detector(settings, WINDOW, 1.0, np.ones(SIGNALS), SIGNALS), None
     wrong = []
     for k, readings in enumerate(levels + noise(noise_name, len(times), seed)):
-        window = detector.update(times[k], readings, store)
+        state, window = detector.update(state, times[k], readings)
         if window is None:
             continue
         if course_name == "steady":

@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 from scipy.special import chdtri
 
-from supervisor.errors import InputError, NoResult, listing
+from supervisor.errors import InputError, NoResult
 from supervisor.estimation.parameter_bounds import ranges
 from supervisor.model.compiled import Array
 from supervisor.numerics.steady.least_squares import Fit, SteadyFit
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.numerics.steady.steady_map import SteadyMap, SteadyState
+from supervisor.text import listing
 
 DEFAULT_SIGMA = 0.01  # of the reading
 SIGNIFICANCE = 0.01  # of the global test
@@ -103,7 +104,7 @@ class Reconciler:
             )
         self._sizes = model.named(steady_map.sizes)
         self._given = {name: one.sigma for name, one in plant.setup.settings.measurements.items() if one.sigma}
-        self.ranges = {name: one for name, one in ranges(plant).items() if name not in observed}
+        self.ranges = {name: one for name, one in ranges(plant.setup).items() if name not in observed}
         ends = [
             (self.ranges[name].low, self.ranges[name].high) if name in self.ranges else model.variables[name].domain
             for name in self.unknowns

@@ -16,9 +16,9 @@ SHARES = (0.25, 0.75)  # of each input's range, in the trial runs
 ROUNDING = 1e-9  # of the size by first guess: no more than this is taken for zero
 
 
-def batch_sizes(setup: Setup, guessed: Array) -> Array:
+def batch_sizes(setup: Setup, model: CompiledModel, guessed: Array) -> Array:
     """The largest values in trial runs from the charge. What those leave at zero keeps its `guessed` size."""
-    model, settings = setup.operated, setup.settings.drto
+    settings = setup.settings.drto
     if settings.horizon is None or not model.names("state"):
         return guessed
     # A batch of free length is run for the geometric mean of its shortest and its longest.

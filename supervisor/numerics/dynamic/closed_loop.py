@@ -25,26 +25,28 @@ class Dynamics:
     w is x (the states, then each loop's integral term) followed by z (the algebraic variables, then
     each loop's valve), over `sizes`. u are the set-points (with none configured, the inputs) over
     `spans`. p is what is given, in its own units: the fixed inputs, disturbances and parameters, then
-    each loop's valve position in manual, whether each loop is in auto, and an offset to each rate.
+    each loop's valve position in manual, and whether each loop is in auto.
 
     `function(w, u, p)` gives (rates, residuals, the model's values, the cost per second). A valve stops
-    at its limits only if `saturating`: an optimiser needs smooth equations, and keeps the limits itself.
+    at its limits only if it is `saturating`: an optimiser needs smooth equations, and keeps the limits itself.
+    If `quasi_steady`, the plant is always at its steady state and the loops are perfect, so there is no x.
     """
 
-    def __init__(self, plant: OperatedPlant, saturating: bool = False) -> None:
-        self.plant, self.model = plant, plant.model
+    def __init__(self, plant: OperatedPlant, saturating: Collection[str] = (), quasi_steady: bool = False) -> None:
+        self.plant, self.model, self.quasi_steady = plant, plant.model, quasi_steady
         setup, model = plant.setup, plant.model
         self.controls = list(setup.manipulated) or model.names("input")
         self.loops = {name: valve for name, valve in setup.manipulated.items() if valve != name}
         self.given = [*setup.fixed_inputs, *model.names("disturbance", "parameter")]
         states, valves = model.names("state"), list(self.loops.values())
-        self.states = len(states) + len(valves)
+        integrals = [] if quasi_steady else valves
+        self.states = 0 if quasi_steady else len(states) + len(integrals)
         # A loop's integral term is a valve position, and equals the valve's at steady state.
-        self.positions = model.positions([*states, *valves, *model.names("algebraic"), *valves])
+        self.positions = model.positions([*states, *integrals, *model.names("algebraic"), *valves])
         self.size = len(self.positions)
         self.typical = typical_sizes(model)
         if setup.settings.drto.terminal == "free":
-            self.typical = batch_sizes(setup, self.typical)
+            self.typical = batch_sizes(setup, model, self.typical)
         self.sizes = self.typical[self.positions]
         ranges = np.array([one.max - one.min for one in model.variables.values()])
         # A range says how much of a change matters, even on a scale whose zero is far away.
@@ -56,12 +58,11 @@ class Dynamics:
         self.domain = (lower[self.positions] / self.sizes, upper[self.positions] / self.sizes)
         self._given_positions = model.positions([*self.given, *valves])
         self.modes = slice(len(self._given_positions), len(self._given_positions) + len(valves))
-        self.offsets = slice(self.modes.stop, self.modes.stop + self.states)
         self._tunings = self._tune()
         self.symbols = (
             ca.SX.sym("w", self.size),
             ca.SX.sym("u", len(self.controls)),
-            ca.SX.sym("p", self.offsets.stop),
+            ca.SX.sym("p", self.modes.stop),
         )
         self.function = ca.Function("dynamics", list(self.symbols), self._equations(saturating))
         self._evaluate = BufferedFunction(self.function)
@@ -71,9 +72,7 @@ class Dynamics:
         """What is absent from `known` is nominal. `manual` are the loops that hold their valves."""
         index, size = self.model.index, self.model.point_size
         point = self.model.point({name: value for name, value in known.items() if index.get(name, size) < size})
-        return np.concatenate(
-            [point[self._given_positions], [name not in manual for name in self.loops], np.zeros(self.states)]
-        )
+        return np.concatenate([point[self._given_positions], [name not in manual for name in self.loops]])
 
     def slots(self, names: Sequence[str]) -> list[int]:
         """Where these given variables, or valves in manual, are in p."""
@@ -90,6 +89,10 @@ class Dynamics:
 
     def values(self, w: Array, u: Array, p: Array) -> Array:
         return self._evaluate(w, u, p)[2]
+
+    def rates_and_values(self, w: Array, u: Array, p: Array) -> tuple[Array, Array]:
+        rates, _, values, _ = self._evaluate(w, u, p)
+        return rates, values
 
     def objective(self, w: Array, u: Array, p: Array) -> float:
         """In the model's own sign and unit."""
@@ -118,7 +121,7 @@ class Dynamics:
         return fraction_to_boundary(before, w, *self.domain)
 
     def _tune(self) -> dict[str, Tuning]:
-        if not self.loops:
+        if not self.loops or self.quasi_steady:
             return {}
         settings = self.plant.setup.settings
         # A batch has no optimum to linearise at.
@@ -133,7 +136,7 @@ class Dynamics:
             )
         return found
 
-    def _equations(self, saturating: bool) -> list[Expression]:
+    def _equations(self, saturating: Collection[str]) -> list[Expression]:
         model, count = self.model, len(self.loops)
         w, u, p = self.symbols
         unknowns, setpoints = _times(w, self.sizes), _times(u, self.spans)
@@ -141,18 +144,32 @@ class Dynamics:
         entries |= {model.index[name]: p[slot] for slot, name in enumerate(self.given)}
         entries |= {model.index[n]: setpoints[slot] for slot, n in enumerate(self.controls) if n not in self.loops}
         rates, residuals, values, objective = model.function(ca.vertcat(*(entries[i] for i in sorted(entries))))
+        cost = model.sense * objective / model.objective_seconds
         rates, residuals = [rates], [_times(residuals, 1 / residual_sizes(model, self.typical))]
+        if self.quasi_steady:
+            residuals.append(_times(rates.pop(), self.plant.setup.period / self.sizes[: len(model.names("state"))]))
+            for slot, (name, valve) in enumerate(self.loops.items()):
+                error = (values[model.index[name]] - setpoints[self.controls.index(name)]) / self.typical[
+                    model.index[name]
+                ]
+                slack = (values[model.index[valve]] - p[len(self.given) + slot]) / self.typical[model.index[valve]]
+                residuals.append(p[self.modes.start + slot] * (error - slack) + slack)
         for slot, (name, tuning) in enumerate(self._tunings.items()):
             integral, valve = unknowns[self.states - count + slot], unknowns[self.size - count + slot]
             held, auto = p[len(self.given) + slot], p[self.modes.start + slot]
-            demand = tuning.gain * (setpoints[self.controls.index(name)] - values[model.index[name]]) + integral
+            proportional, integrating = (
+                ca.exp(entries.get(model.index.get(key, -1), 0.0)) for key in tuning_parameters(name)
+            )
+            demand = (
+                proportional * tuning.gain * (setpoints[self.controls.index(name)] - values[model.index[name]])
+                + integral
+            )
             travel = model.variables[self.loops[name]]
-            if saturating and (isfinite(travel.min) or isfinite(travel.max)):
+            if self.loops[name] in saturating and (isfinite(travel.min) or isfinite(travel.max)):
                 demand = ca.fmin(ca.fmax(demand, travel.min), travel.max)
             residuals.append((valve - auto * demand - (1 - auto) * held) / self.sizes[self.size - count + slot])
-            rates.append((valve - integral) / tuning.reset)
-        scaled = _times(ca.vertcat(*rates), 1 / self.sizes[: self.states]) + p[self.offsets, 0]
-        cost = model.sense * objective / model.objective_seconds
+            rates.append(integrating / proportional * (valve - integral) / tuning.reset)
+        scaled = _times(ca.vertcat(*rates), 1 / self.sizes[: self.states])
         return [ca.densify(one) for one in (scaled, ca.vertcat(*residuals), values, cost)]
 
     def _algebraic_system(self) -> SquareSystem:
@@ -160,6 +177,14 @@ class Dynamics:
         z, given = pick(w, range(self.states, self.size)), ca.vertcat(pick(w, range(self.states)), u, p)
         lower, upper = (ends[self.states :] for ends in self.domain)
         return SquareSystem(self.function(w, u, p)[1], z, given, np.ones(z.numel()), (lower, upper))
+
+
+def tuning_parameters(loop: str) -> tuple[str, str]:
+    """The names of the parameters, if the model has them, that correct a loop's proportional and integral gains.
+
+    Each is the logarithm of a factor. No name of the user's holds an equals sign.
+    """
+    return f"proportional={loop}", f"integral={loop}"
 
 
 def _allowed(plant: OperatedPlant) -> Array:

@@ -206,12 +206,17 @@ class Collocation:
             right += defects[:, :, None]
         return np.concatenate([linear.chain.solve(np.negative(right, out=right)), rest], axis=1)
 
-    def offset_defects(self, path: Trajectory, p: Array) -> Array:
-        """What the rates' offsets in `p`, instead of the trajectory's own, add to its defects."""
-        dynamics = self.dynamics
-        change = np.zeros((self.points, dynamics.size))
-        change[:, : dynamics.states] = path.p[dynamics.offsets] - p[dynamics.offsets]
-        return np.asarray(path.lengths[:, None] * change.ravel())
+    def parameter_effects(self, path: Trajectory, p: Array, adjoint: Array | None, weights: Array) -> list[Array]:
+        """What those entries of `p` that are not `varying` add to the trajectory's defects and results.
+
+        With the equations' multipliers `adjoint`, also what they add to the Lagrangian's gradient by v.
+        """
+        v, starts, before = self._arguments(path)
+
+        def evaluated(p: Array) -> list[Array]:
+            return [*self.interval(v, starts, p), *([] if adjoint is None else self._gradient(v, adjoint, weights, p))]
+
+        return [new - old for new, old in zip(evaluated(p), evaluated(before), strict=True)]
 
     def simulate(
         self, guess: Trajectory, near: Chain | None = None, tolerance: float = TOLERANCE

@@ -14,6 +14,7 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant
 
 MARGINAL = 1e-9  # per second; a real part within this of zero is an integrator's, seen through rounding
 NEAR_LIMIT = 1e-3  # of a limit's value: a point no further beyond it is still one where the plant might run
+SLOWEST_CYCLES = 1000  # a mode slower than this is a drift to be followed, not a transient to be waited for
 
 
 def poles(model: CompiledModel, values: Array, held: Sequence[str]) -> np.ndarray:
@@ -55,3 +56,15 @@ def _keeps_limits(model: CompiledModel, values: Array) -> bool:
         limit.sign * (values[model.index[limit.variable]] - limit.value) <= NEAR_LIMIT * abs(limit.value)
         for limit in model.limits
     )
+
+
+def time_constant(plant: OperatedPlant) -> float:
+    """The slowest of the model's modes with its set-points held, and of its loops, in seconds."""
+    model, setpoints = plant.model, plant.setup.settings.setpoints
+    lags = [setpoint.lag for setpoint in setpoints.values() if setpoint.manipulates]
+    # A loop of unknown speed is taken to be as slow as the plant without it.
+    ways = {plant.steady_map().specified, *([tuple(model.names("input"))] if None in lags else [])}
+    rates = np.abs(np.concatenate([poles(model, plant.reference, specified).real for specified in ways]))
+    modes = [min(1 / rate, SLOWEST_CYCLES * plant.setup.period) for rate in rates.tolist() if rate > 1e-9]
+    # A PI loop creeps in at the end, for longer than its lag says.
+    return max([0.0, *modes, *(2 * lag for lag in lags if lag)])

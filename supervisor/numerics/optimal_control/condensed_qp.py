@@ -39,6 +39,20 @@ ACTIVE_SET_ROUNDS = 4  # of convexifying again for a new active set; the limit s
 
 
 @dataclass(frozen=True)
+class Shift:
+    """`v` is s, the change that satisfies the linearised equations for new data, and `results` are those after it.
+
+    The programme has derivatives only by the varying p. The rest of p, such as an estimator's corrections, adds
+    `gradient` to the cost's gradient by q, and `lagrangian` to the Lagrangian.
+    """
+
+    v: Array
+    results: Array
+    gradient: Array | float
+    lagrangian: float
+
+
+@dataclass(frozen=True)
 class QpUpdate:
     """The programme's solution. `path` and `results` are predictions, exact to first order.
 
@@ -88,6 +102,7 @@ class CondensedQp:
         rows = self._results_by_q[squared]
         self._hessian = (rows.T * problem.stage_costs.quadratic.flat[squared]) @ rows + problem.control_hessian()
         self._hessian_times_v = None
+        self._adjoint: Array | None = None
         if duals is not None:
             self._adjoint, self.by_start, self.by_varying = collocation.adjoint(linear, duals.result_weights)
             self._hessian_times_v = (
@@ -102,26 +117,34 @@ class CondensedQp:
         """The most that a move across its range changes any state. An unstable plant's grows with the horizon."""
         return float(np.abs(self._v_by_q[:, self.collocation.ends, :-1]).max())
 
-    def shift(self, start: Array, p: Array) -> Array:
-        """s: the change of v that satisfies the linearised equations for another start and p, at the same q."""
-        varying = self.collocation.varying
+    def shift(self, start: Array, p: Array) -> Shift:
+        """For another start and p, at the same q."""
+        varying, change = self.collocation.varying, p - self.path.p
         rest = np.zeros((len(self.path.u), self.path.u.shape[1] + 1 + len(varying), 1))
-        rest[:, rest.shape[1] - len(varying) :, 0] = (p - self.path.p)[varying]
-        defects = self.linear.defects + self.collocation.offset_defects(self.path, p)
-        return self.collocation.respond(self.linear, rest, (start - self.path.start)[:, None], defects)
+        rest[:, rest.shape[1] - len(varying) :, 0] = change[varying]
+        defects, results, gradient, lagrangian = self.linear.defects, self.linear.results, np.zeros(1), 0.0
+        if np.delete(change, varying).any():
+            effects = self.collocation.parameter_effects(self.path, p, self._adjoint, self.duals.result_weights)
+            defects, results = defects + effects[0], results + effects[1]
+            if self._adjoint is not None:
+                gradient = effects[2].ravel() @ self._v_by_q.reshape(-1, self._v_by_q.shape[2])
+                lagrangian = (self._adjoint * effects[0]).sum() + (self.duals.result_weights * effects[1]).sum()
+        v = self.collocation.respond(self.linear, rest, (start - self.path.start)[:, None], defects)
+        return Shift(v, results + self.linear.result_jacobian.times(v)[:, :, 0], gradient, float(lagrangian))
 
-    def moved(self, problem: ControlProblem, shift: Array, q: Array) -> Trajectory:
+    def moved(self, problem: ControlProblem, shift: Shift, q: Array) -> Trajectory:
         """The predicted trajectory for these set-points and this tau."""
         size = self.collocation.size
-        w = self.path.w + shift[:, :size, 0] + (self._v_by_q @ (q - problem.q(self.path)))[:, :size]
+        w = self.path.w + shift.v[:, :size, 0] + (self._v_by_q @ (q - problem.q(self.path)))[:, :size]
         return Trajectory(problem.start, problem.p, problem.mesh.lengths(q[-1]), q[:-1].reshape(len(w), -1), w)
 
-    def change(self, problem: ControlProblem, shift: Array) -> LagrangianChange:
+    def change(self, problem: ControlProblem, shift: Shift) -> LagrangianChange:
         """The change of the Lagrangian for the start and p of `problem`.
 
         The states are simulated again. If they were frozen too, the sensitivity to a parameter that enters linearly,
         such as a rate constant, would never change.
         """
+        assert self._adjoint is not None
         collocation = self.collocation
         guess = self.moved(problem, shift, problem.q(self.path))
         simulated = collocation.simulate(
@@ -133,7 +156,7 @@ class CondensedQp:
         lagrangian = float((self.duals.result_weights * (results - self.linear.results)).sum())
         expected = self.by_start @ (path.start - self.path.start)
         expected += self.by_varying @ (path.p - self.path.p)[collocation.varying]
-        expected += (self._adjoint * collocation.offset_defects(self.path, path.p)).sum()
+        expected += shift.lagrangian
         sensitivities: Array | None = self.by_varying
         if len(collocation.varying):
             sensitivities = collocation.sensitivities(path, self.duals.result_weights, self.linear, self._adjoint)
@@ -142,21 +165,19 @@ class CondensedQp:
         return LagrangianChange("evaluated", lagrangian, float(lagrangian - expected), sensitivities - self.by_varying)
 
     def step(
-        self, problem: ControlProblem, shift: Array, wanted: StepKind = "optimal", fallback: StepKind = "feasible"
+        self, problem: ControlProblem, shift: Shift, wanted: StepKind = "optimal", fallback: StepKind = "feasible"
     ) -> QpUpdate:
         """Solve the programme for `problem`, whose start, p and bounds may differ from those it was built for.
 
         The `fallback` is used if another kind than "optimal" is `wanted`, or if the exact Hessian cannot be
         convexified.
         """
-        variables = _FreeVariables(
-            self, problem, self.linear.results + self.linear.result_jacobian.times(shift)[:, :, 0]
-        )
+        variables = _FreeVariables(self, problem, shift.results)
         gradient = problem.stage_costs.gradient(
             variables.results
         ).ravel() @ self._results_by_q + problem.control_gradient(variables.q)
         if self._hessian_times_v is not None:
-            gradient += shift.ravel() @ self._hessian_times_v
+            gradient += shift.v.ravel() @ self._hessian_times_v + shift.gradient
         qp = variables.programme(self._hessian, gradient, self._results_by_q)
         solution, kind = (variables.solve_exact(qp) if wanted == "optimal" else None), wanted
         if solution is None:

@@ -1,6 +1,6 @@
 """Call CasADi functions without the cost of converting their arguments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -114,3 +114,23 @@ def evaluated(matrix: Expression, symbols: Expression, values: Array) -> sparse.
 def pick(vector: Expression, positions: Sequence[int]) -> Expression:
     """These entries as a column, also when there are none."""
     return vector[list(positions), 0] if len(positions) else ca.SX(0, 1)
+
+
+def replaced(expression: Expression, parts: Mapping[int, Expression]) -> Expression:
+    """With these parts of its graph, by their hashes, replaced. CasADi's own `substitute` replaces only symbols."""
+    done: dict[int, Expression] = {}
+    stack = [expression]
+    while stack:
+        node = stack[-1]
+        key = node.element_hash()
+        if node.is_constant() or key in parts or node.is_symbolic() or node.is_call() or node.is_output():
+            done[key] = node if node.is_constant() else parts.get(key, node)
+        else:
+            operands = [node.dep(k) for k in range(node.n_dep())]
+            if waiting := [one for one in operands if one.element_hash() not in done]:
+                stack += waiting
+                continue
+            rebuilt = [done[one.element_hash()] for one in operands]
+            done[key] = (ca.SX.unary if len(rebuilt) == 1 else ca.SX.binary)(node.op(), *rebuilt)
+        stack.pop()
+    return done[expression.element_hash()]

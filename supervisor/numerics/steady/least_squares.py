@@ -84,7 +84,7 @@ class SteadyFit:
         def jacobian(x: Array) -> Array:
             nonlocal nearest
             nearest = steady_at(x) or nearest
-            return np.vstack([self._sensitivity(nearest) * scales * weights[:, None], np.eye(len(x)) / VAGUE])
+            return np.vstack([self.sensitivity(nearest) * scales * weights[:, None], np.eye(len(x)) / VAGUE])
 
         x = np.zeros(len(origin))
         if not np.isfinite(residuals(x)).all():
@@ -106,7 +106,7 @@ class SteadyFit:
         values[self._unknowns] = unknowns
         return self._map.near(values, values[self._specified])
 
-    def _sensitivity(self, at: SteadyState) -> Array:
+    def sensitivity(self, at: SteadyState) -> Array:
         """dy/du = y_u - y_w inv(F_w) F_u."""
         sensitivities = self._map.sensitivities(at)
         if sensitivities is None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from supervisor.estimation.ekf.filter import Estimate
 from supervisor.events import Event
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Array
@@ -13,7 +12,7 @@ from supervisor.numerics.optimal_control.problem import TOLERANCE, Duals
 from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.drto.formulation import Formulation
-from supervisor.strategies.drto.records import HorizonSpec, Plan
+from supervisor.strategies.drto.records import Estimate, HorizonSpec, Plan
 from supervisor.strategies.drto.trigger import TriggerResult
 from supervisor.strategies.interface import Proposal
 from supervisor.text import listing

@@ -9,6 +9,16 @@ from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 
 
 @dataclass(frozen=True)
+class Estimate:
+    """The plant now: w, u and p as in `Dynamics`, and the model's values there."""
+
+    w: Array
+    u: Array
+    p: Array
+    values: Array
+
+
+@dataclass(frozen=True)
 class InitialCondition:
     """The plant now, scaled as in `Dynamics`. The bounds are on the constrained variables, then on u."""
 

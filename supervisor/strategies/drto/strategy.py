@@ -7,7 +7,6 @@ import numpy as np
 
 from supervisor.errors import InputError, NoResult
 from supervisor.estimation.corrected_model import CorrectedModel
-from supervisor.estimation.ekf.filter import Estimate, KalmanFilter
 from supervisor.estimation.interface import Needs
 from supervisor.events import Event, Note
 from supervisor.memory import Memory, restored, stored
@@ -19,9 +18,8 @@ from supervisor.strategies.drto.campaign import PROGRESS, CampaignProgress, Camp
 from supervisor.strategies.drto.diagnostics import PlanDiagnostics
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.mpc import LowerLevel
-from supervisor.strategies.drto.offset_free import offset_free
 from supervisor.strategies.drto.planner import make_plan, warm_started
-from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, Plan, PlanRequest
+from supervisor.strategies.drto.records import Estimate, HorizonSpec, InitialCondition, Plan, PlanRequest
 from supervisor.strategies.drto.state import DrtoState, HoldingPoint, PlanningStatus
 from supervisor.strategies.drto.trigger import Trigger, TriggerResult
 from supervisor.strategies.interface import Proposal, Strategy
@@ -48,7 +46,7 @@ class Drto(Strategy):
         if min(formulation.horizon, formulation.rolling) < FEWEST_CYCLES * period:
             key = "horizon" if formulation.horizon < FEWEST_CYCLES * period else "campaign.settle"
             raise InputError(f"drto.{key}: must cover at least {FEWEST_CYCLES} cycles of {period:g} s")
-        self.filter, self.trigger = KalmanFilter(plant), Trigger(formulation)
+        self.trigger = Trigger(formulation)
         self._lower_level = LowerLevel(formulation)
         self._campaigns = Campaigns(formulation) if formulation.campaign else None
         self._diagnostics = PlanDiagnostics(formulation)
@@ -81,10 +79,8 @@ class Drto(Strategy):
     ) -> Proposal:
         formulation = self.formulation
         progress = self._campaign(cycle_input, memory, state, notes)
-        estimate = self.filter.update(cycle_input, corrected.known, memory)
-        notes += estimate.notes
+        estimate = self._estimate(cycle_input, corrected)
         progress = self._keep_time(progress, cycle_input, estimate, memory, state)
-        corrected = offset_free(formulation, self.filter, estimate, state.steady_target, corrected, memory)
         if progress.over and formulation.batch:
             state.drop()
             objective = formulation.dynamics.objective(estimate.w, estimate.u, estimate.p)
@@ -96,8 +92,21 @@ class Drto(Strategy):
                 estimate.w, estimate.u, estimate.p, *formulation.bounds(corrected.bound, cycle_input.loops)
             )
             proposal = self._decide(cycle_input, memory, state, progress, estimate, initial)
-        proposal.known = corrected.known | estimate.parameters
         return proposal
+
+    def _estimate(self, cycle_input: CycleInput, corrected: CorrectedModel) -> Estimate:
+        """Between batches the states are not estimated, and the first guess stands in."""
+        dynamics = self.formulation.dynamics
+        if corrected.states is None and not self.formulation.batch:
+            raise NoResult("the estimator gives no states to plan from")
+        w = (
+            self.formulation.first_guess()[: dynamics.size]
+            if corrected.states is None
+            else corrected.states / dynamics.sizes
+        )
+        u = np.array([cycle_input.loops[name].value for name in dynamics.controls]) / dynamics.spans
+        p = dynamics.p(corrected.exogenous, cycle_input.manual)
+        return Estimate(w, u, p, dynamics.values(w, u, p))
 
     def _campaign(
         self, cycle_input: CycleInput, memory: Memory, state: DrtoState, notes: list[Note]
@@ -107,7 +116,6 @@ class Drto(Strategy):
         last = PROGRESS.read(memory)
         progress = self._campaigns.chosen(last, cycle_input, notes)
         if self.formulation.batch and last and last.serial != progress.serial:
-            self.filter.forget_states(memory)  # the vessel has been charged afresh
             state.status = PlanningStatus()
         if self.formulation.batch and state.plan and state.plan.horizon_spec.serial != progress.serial:
             state.drop()

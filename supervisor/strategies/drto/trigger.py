@@ -18,7 +18,7 @@ import numpy as np
 from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Trajectory
-from supervisor.numerics.optimal_control.condensed_qp import CondensedQp, QpUpdate
+from supervisor.numerics.optimal_control.condensed_qp import CondensedQp, QpUpdate, Shift
 from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProblem
 from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 from supervisor.numerics.solvers.newton import Singular
@@ -170,7 +170,7 @@ class Trigger:
         return Trajectory(start, path.p, path.lengths[first:], path.u[first:], path.w[first:])
 
     def _figures(
-        self, condensed: CondensedQp, problem: ControlProblem, shift: Array
+        self, condensed: CondensedQp, problem: ControlProblem, shift: Shift
     ) -> tuple[dict[str, float | int | str | bool | None], float]:
         """Both figures are shares of the plan's cost scale; S counts over each disturbance's expected range."""
         change = condensed.change(problem, shift)
@@ -188,7 +188,7 @@ class Trigger:
         steady_target: SteadyTarget | None,
         condensed: CondensedQp,
         problem: ControlProblem,
-        shift: Array,
+        shift: Shift,
     ) -> UpdateResult:
         """Solve the quadratic programme, and check its answer on the nonlinear model."""
         collocation = self._collocation

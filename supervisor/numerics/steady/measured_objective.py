@@ -1,14 +1,14 @@
 """The objective that the measurements show, whatever the model's balances say."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from supervisor.model.compiled import Array, Expression
-from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.model.compiled import Array
+from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick, replaced
 from supervisor.numerics.solvers.scaling import domains
 from supervisor.numerics.steady.steady_map import SteadyMap, SteadyState
 
@@ -32,7 +32,7 @@ class MeasuredObjective:
         rows, w = ca.vertcat(pick(values, self._positions), residuals, rates), point[: steady_map.size, 0]
         read = ca.SX.sym("read", len(observed))  # 1 where there is a reading
         stand_ins = [read[k] * readings[k] + (1 - read[k]) * rows[k] for k in range(len(observed))]
-        objective = _replaced(objective, {rows[k].element_hash(): one for k, one in enumerate(stand_ins)})
+        objective = replaced(objective, {rows[k].element_hash(): one for k, one in enumerate(stand_ins)})
         jacobian, gradients = ca.jacobian(rows, w), [ca.densify(ca.gradient(objective, by)) for by in (w, readings)]
         self._pattern = Pattern(jacobian)
         self._function = BufferedFunction.of(
@@ -71,23 +71,3 @@ class MeasuredObjective:
                 break
             point[:size] = (point[:size] + step * self._sizes).clip(*self._ends)
         return result
-
-
-def _replaced(expression: Expression, parts: Mapping[int, Expression]) -> Expression:
-    """With these parts of its graph, by their hashes, replaced. CasADi's own `substitute` replaces only symbols."""
-    done: dict[int, Expression] = {}
-    stack = [expression]
-    while stack:
-        node = stack[-1]
-        key = node.element_hash()
-        if node.is_constant() or key in parts or node.is_symbolic() or node.is_call() or node.is_output():
-            done[key] = node if node.is_constant() else parts.get(key, node)
-        else:
-            operands = [node.dep(k) for k in range(node.n_dep())]
-            if waiting := [one for one in operands if one.element_hash() not in done]:
-                stack += waiting
-                continue
-            rebuilt = [done[one.element_hash()] for one in operands]
-            done[key] = (ca.SX.unary if len(rebuilt) == 1 else ca.SX.binary)(node.op(), *rebuilt)
-        stack.pop()
-    return done[expression.element_hash()]

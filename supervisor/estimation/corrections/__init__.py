@@ -1,0 +1,1 @@
+"""What may be wrong with the model, and how much of that the filter has found."""

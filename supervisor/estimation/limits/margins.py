@@ -1,0 +1,149 @@
+"""Back-off: how far inside each limit to stay, from what the forecast's error can do before the set-points undo it.
+
+    s(t)^2 = max(V(t) + rho P(0), rho P(t))
+    margin = max over t of  alpha s(t) - AUTHORITY U(t - 1)
+
+V(t) is the mean square error that forecasts made t cycles ahead have had lately. P(t) is the filter's own variance
+for that lead, and rho the mean square of its normalised innovations, so both terms die away on a quiet plant with a
+right model. U(t) is how far the set-points can move the variable in t cycles. alpha is a normal quantile.
+
+A forecast's error is the sum of the revisions that it gets on its way to lead 0. That leaves out the transients that
+the model predicts and the supervisor's own moves, so a margin does not feed itself.
+"""
+
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from supervisor.estimation.corrected_model import CorrectedModel, Forecast
+from supervisor.events import Event
+from supervisor.memory import Memory, Slot
+from supervisor.model.compiled import Array, Limit
+from supervisor.numerics.dynamic.leads import Leads
+from supervisor.settings.setup import Setup
+from supervisor.settings.tables.backoff import FEWEST_CYCLES
+from supervisor.signals.cycle_input import CycleInput
+
+BACKOFF_SHORT = Event("backoff_short", "warning", ("limit", "wanted", "most"), lasting=True)
+ALPHA = 2.5  # about 99 % confidence
+AUTHORITY = 0.7  # the share of the set-points' modelled effect that is counted on
+MEMORY_CYCLES = 60  # about six time constants at the advised period
+ADAPTED_CYCLES = 200  # the default `memory` of an adapted margin
+WARM_UP = 0.1  # the share of its memory over which a new adapted margin comes down from its most
+# The first errors are those of a model that has learnt nothing. So, until it is full, the memory is only this share
+# of the cycles so far, which are counted from PRIOR_CYCLES.
+YOUNG_MEMORY, PRIOR_CYCLES = 1 / 3, 10
+OUTLIER = 3.0  # standard deviations, at which an error is cut off: one upset must not widen the margin for long
+LARGEST_SCORE = 4.0  # the same for an innovation
+FORECASTS = 4  # of each lead that are followed at a time
+WIDEST = 0.25  # of the distance between a variable's two limits
+NEGLIGIBLE = 2e-3  # of the variable's unit: a smaller margin is none
+
+
+@dataclass(frozen=True)
+class ErrorStatistics:
+    """Of one limit's forecasts: the cycles counted, V at each lead, and rho. Release 0.1 stored a single variance."""
+
+    count: float
+    variance: Array | float
+    consistency: float = 0.0
+
+
+@dataclass(frozen=True)
+class PendingErrors:
+    """The revisions so far of each forecast that is being followed: (forecasts, leads, limits)."""
+
+    revisions: Array
+
+
+PENDING = Slot("margins.pending", PendingErrors)
+
+
+class Margins:
+    """For the `limits` that are forecast. Without `by_default`, only those named under `[backoff]` get a margin."""
+
+    def __init__(self, setup: Setup, limits: list[Limit], leads: Leads, units: Array, by_default: bool) -> None:
+        self._setup, self._limits, self._leads, self._units = setup, limits, leads, units
+        self._settings = settings = setup.settings.backoff
+        self._slots = [Slot(f"margins.{limit.name}", ErrorStatistics, lasting=True) for limit in limits]
+        adapted = [settings.adapted.get(limit.name) for limit in limits]
+        self._alpha = np.array([NormalDist().inv_cdf(own.confidence) if own else ALPHA for own in adapted])
+        self._memory = np.array(
+            [(own.memory / setup.period if own.memory else ADAPTED_CYCLES) if own else MEMORY_CYCLES for own in adapted]
+        )
+        variables = [setup.operated.variables[limit.variable] for limit in limits]
+        self._widest = np.array([WIDEST * (own.max - own.min) if by_default else 0.0 for own in variables])
+        self._full_rate = leads.convolution(np.ones(leads.horizon))[1:]
+        self._phases = np.arange(FORECASTS)[:, None] * leads.cycles[1:] // FORECASTS
+
+    def update(
+        self, cycle_input: CycleInput, corrected: CorrectedModel, scores: Array, sigmas: Array, memory: Memory
+    ) -> None:
+        """Give `corrected` its margins. For each limit, `scores` are the normalised innovations, NaN with no news."""
+        forecast = corrected.forecast
+        assert forecast is not None
+        count, variance, consistency = self._learn(cycle_input.cycle, forecast, scores, sigmas, memory)
+        own = consistency * forecast.variance
+        spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]))
+        setpoints, steps = self._setup.settings.setpoints, self._setup.steps
+        rates = [
+            steps[name] / setpoints[name].every * (loop.max > loop.min) for name, loop in cycle_input.loops.items()
+        ]
+        effect = np.abs(forecast.response) @ rates
+        undone = AUTHORITY * (self._full_rate @ effect - effect[1:])
+        # Once the set-points have caught up with the error, what comes later is a matter for later cycles.
+        wanted = (spread - undone).max(axis=0, where=np.logical_and.accumulate(spread > undone), initial=0.0)
+        margins = np.where(wanted > NEGLIGIBLE * self._units, np.minimum(wanted, self._widest), 0.0)
+        floors = np.zeros(len(margins))
+        for at, limit in enumerate(self._limits):
+            if limit.name in self._settings.fixed:
+                margins[at] = floors[at] = self._settings.fixed[limit.name]
+                continue
+            if limit.name in self._settings.adapted:
+                margins[at], floors[at] = self._adapted(at, float(wanted[at]), count[at], corrected)
+            if margins[at] or limit.name in self._settings.adapted:
+                corrected.backoff[limit.name] = float(margins[at])
+                corrected.spread[limit.name] = float(np.sqrt(variance[0, at]))
+        # The near future is better known, so a transient may use the part of the margin that is not needed yet.
+        corrected.forecast = replace(forecast, margins=np.vstack([0 * margins, spread.clip(floors, margins)]))
+
+    def _adapted(self, at: int, wanted: float, count: float, corrected: CorrectedModel) -> tuple[float, float]:
+        """(the margin, the part of it that holds at every lead)."""
+        name = self._limits[at].name
+        own = self._settings.adapted[name]
+        trust = min((count - 1) / max(WARM_UP * self._memory[at], FEWEST_CYCLES), 1.0)
+        if wanted > own.most and trust == 1:
+            message = (
+                f"keeping {name} {100 * own.confidence:g} % of the time needs a margin of at least {wanted:.3g}, "
+                f"but its most is {own.most:g}"
+            )
+            corrected.notes.append(BACKOFF_SHORT(message, limit=name, wanted=wanted, most=own.most))
+        floor = trust * own.least + (1 - trust) * own.most
+        return max(min(wanted, own.most), floor), floor
+
+    def _learn(
+        self, cycle: int, forecast: Forecast, scores: Array, sigmas: Array, memory: Memory
+    ) -> tuple[Array, Array, Array]:
+        """(count, V, rho), by exponential forgetting. They start from the filter's own account."""
+        cycles, slots = self._leads.cycles[1:], enumerate(self._slots)
+        learnt = [slot.read(memory) or ErrorStatistics(0.0, forecast.variance[1:, at], 1.0) for at, slot in slots]
+        count = np.array([own.count + 1 for own in learnt])
+        weight = 1 / np.minimum(YOUNG_MEMORY * (count + PRIOR_CYCLES), self._memory)
+        consistency = np.array([own.consistency for own in learnt])
+        consistency += weight * np.nan_to_num(np.minimum(np.abs(scores), LARGEST_SCORE) ** 2 - consistency)
+
+        stored = [np.atleast_1d(own.variance) for own in learnt]  # the horizon may have changed since
+        variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
+        remaining = (self._phases - cycle) % cycles
+        pending = PENDING.read(memory) or PendingErrors(np.zeros((*remaining.shape, len(learnt))))
+        revisions = pending.revisions + self._leads.interpolation[remaining] @ forecast.revision
+        due = (remaining == 0)[:, :, None]
+        squares = np.minimum(revisions**2, OUTLIER**2 * (variance + sigmas**2 + forecast.variance[0]))
+        # Each finished forecast stands for the cycles since the last one of its lead.
+        shares = np.minimum(weight * cycles[:, None], 1.0) / FORECASTS
+        variance = variance + shares * (due * (squares - variance)).sum(axis=0)
+        PENDING.write(memory, PendingErrors(np.where(due, 0.0, revisions)))
+        for at, slot in enumerate(self._slots):
+            slot.write(memory, ErrorStatistics(float(count[at]), variance[:, at], float(consistency[at])))
+        return count, variance, consistency
