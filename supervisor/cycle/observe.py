@@ -1,12 +1,12 @@
 """The first half of a cycle: what the readings say, before any strategy is asked."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from supervisor.cycle import heartbeat
 from supervisor.cycle.handshake import doubt_enable, new_session, read_handshake
 from supervisor.cycle.move_limits import Unreadable, implausible, read_loop
 from supervisor.cycle.readback import read_back
-from supervisor.cycle.state import ReadBack, Readings, Scan, State
+from supervisor.cycle.state import Heartbeat, ReadBack, Readings, Scan, State
 from supervisor.events import Event, Note
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import Measurement, tag_key
@@ -40,6 +40,7 @@ class Observation:
     measured: dict[str, float]
     loops: dict[str, Loop]
     troubles: tuple[Trouble, ...]
+    heartbeat: Heartbeat = field(default_factory=Heartbeat)  # as this read left it; `state` may take in later ones
     read_backs: tuple[ReadBack, ...] = ()
     notes: tuple[Note, ...] = ()
     exceeded: str = ""  # in words, the limits that readings are beyond
@@ -86,7 +87,17 @@ class Observer:
                     Trouble("input", f"the loop of {name} is in manual, and its valve {valve} has no good reading")
                 )
         return Observation(
-            state, time, scan, enable, measured, loops, tuple(troubles), read_backs, tuple(notes), exceeded
+            state,
+            time,
+            scan,
+            enable,
+            measured,
+            loops,
+            tuple(troubles),
+            state.heartbeat,
+            read_backs,
+            tuple(notes),
+            exceeded,
         )
 
     def _pinned(self, state: State) -> set[str]:

@@ -87,7 +87,7 @@ def _late_arrivals(setup: Setup, state: State, present: dict[str, float], time: 
         if name in present and _shows(sent, present[name]):
             corrections.append(ReadBack(sent.write, "confirmed", sent.status, present[name], late=True))
             state = _conclude(state, sent, present[name], "confirmed")
-        else:
+        elif not (state.heartbeat.rival and state.heartbeat.shown):  # another instance may well write the same value
             doubtful.append(replace(sent, unseen=time - sent.time) if name in present else sent)
     return replace(state, doubtful=tuple(doubtful)), corrections
 

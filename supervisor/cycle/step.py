@@ -11,7 +11,7 @@ from supervisor.cycle.observe import Observation, Observer, Trouble
 from supervisor.cycle.operator_tags import screen
 from supervisor.cycle.readback import await_writes
 from supervisor.cycle.second_read import confirm
-from supervisor.cycle.state import UNKNOWN, Decision, Scan, Sent, State, Write
+from supervisor.cycle.state import UNKNOWN, Decision, Heartbeat, Scan, Sent, State, Write
 from supervisor.events import Event, Note
 from supervisor.memory import Memory
 from supervisor.settings.setup import Setup
@@ -62,7 +62,7 @@ class Cycle:
             return None
         state = seen.state
         row = self._row(state, self._known_faults(seen), seen.time)
-        in_control = row.mode == "active" and self._claimed(state)
+        in_control = row.mode == "active" and self._claimed(state.heartbeat)
         return CycleInput(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
 
     def commit(
@@ -82,9 +82,9 @@ class Cycle:
         working = self._row(state, troubles, time).mode == "active"
         if not working:
             writes = ()
-        elif not (self._claimed(seen.state) and self._claimed(state)):
+        elif not (self._claimed(seen.heartbeat) and self._claimed(state.heartbeat)):
             writes, working = (), False
-            progress = "waiting for the heartbeat" if seen.state.heartbeat.echoes else "taking over the heartbeat"
+            progress = "waiting for the heartbeat" if seen.heartbeat.echoes else "taking over the heartbeat"
             progress += "; moves start once it reads back as ours"
         elif any(write.name in state.awaited for write in writes):
             writes, working = (), False
@@ -171,7 +171,9 @@ class Cycle:
         if self._handshake and heart.reconnects >= MOST_RECONNECTS:
             troubles.append(Trouble("handshake", "the session keeps ending before the heartbeat can read back"))
         # A write's fault stands in every cycle but that of a new try.
-        waiting = not state.write_faults.keys().isdisjoint(state.awaited) or (heart.echoes and not self._claimed(state))
+        waiting = not state.write_faults.keys().isdisjoint(state.awaited) or (
+            heart.echoes and not self._claimed(state.heartbeat)
+        )
         if waiting or state.cycle < state.retry_at:
             troubles += [Trouble("write", text) for text in state.write_faults.values()]
         return troubles
@@ -237,12 +239,11 @@ class Cycle:
     def _listening(self, state: State) -> bool:
         return self._handshake and heartbeat.is_listening(state.heartbeat, self._listen_cycles)
 
-    def _claimed(self, state: State) -> bool:
+    def _claimed(self, heart: Heartbeat) -> bool:
         """Whether the heartbeat reads back as ours, and no later than usual.
 
         Two daemons that start together both hear no other writer, but only one reads back its own value.
         """
-        heart = state.heartbeat
         return not self._handshake or (
             heart.echoes >= heart.proof and heartbeat.unseen_for(heart) < pace.due(self._setup, heart.lag)
         )

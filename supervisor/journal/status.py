@@ -9,7 +9,7 @@ from typing import Any, Literal
 from supervisor.cycle.statistics import troubled
 from supervisor.errors import InputError
 from supervisor.journal.reader import Entry, read_journal
-from supervisor.journal.schema import FILE_NAME, NoRoom, write_fault
+from supervisor.journal.schema import FILE_NAME, NoRoom, inspect, write_fault
 from supervisor.settings.root import Settings
 from supervisor.settings.setup import Setup
 
@@ -91,7 +91,7 @@ def running_since(folder: Path) -> float | None:
 def read_status(setup: Setup, now: float) -> tuple[DaemonStatus, dict[str, Any]]:
     """The status, and the description of the run that its last cycle belongs to."""
     since, entry, run = running_since(setup.state_dir), None, {}
-    if (setup.state_dir / FILE_NAME).exists():
+    if (path := setup.state_dir / FILE_NAME).exists() and inspect(path):  # a full disk leaves an empty file
         with read_journal(setup.state_dir) as reader:
             if entry := reader.latest():
                 run = reader.run(entry.run)

@@ -8,6 +8,7 @@ import pytest
 from support.tag_table import TagTable, upward
 
 from supervisor.signals.checks import Reading
+from supervisor.strategies.advisor import Answer
 from supervisor.strategies.interface import Proposal
 
 
@@ -247,3 +248,15 @@ def test_a_shed_is_shown_again_before_a_new_instance_can_start(table, tmp_path):
     table.set("status", 0)
     newcomer = TagTable(tmp_path, tags=table.tags)
     assert [(newcomer.step().mode, table.step())[0] for _ in range(6)] == ["standby"] * 2 + ["shed"] * 4
+
+
+def test_advice_is_not_written_because_the_heartbeat_showed_during_the_solve(tmp_path):
+    table = TagTable(tmp_path)
+    delay_writes(table, 1, ["heartbeat"])
+    beat = [table.step() for _ in range(4)][-1].messages["heartbeat"]
+    seen = table.cycle.observe(table.state, table.scan(), 50.0)
+    asked = table.cycle.cycle_input(seen)
+    table.set("heartbeat", beat)
+    seen = replace(seen, state=table.cycle.glance(seen.state, table.scan(), 51.0))
+    _, decision = table.cycle.commit(seen, Answer(upward(asked)), table.scan(), 52.0)
+    assert (asked.in_control, decision.mode, decision.writes) == (False, "active", ())

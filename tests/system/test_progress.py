@@ -108,6 +108,10 @@ def test_a_disk_that_is_full_at_start_up_is_waited_for(tmp_path):
         Daemon(config, emulator.url, tmp_path / "state", preexec_fn=fill_the_disk) as daemon,
     ):
         assert "disk" in daemon.expect("journal_fault")["message"]
+        assert (
+            "stopped"
+            in run("rto-supervisor", "status", config, f"--set=supervisor.state_dir={tmp_path}/state", status=1).stdout
+        )
         resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
         emulator.expect("write", role="setpoint")
 
