@@ -1,6 +1,7 @@
 """Call CasADi functions without the cost of converting their arguments."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import casadi as ca
@@ -123,14 +124,25 @@ def replaced(expression: Expression, parts: Mapping[int, Expression]) -> Express
     while stack:
         node = stack[-1]
         key = node.element_hash()
-        if node.is_constant() or key in parts or node.is_symbolic() or node.is_call() or node.is_output():
+        if node.is_constant() or key in parts or node.is_symbolic():
             done[key] = node if node.is_constant() else parts.get(key, node)
-        else:
+        elif key not in done:
             operands = [node.dep(k) for k in range(node.n_dep())]
-            if waiting := [one for one in operands if one.element_hash() not in done]:
+            if waiting := [operand for operand in operands if operand.element_hash() not in done]:
                 stack += waiting
                 continue
-            rebuilt = [done[one.element_hash()] for one in operands]
-            done[key] = (ca.SX.unary if len(rebuilt) == 1 else ca.SX.binary)(node.op(), *rebuilt)
+            done[key] = _rebuilt(node, [done[operand.element_hash()] for operand in operands])
         stack.pop()
     return done[expression.element_hash()]
+
+
+def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
+    """The node on other operands. A call, as of a table or an FMU, becomes the column of its results' non-zeros."""
+    if node.is_call():
+        function, entries = node.which_function(), iter(operands)
+        shapes = map(function.sparsity_in, range(function.n_in()))
+        arguments = [ca.SX(shape, ca.vertcat(ca.SX(0, 1), *islice(entries, shape.nnz()))) for shape in shapes]
+        return ca.vertcat(*(entry for result in function.call(arguments) for entry in result.nonzeros()))
+    if node.is_output():
+        return operands[0][node.which_output()]
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(node.op(), *operands)
