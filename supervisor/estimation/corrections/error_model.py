@@ -206,17 +206,20 @@ class ErrorModel:
         direct = [*outputs, *(equation[name] for name in read if name in equation)]
         behind = [equation[names[at]] for at in self.units.jacobian[outputs].indices if names[at] in equation]
         rows = dict.fromkeys([*direct, *(range(count) if count <= MOST_OFFSETS else behind)])
-        return list(rows)[: max(MOST_OFFSETS, len(direct))]
+        # A dead time passes on what it gets: only its length can be wrong.
+        piped = {model.index[name] for dead_time in model.dead_times for name in dead_time.states}
+        return [row for row in rows if row not in piped][: max(MOST_OFFSETS, len(direct))]
 
     def _choose_gains(self) -> dict[tuple[int, int], Unknown]:
         """By row and column of the Jacobian."""
         names, units, candidates = list(self._model.variables), self.units, []
         solved = len(self._model.names("state", "algebraic", "input"))
+        causes = {*self.drivers, *(dead_time.states[-1] for dead_time in self._model.dead_times)}
         for row in self._offsets if len(self._offsets) <= MANY_OFFSETS else ():
             entries = units.jacobian[row]
             for column, slope in zip(entries.indices.tolist(), entries.data.tolist(), strict=True):
                 cause = names[column]
-                if slope and (units.equations <= column < solved or cause in self.drivers):
+                if slope and (units.equations <= column < solved or cause in causes):
                     per_unit = units.of_rows[row] / units.of(cause)
                     name, scale = f"gain={self._label(row)}={cause}", min(abs(slope), LARGEST_GAIN * per_unit)
                     gain = Unknown.correction(name, "gain", self._subjects[row], priors.GAIN, scale)
@@ -224,9 +227,10 @@ class ErrorModel:
         return {place: gain for _, place, gain in sorted(candidates, key=lambda entry: -entry[0])[:MOST_GAINS]}
 
     def _choose_time_scales(self) -> list[Unknown]:
-        """For each state. In a large model they share one."""
-        states = self._model.names("state")
-        if len(states) > MOST_TIME_SCALES:
+        """For each state. Those of one dead time share one, and so do all those of a large model."""
+        outlets = {name: dead_time.states[-1] for dead_time in self._model.dead_times for name in dead_time.states}
+        states = [outlets.get(name, name) for name in self._model.names("state")]
+        if len(set(states)) > MOST_TIME_SCALES:
             return [Unknown.correction("time=", "time", "every state", priors.TIME_SCALE)] * len(states)
         return [Unknown.correction(f"time={name}", "time", name, priors.TIME_SCALE) for name in states]
 
