@@ -28,7 +28,6 @@ def test_it_settles_with_its_limits_kept(strategy):
         flows.append([dcs.plant.process.value(name) for name in "RS"])
 
     result = simulate("wood-berry", strategy, watch=watch)
-    print(result.violation, np.abs(np.array(flows[-60:]) - on_both_limits(2.35)).max(0), result.reoptimisations, result.warnings)
     assert np.abs(np.array(flows[-60:]) - on_both_limits(2.35)).max() < 0.01  # over the last hour
     assert max(result.violation.values()) < 0.01
     assert result.holds == 0
