@@ -67,6 +67,8 @@ def read_back(setup: Setup, state: State, readings: Readings, time: float) -> tu
             waiting.append(sent)
             continue
         value = present[sent.write.name]
+        if any(late.write.name == sent.write.name for late in verdicts):  # an earlier write moved it, not this one
+            sent = replace(sent, write=replace(sent.write, before=value), reached=value)
         outcome = _outcome(setup, state, sent, value)
         if _is_final(setup, state, sent, value, outcome, time):
             verdicts.append(ReadBack(sent.write, outcome, sent.status, value))
@@ -114,7 +116,8 @@ def _is_final(setup: Setup, state: State, sent: Sent, value: float, outcome: Wri
     if outcome in ("confirmed", "refused") or time - sent.time >= pace.longest_wait(setup):
         return True
     if _advances(sent, value):  # one jump to near the value is rounding; anything else may be a ramp
-        return outcome == "rounded" and sent.reached == write.before
+        most_of_the_way = abs(value - write.value) <= abs(value - write.before)
+        return outcome == "rounded" and sent.reached == write.before and most_of_the_way
     unanswered = value == write.before and (outcome in FAULTS or write.name not in state.lags)
     return time - sent.advanced_at >= (pace.patience if unanswered else pace.due)(setup, lag)
 

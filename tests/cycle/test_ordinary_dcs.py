@@ -260,3 +260,13 @@ def test_advice_is_not_written_because_the_heartbeat_showed_during_the_solve(tmp
     seen = replace(seen, state=table.cycle.glance(seen.state, table.scan(), 51.0))
     _, decision = table.cycle.commit(seen, Answer(upward(asked)), table.scan(), 52.0)
     assert (asked.in_control, decision.mode, decision.writes) == (False, "active", ())
+
+
+def test_the_late_end_of_one_write_does_not_make_the_next_look_clamped(table):
+    take = table.take
+    table.take = lambda key, raw: "Good" if key == "setpoint:b" else take(key, raw)
+    decisions = [table.step()]
+    for shown in (5.95, 6.0, 6.0, 6.0):
+        table.set("setpoint:b", shown)
+        decisions.append(table.step())
+    assert verdicts(decisions) == ["rounded", "confirmed", "ignored"]
