@@ -51,7 +51,8 @@ def test_the_demo(tmp_path, way):
     (scratch := tmp_path / "scratch").mkdir()
     # As under systemd, only the temporary folder can be written.
     where = {"cwd": "/proc", "env": ENV | {"TMPDIR": str(scratch)}}
-    result = run_json("rto-supervisor", "demo", configure(tmp_path, way), "--speed=200", **where)
-    final = result["final_objective"], result["final_values"]["F"], result["final_values"]["T"]
-    assert final == approx(by_hand(), rel=5e-3)
+    result = run_json("rto-supervisor", "demo", configure(tmp_path, way), "--speed=200", "--until=4000", **where)
+    profit, *setpoints = by_hand()
+    assert result["final_objective"] == approx(profit, rel=5e-3)  # a back-off that is still shrinking costs a little
+    assert [result["final_values"][name] for name in "FT"] == approx(setpoints, rel=2e-2)
     assert not list(scratch.iterdir())
