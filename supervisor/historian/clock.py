@@ -40,7 +40,7 @@ PLACES = {"IST": "Asia/Kolkata", "BST": "Europe/London"}  # for advice on an abb
 FUTURE = 10 * 365 * DAY  # a count that comes out further ahead than this was not meant as a date
 PACKED = "digits without separators"
 _PACKED = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:\d\d){0,2})?")
-_COUNT = re.compile(r"-?\d+(?:[.,]\d*)?(?:[eE]\+?\d\d?)?", re.ASCII)
+_COUNT = re.compile(r"-?\d+(?:[.,]\d*)?(?:[eE][+-]?\d\d?)?", re.ASCII)
 
 
 def iso(time: float) -> str:

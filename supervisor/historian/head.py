@@ -103,7 +103,10 @@ class Head:
         return [row[index] for row in self.sample if index < len(row) and row[index] != ""]
 
     def is_called(self, index: int, wanted: str) -> bool:
-        return wanted == str(index + 1) or index in self.called(wanted)
+        """Of t and T, the one that is spelled just so."""
+        called = self.called(wanted)
+        exact = [column for column in called if wanted in self.headings(column)]
+        return wanted == str(index + 1) or index in (exact or called)
 
     def headed(self, words: Sequence[str], columns: list[int]) -> list[int]:
         """The columns under the first of these words that heads any."""

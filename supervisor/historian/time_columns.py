@@ -128,7 +128,12 @@ class TimeColumns:
         telling = dated != "spreadsheet days" or dated == kind_of_count(self._head.sample[0][0])
         hinted = index == 0 or (telling and any(map(_says_time, headings)))
         likely = any(map(is_about_time, headings)) or (dated and hinted)
-        return "count" if self._told or (likely and not any(map(self._names.match, headings))) else None
+        return "count" if self._told or (likely and not any(map(self._names_a_tag, headings))) else None
+
+    def _names_a_tag(self, heading: str) -> bool:
+        """A column t is not the variable T if another column has that very heading."""
+        others = {self._head.title(index) for index in self._head.called(heading)} - {heading}
+        return bool(self._names.match(heading).keys() - others)
 
     def _of_column(self, index: int) -> str | None:
         cells = self._cells(index)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from supervisor.model.compiled import SECONDS
+
 CORRECTION_HEADINGS = ("Corrected", "To, or by", "Times its expected error")
 PRICE_HEADINGS = ("Active limit", "Configured", "Unit", "Shadow price", "Unit")
 
@@ -33,6 +35,16 @@ def duration(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:.3g} {unit}"
     return f"{seconds:.3g} s"
+
+
+def time_unit(seconds: float) -> str:
+    """The largest of h, min and s in which this time is still at least five."""
+    return next((unit for unit in ("h", "min") if seconds >= 5 * SECONDS[unit]), "s")
+
+
+def time_scale(seconds: float) -> tuple[str, float]:
+    """For a plot of so long a time: (the title of its axis, the seconds in its unit)."""
+    return f"Time ({time_unit(seconds)})", SECONDS[time_unit(seconds)]
 
 
 def local_time(wall: float, precise: bool = False) -> str:

@@ -22,11 +22,11 @@ def fragment(setup: Setup, structure: EvaluatedStructure) -> str | None:
     if scales:
         lines += ["", "[policy.disturbances]  # d = (value - nominal) / deviation"]
         lines += [
-            f"{_key(name)} = {{ nominal = {scale.nominal!r}, deviation = {scale.deviation!r} }}"
+            f"{toml_key(name)} = {{ nominal = {scale.nominal!r}, deviation = {scale.deviation!r} }}"
             for name, scale in scales.items()
         ]
     lines += ["", f"[policy.laws]  # the coefficients of {', '.join(laws.form.names('d({})'))}"]
-    lines += [f"{_key(name)} = {[rounded(value, 10) for value in law]}" for name, law in laws.listed().items()]
+    lines += [f"{toml_key(name)} = {[rounded(value, 10) for value in law]}" for name, law in laws.listed().items()]
     for name in structure.controlled:
         if name not in setup.settings.setpoints:
             lines += ["", *_setpoint(setup, structure, name)]
@@ -38,9 +38,9 @@ def _loop_changes(setup: Setup, structure: EvaluatedStructure) -> Iterator[str]:
         return
     for name, valve in setup.manipulated.items():
         if name not in structure.controlled:
-            yield f"# Remove [setpoints.{_key(name)}], and change the loops in the DCS to match."
+            yield f"# Remove [setpoints.{toml_key(name)}], and change the loops in the DCS to match."
         elif (pair := structure.pairing.get(name)) and pair.manipulates != valve:
-            yield f"# Under [setpoints.{_key(name)}], set manipulates = {_text(pair.manipulates)}."
+            yield f"# Under [setpoints.{toml_key(name)}], set manipulates = {toml_text(pair.manipulates)}."
 
 
 def _setpoint(setup: Setup, structure: EvaluatedStructure, name: str) -> Iterator[str]:
@@ -52,18 +52,18 @@ def _setpoint(setup: Setup, structure: EvaluatedStructure, name: str) -> Iterato
     low = max(rounded(low - margin, 3), variable.min, (low + variable.domain[0]) / 2)
     high = min(rounded(high + margin, 3), variable.max, (high + variable.domain[1]) / 2)
     step = rounded((high - low or margin) / STEPS, 2)
-    yield f"[setpoints.{_key(name)}]  # add its node, and judge min, max and max_step"
+    yield f"[setpoints.{toml_key(name)}]  # add its node, and judge min, max and max_step"
     if name in structure.pairing:
-        yield f"manipulates = {_text(structure.pairing[name].manipulates)}"
+        yield f"manipulates = {toml_text(structure.pairing[name].manipulates)}"
         yield "# lag = ...  # that loop's closed-loop time constant in seconds, which no steady-state study can tell"
     for key, limit, guess in (("min", variable.min, low), ("max", variable.max, high)):
         yield f"{key} = {limit!r}" if isfinite(limit) else f"{key} = {rounded(guess, 10)!r}  # the model has no {key}"
     yield f"max_step = {step!r}"
 
 
-def _text(name: str) -> str:
+def toml_text(name: str) -> str:
     return json.dumps(name, ensure_ascii=False)
 
 
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _text(name)
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_text(name)

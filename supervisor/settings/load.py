@@ -14,6 +14,7 @@ from supervisor.settings.messages import validate
 from supervisor.settings.root import Settings
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.base import Table
+from supervisor.settings.tables.replay import ReplaySettings
 from supervisor.settings.tables.service import OpcuaSettings
 from supervisor.settings.text import read_text
 
@@ -63,6 +64,23 @@ def load_connection(config: str | Path, overrides: Sequence[str] = ()) -> OpcuaS
     if connection is None or problems:
         raise InputError(*problems)
     return connection.opcua
+
+
+class _Reading(Table):
+    """A configuration of which only `[replay]` exists."""
+
+    replay: ReplaySettings = Field(default_factory=ReplaySettings)
+
+
+def replay_options(overrides: Sequence[str]) -> ReplaySettings:
+    """`[replay]` from `--set` alone, for reading an export before there is a configuration."""
+    document: dict[str, Any] = {}
+    for override in overrides:
+        apply_override(document, override)
+    reading, problems, _ = validate(_Reading, document, Path.cwd())
+    if reading is None or problems:
+        raise InputError(*problems)
+    return reading.replay
 
 
 def _document(config: str | Path, overrides: Sequence[str]) -> tuple[Path, dict[str, Any]]:

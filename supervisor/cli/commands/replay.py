@@ -7,13 +7,12 @@ import typer
 
 from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show, table
+from supervisor.cli.progress import staged_progress
 from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
     from supervisor.reports.replay_text import ReplayText
     from supervisor.settings.setup import Setup
-
-QUIET = 10.0  # wall seconds between lines of progress, where there is no terminal to draw a bar on
 
 
 @app.command()
@@ -46,29 +45,15 @@ def replay(
 
 
 def _run(setup: "Setup", file: Path) -> "ReplayText":
-    from rich.progress import Progress
-
     from supervisor.historian.reader import read
     from supervisor.replay import run, tags
     from supervisor.reports.replay_text import ReplayText
 
-    errors = console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as bar:
-        task, said = bar.add_task("Reading", total=1.0), bar.get_time()
-
-        def progress(stage: str, share: float) -> None:
-            nonlocal said
-            if errors.is_terminal:
-                bar.update(task, description=stage, completed=share)
-            elif bar.get_time() - said > QUIET:
-                said = bar.get_time()
-                errors.print(f"{stage}: {share:.0%}")
-
-        with read(file, tags.wanted(setup), setup.settings.replay, progress) as export:
-            for warning in tags.warnings(setup, export):  # now, since a wrong unit is a reason not to wait
-                errors.print(f"warning: {warning}")
-            span = export.last - export.first + setup.period
-            result = run.replay(setup, export, lambda decision: progress("Replaying", decision.time / span))
+    with staged_progress() as progress, read(file, tags.wanted(setup), setup.settings.replay, progress) as export:
+        for warning in tags.warnings(setup, export):  # now, since a wrong unit is a reason not to wait
+            console(stderr=True).print(f"warning: {warning}")
+        span = export.last - export.first + setup.period
+        result = run.replay(setup, export, lambda decision: progress("Replaying", decision.time / span))
     return ReplayText(setup, export, result)
 
 

@@ -1,0 +1,1 @@
+"""Gains, lags and dead times from a step test."""

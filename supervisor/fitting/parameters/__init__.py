@@ -1,0 +1,1 @@
+"""The constants of a model, fitted to records of the plant."""
