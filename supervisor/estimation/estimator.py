@@ -60,7 +60,7 @@ class OffsetFreeEstimator(Estimator):
         delays = [2 * delay for delay in estimation.filter.delay.values()]
         self._window = estimation.steady.window or max(slowest, shortest, *delays)
         # A plan needs its parameters now, so they are not paced by the plant's slowest mode.
-        self._parameters = Parameters(plant.setup, shortest if needs.dynamics else self._window)
+        self._parameters = Parameters(plant.setup, self._window, shortest if needs.dynamics else self._window)
         self._tracker: Tracker | None = None
         self._limits: LimitMonitor | None = None
         self._gross_errors: GrossErrorDetection | None = None

@@ -52,8 +52,10 @@ REPORTED = Slot("parameters.reported", Reported)
 class Parameters:
     """The listed parameters that are not measured. One that is measured is read, not estimated."""
 
-    def __init__(self, setup: Setup, window: float) -> None:
-        self._variables, self._window, self._settings = setup.model.variables, window, setup.settings.estimation
+    def __init__(self, setup: Setup, window: float, pace: float) -> None:
+        """An estimate may change by its max_step in `pace` seconds."""
+        self._pace = pace
+        self._variables, self._window = setup.model.variables, window
         self.ranges = {name: own for name, own in ranges(setup).items() if name not in setup.settings.measurements}
 
     def values(self, memory: Memory) -> dict[str, float]:
@@ -68,7 +70,7 @@ class Parameters:
         """Move each estimate that is identified towards the filter's, if an update is `due`."""
         values, (wanted, errors) = self.values(memory), self._listed_alone(augmented, belief)
         last = REPORTED.read(memory) or Reported(time, time, dict(values))
-        windows, unidentified, notes = min((time - last.time) / self._window, 1.0), {}, []
+        windows, unidentified, notes = min((time - last.time) / self._pace, 1.0), {}, []
         for name, allowed in self.ranges.items():
             if errors.get(name, np.inf) == np.inf:
                 unidentified[name] = last.unidentified_since.get(name, time)
@@ -82,7 +84,7 @@ class Parameters:
                 message = f"the estimate of {name} is at its bound, {values[name]:.6g}"
                 notes.append(PARAMETER_AT_BOUND(message, name=name, value=values[name]))
         logged, logged_at = dict(last.logged), last.logged_at
-        if due and time - logged_at >= self._window:
+        if due and time - logged_at >= self._pace:
             logged_at = time
             for name, value in values.items():
                 if abs(value - logged[name]) > NEGLIGIBLE * self.ranges[name].step:

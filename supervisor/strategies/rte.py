@@ -19,7 +19,7 @@ from supervisor.numerics.steady.direct_search import direct_search
 from supervisor.numerics.steady.sqp import LocalQp, SqpStep, sqp_step
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.interface import Proposal
-from supervisor.strategies.steady_problem import NOTICEABLE, SteadyProblem, SteadyStrategy, limited_by
+from supervisor.strategies.steady_problem import SteadyProblem, SteadyStrategy, limited_by
 from supervisor.text import listing
 
 AT_OPTIMUM = 0.05  # of max_step: set-points this near to the optimum are said to be at it
@@ -74,6 +74,6 @@ class Rte(SteadyStrategy):
         if outside := [name for name, loop in cycle_input.loops.items() if not loop.low <= loop.value <= loop.high]:
             return f"bringing {listing(outside)} back inside the limits"
         violations = zip(self.model.limits, qp.violations(qp.excess), strict=True)
-        if exceeded := [limit.name for limit, violation in violations if violation > NOTICEABLE]:
+        if exceeded := [limit.name for limit, violation in violations if violation > AT_OPTIMUM]:
             return f"moving back inside {listing(exceeded)}"
         return None

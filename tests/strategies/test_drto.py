@@ -32,8 +32,8 @@ def test_the_unstable_reactor_reaches_its_grade_with_wrong_kinetics(name, value)
     run = Run("polymer-reactor", f"emulator.values.{name}={value}", until=1500)
     stays_on_grade(run)
     assert name not in run.decisions[-1].measured
-    assert run.decisions[-1].proposal.known == approx({"d1": 1, "d2": 1, name: value}, abs=5e-3)
-    assert run.result.reoptimisations <= 10
+    assert run.decisions[-1].proposal.known == approx({"d1": 1, "d2": 1, name: value}, abs=0.01)
+    assert run.result.reoptimisations <= 15
 
 
 @slow

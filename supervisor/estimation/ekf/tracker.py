@@ -38,6 +38,7 @@ class Learnt:
 
 
 STATE = Slot("filter.state", FilterState)
+OPEN_LOOPS = Slot("filter.open_loops", list[str])
 LEARNT = Slot("filter.learnt", Learnt, lasting=True)
 
 
@@ -70,7 +71,10 @@ class Tracker:
     ) -> Estimate:
         """`known` are the last good readings and reported estimates. Raises `NoResult` if there is no estimate."""
         augmented, dynamics, errors = self.augmented, self.augmented.dynamics, self.augmented.errors
-        opened = augmented.open_loops(cycle_input)
+        # A loop that has only just closed was open for some of the interval.
+        open_now = augmented.open_loops(cycle_input)
+        opened = open_now.union(OPEN_LOOPS.read(memory) or ())
+        OPEN_LOOPS.write(memory, sorted(open_now))
         loops = {
             name: replace(loop, mode="manual") if name in opened else loop for name, loop in cycle_input.loops.items()
         }

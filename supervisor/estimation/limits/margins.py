@@ -33,12 +33,13 @@ ADAPTED_CYCLES = 200  # the default `memory` of an adapted margin
 WARM_UP = 0.1  # the share of its memory over which a new adapted margin comes down from its most
 # The first errors are those of a model that has learnt nothing. So, until it is full, the memory is only this share
 # of the cycles so far, which are counted from PRIOR_CYCLES.
-YOUNG_MEMORY, PRIOR_CYCLES = 1 / 3, 10
+YOUNG_MEMORY, PRIOR_CYCLES = 0.4, 10
 OUTLIER = 3.0  # standard deviations, at which an error is cut off: one upset must not widen the margin for long
+QUICKER = 2.0  # rho has a sample in every cycle, so it needs only a shorter memory
 LARGEST_SCORE = 4.0  # the same for an innovation
 FORECASTS = 4  # of each lead that are followed at a time
 WIDEST = 0.25  # of the distance between a variable's two limits
-NEGLIGIBLE = 2e-3  # of the variable's unit: a smaller margin is none
+NEGLIGIBLE = 4e-3  # of the variable's unit: a smaller margin is none
 
 
 @dataclass(frozen=True)
@@ -125,13 +126,15 @@ class Margins:
     def _learn(
         self, cycle: int, forecast: Forecast, scores: Array, sigmas: Array, memory: Memory
     ) -> tuple[Array, Array, Array]:
-        """(count, V, rho), by exponential forgetting. They start from the filter's own account."""
-        cycles, slots = self._leads.cycles[1:], enumerate(self._slots)
-        learnt = [slot.read(memory) or ErrorStatistics(0.0, forecast.variance[1:, at], 1.0) for at, slot in slots]
+        """(count, V, rho), by exponential forgetting. At first the filter's own account stands alone."""
+        cycles = self._leads.cycles[1:]
+        learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0) for slot in self._slots]
         count = np.array([own.count + 1 for own in learnt])
         weight = 1 / np.minimum(YOUNG_MEMORY * (count + PRIOR_CYCLES), self._memory)
         consistency = np.array([own.consistency for own in learnt])
-        consistency += weight * np.nan_to_num(np.minimum(np.abs(scores), LARGEST_SCORE) ** 2 - consistency)
+        consistency += np.maximum(weight, QUICKER / self._memory) * np.nan_to_num(
+            np.minimum(np.abs(scores), LARGEST_SCORE) ** 2 - consistency
+        )
 
         stored = [np.atleast_1d(own.variance) for own in learnt]  # the horizon may have changed since
         variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
