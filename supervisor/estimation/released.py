@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from supervisor.estimation.adaptation.gradient_modifiers import ForModel, modifier_digest
 from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.tracker import LEARNT, Learnt
+from supervisor.estimation.parameters import ESTIMATES, ParameterEstimate
 from supervisor.memory import Memory, Slot
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.signals.cycle_input import CycleInput
@@ -26,7 +27,7 @@ def carry_over(
     steady = plain.steady_state(cycle_input.setpoints, {**known, **values}, cycle_input.manual)
     if steady and biases and biases.model == modifier_digest(plain):
         modelled = plain.model.named(steady.values)
-        responses = {name: modelled[name] + bias for name, bias in biases.value.items()}
+        responses = {name: modelled[name] + bias for name, bias in biases.value["bias"].items()}
     learnt = Learnt(augmented.errors.digest, values, responses=responses)
     if states and isinstance(last := states["values"], dict) and last.keys() == set(plain.model.names("state")):
         guess = augmented.model.function(augmented.model.point({**known, **values, **last}))[2].full().ravel()
@@ -34,5 +35,7 @@ def carry_over(
             learnt.digest, values, {}, responses, float(str(states["time"])), guess[augmented.dynamics.positions]
         )
     LEARNT.write(memory, learnt)
+    estimates = {name: ParameterEstimate(value, plain.model.variables[name].value) for name, value in values.items()}
+    ESTIMATES.write(memory, estimates | (ESTIMATES.read(memory) or {}))
     for slot in (BIASES, PARAMETERS, STATES):
         slot.write(memory, None)

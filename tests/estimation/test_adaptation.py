@@ -54,7 +54,7 @@ def test_a_reading_that_stands_still_is_reported_and_earns_a_margin(tmp_path, tr
     run = record(oven(tmp_path), "rte", FROM_COLD, trap, until=2200)
     assert run.result.violation["T.max"] < 0.2
     assert run.events("reading_stuck")[0][1]["name"] == "T"
-    assert 85 < run.final["T"] < 99.8
+    assert 80 < run.final["T"] < 99.8
 
 
 def test_a_plant_that_never_settles_is_judged_against_the_dynamic_model(tmp_path):

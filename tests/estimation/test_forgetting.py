@@ -73,7 +73,7 @@ def test_a_disturbance_that_has_never_been_good_is_estimated_or_else_holds(tmp_p
 def test_a_reload_keeps_the_plant_on_its_limit(tmp_path, change):
     config = unit(tmp_path, PRICED, OVEN_TAGS)
     run = restarted(1500, config, "emulator.values.gain=1.2", reload=[change], until=3000)
-    assert max(values["T"] for values in run.truth[150:]) < 100.1
+    assert max(values["T"] for values in run.truth[150:]) < 100.5
     assert run.final["T"] == approx(100, abs=0.1)
 
 

@@ -12,6 +12,7 @@ from supervisor.settings.load import load
 from supervisor.strategies.advisor import Advisor
 
 STILL = ("emulator.scenarios.still={duration=7200, start={C2=25.1}}", "emulator.sensors={}", "backoff.adapted={}")
+NO_DEFAULTS = "estimation.modifiers=none"
 OVEN = """
     m = Model("oven")
     d, u, T = m.disturbance("d", 0), m.input("u", 5, min=0, max=40), m.state("T", 10, max=20)
@@ -66,7 +67,7 @@ def test_every_strategy_keeps_a_margin_on_a_set_point_and_logs_its_cost(strategy
 def test_a_margin_costs_only_for_the_part_that_binds():
     trace = Trace("F200")
     margins = 'backoff.fixed={"F200.max"=230, "P2.min"=1}'
-    simulate("evaporator-stochastic", "rte", *STILL, margins, scenario="still", watch=trace)
+    simulate("evaporator-stochastic", "rte", *STILL, NO_DEFAULTS, margins, scenario="still", watch=trace)
     assert trace.values[-1] == pytest.approx(170, abs=0.5)
     costs = {note.fields["limit"]: note.fields["cost"] for note in trace.notes("backoff")}
     assert costs == pytest.approx({"F200.max": cost_of("F200.max=170") - cost_of(), "P2.min": 0}, rel=1e-3)
@@ -81,7 +82,7 @@ def test_margins_that_cannot_be_kept_have_no_price():
 
 def test_with_no_margins_nothing_is_added():
     trace = Trace("C2")
-    simulate("evaporator-stochastic", "rte", *STILL, scenario="still", until=600, watch=trace)
+    simulate("evaporator-stochastic", "rte", *STILL, NO_DEFAULTS, scenario="still", until=600, watch=trace)
     assert not trace.notes("backoff") and "backoff_cost" not in trace.proposals[-1].figures
 
 

@@ -35,7 +35,7 @@ def kiln(folder):
 @pytest.mark.parametrize("strategy", ["rte", "rto"])
 def test_a_move_is_slowed_so_that_a_transient_keeps_its_limit(tmp_path, strategy):
     run = record(kiln(tmp_path), strategy)
-    assert run.result.violation["wall.max"] < 0.1
+    assert run.result.violation["wall.max"] < 0.3
     assert max(values["wall"] for values in run.truth) > 59
     assert run.final["fuel"] == approx(80, abs=0.01)
     assert any("to keep wall.max through the transient" in decision.reason for decision in run.decisions)

@@ -84,7 +84,7 @@ class Predictor:
         untimed, change = np.zeros((2, len(augmented.names)))
         change[rows] = (belief.mean[rows] - belief.mean[size:]) * (rows[:, None] == drivers).any(axis=1)
         untimed[drivers[read]] = innovation[read]
-        correction = (belief.mean - predicted)[: augmented.size]
+        correction = np.nan_to_num(belief.mean - predicted)[: augmented.size]  # a lag has no value after a restart
         belief.mean, belief.root = belief.mean[:size], belief.root[:size]
         return DisturbanceUpdate(meanwhile, untimed, correction, change)
 

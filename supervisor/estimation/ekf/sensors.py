@@ -108,8 +108,9 @@ class Sensors:
         gap = np.where(still, np.minimum(np.abs(gap) - state.residual, np.sign(gap) * caused).clip(min=0.0), 0.0)
         left_behind = gap > band + sigma
         left_at = np.where(left_behind, np.fmin(state.left_at, time), np.where(still | moved, np.nan, state.left_at))
-        waited = np.where(moved & (time - state.left_at < self._patience), time - state.left_at, 0.0)
-        waited[self.delays > 0] = 0.0
+        # One that jumps to where it is expected was only held, and is not late.
+        late = moved & (np.abs(readings - state.level) < np.abs(readings - expected)) & (self.delays == 0)
+        waited = np.where(late & (time - state.left_at < self._patience), time - state.left_at, 0.0)
 
         # A lag's error is the same in reading after reading, so together they count as one.
         held_back = np.maximum(np.abs(held_back), state.held_back * (1 - self._period / (2 * lags)))

@@ -140,9 +140,9 @@ class Margins:
         variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
         remaining = (self._phases - cycle) % cycles
         pending = PENDING.read(memory) or PendingErrors(np.zeros((*remaining.shape, len(learnt))))
-        revisions = pending.revisions + self._leads.interpolation[remaining] @ forecast.revision
+        revisions = pending.revisions + self._leads.interpolation[remaining] @ np.nan_to_num(forecast.revision)
         due = (remaining == 0)[:, :, None]
-        squares = np.minimum(revisions**2, OUTLIER**2 * (variance + sigmas**2 + forecast.variance[0]))
+        squares = np.fmin(revisions**2, OUTLIER**2 * (variance + sigmas**2 + forecast.variance[0]))
         # Each finished forecast stands for the cycles since the last one of its lead.
         shares = np.minimum(weight * cycles[:, None], 1.0) / FORECASTS
         variance = variance + shares * (due * (squares - variance)).sum(axis=0)

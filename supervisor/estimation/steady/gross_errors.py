@@ -27,6 +27,7 @@ from supervisor.text import listing, quantity
 
 SENSOR_SUSPECT = Event("sensor_suspect", "warning", ("name", "error"), lasting=True)
 DATA_INCONSISTENT = Event("data_inconsistent", "warning", ("verdict", "statistic", "threshold", "suspects"), True)
+NEGLIGIBLE = 0.02  # of its standard error: a smaller change in a sensor's error is not followed
 FURTHER_ERRORS = 2  # that a baseline may have beyond the number of suspects, until it has passed the test once
 
 
@@ -133,7 +134,7 @@ class GrossErrorDetection:
         # A correction that followed noise, or the transient of its own last change, would keep the plant moving.
         for name in errors.keys() & before.keys() & reconciled.gains.keys():
             std = np.hypot(np.linalg.norm(reconciled.gains[name] * uncertainties), window.measured[name].uncertainty)
-            if abs(errors[name] - before[name]) <= 3 * std + 0.1 * reconciled.errors[name]:
+            if abs(errors[name] - before[name]) <= 3 * std + NEGLIGIBLE * reconciled.errors[name]:
                 errors[name] = before[name]
         return errors
 

@@ -101,7 +101,8 @@ class SteadyStateValidator:
         verdict = last = self._gross_errors.verdict(memory) if self._gross_errors else Verdict()
         if self._gross_errors and estimate and window.measured:
             verdict = self._gross_errors.check(window, means(last), cycle_input.manual, estimate, memory)
-            if verdict.errors.keys() != last.errors.keys():  # the filter has learnt from a faulty reading
+            given = (verdict.errors.get(name) != last.errors.get(name) for name in self._roles.given)
+            if verdict.errors.keys() != last.errors.keys() or any(given):  # the filter has learnt from a faulty reading
                 Tracker.go_back(verdict.baseline, memory)
         bands = {name: window.measured[name].band for name in self._roles.drivers if name in window.measured}
         steady = ValidatedSteadyState(cycle_input.time, means(verdict), bands)
