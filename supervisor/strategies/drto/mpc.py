@@ -11,6 +11,7 @@ from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.records import InitialCondition
 
 HORIZON_SHARE = 0.25  # of the plan's: the MPC corrects deviations, and leaves the long view to the plan
+LIMIT_SLACK = 1e-3  # of a variable's scale: so much of a margin is not defended, so that noise is not chased
 GROWTH_TIMES = 2  # an unstable plant's longest horizon, in e-folding times; more would magnify rounding errors
 
 
@@ -26,6 +27,7 @@ class LowerLevel:
         plant = formulation.plant
         if not formulation.batch and (rate := growth(plant, plant.reference)):
             horizon = min(horizon, GROWTH_TIMES / rate)
+        self._limits = formulation.bounds(lambda limit: limit.value, {})
         self._mpc = TrackingMpc(formulation.collocation, self._setup.period, horizon, formulation.rates, envelope)
 
     def moves(
@@ -40,7 +42,10 @@ class LowerLevel:
         low, high = np.array([[loop.low, loop.high] for loop in loops]).T / dynamics.spans
         remaining = float(reference_path.edges[-1]) - offset if self._formulation.batch else np.inf
         window = self._mpc.window(reference_path, offset, initial.p, remaining)
-        u = self._mpc.move(window, initial.w[: dynamics.states], (initial.lower, initial.upper), (low, high))
+        slack = LIMIT_SLACK * (np.arange(len(initial.lower)) < len(self._formulation.constrained))
+        lower = np.minimum(initial.lower, np.maximum(initial.lower - slack, self._limits[0]))
+        upper = np.maximum(initial.upper, np.minimum(initial.upper + slack, self._limits[1]))
+        u = self._mpc.move(window, initial.w[: dynamics.states], (lower, upper), (low, high))
         wanted = zip(dynamics.controls, loops, (u * dynamics.spans).tolist(), strict=True)
         return worthwhile(
             self._setup, cycle_input.loops, {n: min(max(v, loop.low), loop.high) for n, loop, v in wanted}
