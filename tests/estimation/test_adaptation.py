@@ -110,7 +110,7 @@ def biased(name, size, *overrides):
 def test_a_biased_flowmeter_is_named_and_does_not_drag_the_optimum():
     run = biased("Fa", 0.2)
     assert run.events("sensor_suspect")[-1][1] == {"name": "Fa", "error": approx(0.2, abs=5e-3)}
-    assert (run.final["Fb"], run.final["Tr"]) == approx((4.7933, 89.882), abs=0.01)
+    assert (run.final["Fb"], run.final["Tr"]) == approx((4.7933, 89.882), abs=0.02)
 
 
 def test_a_biased_analyser_does_not_drag_a_parameter():

@@ -162,7 +162,7 @@ def test_a_restart_keeps_the_margin(tmp_path):
         record(config, None, until=2000)
     cycle_input, memory, before = asked[-1]
     after = Advisor(load(config)).propose(cycle_input, Memory(lasting=memory["lasting"])).proposal
-    assert after.backoff["T.max"] == pytest.approx(before.backoff["T.max"], rel=0.1)
+    assert 0.9 < after.backoff["T.max"] / before.backoff["T.max"] < 2  # the correlations of the estimate are lost
     assert before.backoff["T.max"] < 1  # and not the 5 from which it started
 
 

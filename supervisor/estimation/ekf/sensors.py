@@ -31,6 +31,7 @@ DISTRUST = 10.0  # standard deviations of a repeated value, for each unit by whi
 FADING = 0.8  # in each cycle, of what the filter has absorbed from a still reading
 LAG_ERROR = 0.3  # of the movement that a lag holds back
 STUCK_CYCLES = 12  # for which a reading is left behind before that is reported
+SHORTFALL = 0.25  # of the expected movement: a reading that starts to move, and is further behind than this, is late
 DUE = 1.5  # intervals, within which a repeated value is the last result and not a new one
 
 
@@ -109,7 +110,7 @@ class Sensors:
         left_behind = gap > band + sigma
         left_at = np.where(left_behind, np.fmin(state.left_at, time), np.where(still | moved, np.nan, state.left_at))
         # One that jumps to where it is expected was only held, and is not late.
-        late = moved & (np.abs(readings - state.level) < np.abs(readings - expected)) & (self.delays == 0)
+        late = moved & (np.abs(readings - expected) > SHORTFALL * np.abs(expected - state.level)) & (self.delays == 0)
         waited = np.where(late & (time - state.left_at < self._patience), time - state.left_at, 0.0)
 
         # A lag's error is the same in reading after reading, so together they count as one.

@@ -49,6 +49,7 @@ class ErrorStatistics:
     count: float
     variance: Array | float
     consistency: float = 0.0
+    first_room: float = 0.0  # how far inside the limit the plant was first found
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,10 @@ class Margins:
         """Give `corrected` its margins. For each limit, `scores` are the normalised innovations, NaN with no news."""
         forecast = corrected.forecast
         assert forecast is not None
-        count, variance, consistency = self._learn(cycle_input.cycle, forecast, scores, sigmas, memory)
-        own = consistency * forecast.variance
+        count, variance, consistency, first_room = self._learn(cycle_input.cycle, forecast, scores, sigmas, memory)
+        # At first P is only the prior. That is a reason not to go nearer to a limit, but none to leave it.
+        most = np.where(count < MEMORY_CYCLES, (first_room / self._alpha) ** 2, np.inf)
+        own = np.minimum(consistency * forecast.variance, most)
         spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]))
         setpoints, steps = self._setup.settings.setpoints, self._setup.steps
         rates = [
@@ -125,10 +128,11 @@ class Margins:
 
     def _learn(
         self, cycle: int, forecast: Forecast, scores: Array, sigmas: Array, memory: Memory
-    ) -> tuple[Array, Array, Array]:
-        """(count, V, rho), by exponential forgetting. At first the filter's own account stands alone."""
+    ) -> tuple[Array, Array, Array, Array]:
+        """(count, V, rho, first_room), by exponential forgetting."""
         cycles = self._leads.cycles[1:]
-        learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0) for slot in self._slots]
+        rooms = zip(self._slots, np.maximum(-forecast.excess[0], 0.0).tolist(), strict=True)
+        learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0, room) for slot, room in rooms]
         count = np.array([own.count + 1 for own in learnt])
         weight = 1 / np.minimum(YOUNG_MEMORY * (count + PRIOR_CYCLES), self._memory)
         consistency = np.array([own.consistency for own in learnt])
@@ -148,5 +152,8 @@ class Margins:
         variance = variance + shares * (due * (squares - variance)).sum(axis=0)
         PENDING.write(memory, PendingErrors(np.where(due, 0.0, revisions)))
         for at, slot in enumerate(self._slots):
-            slot.write(memory, ErrorStatistics(float(count[at]), variance[:, at], float(consistency[at])))
-        return count, variance, consistency
+            slot.write(
+                memory,
+                ErrorStatistics(float(count[at]), variance[:, at], float(consistency[at]), learnt[at].first_room),
+            )
+        return count, variance, consistency, np.array([own.first_room for own in learnt])

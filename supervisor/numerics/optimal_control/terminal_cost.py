@@ -28,7 +28,7 @@ from supervisor.errors import NoResult
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
-from supervisor.numerics.solvers.newton import Factors, newton
+from supervisor.numerics.solvers.newton import Factors, Singular, newton
 from supervisor.numerics.solvers.nlp import EXPLANATIONS, Status
 from supervisor.numerics.steady.programme import SteadyProgramme
 
@@ -95,6 +95,25 @@ class TargetOptimizer:
     def costate(self, steady_target: SteadyTarget) -> Array:
         """In seconds of `cost_scale`, for a unit of each scaled state."""
         return self._pace * steady_target.equation_multipliers[: self._dynamics.states]
+
+    def exposure(self, steady_target: SteadyTarget) -> Array:
+        """For each set-point, the sum over the active limits of |multiplier * steady gain|. Zero if there is no gain."""
+        size, count = self._dynamics.size, self._constrained.numel()
+        x, multipliers = np.append(steady_target.w, steady_target.u), np.abs(steady_target.multipliers[:count])
+        active = np.flatnonzero(multipliers)
+        pattern, function = self._jacobian
+        jacobian = pattern.sparse(function(x, steady_target.p)[0]).tocsr()
+        try:
+            states = Factors.of(jacobian[:size, :size].tocsc(), np.ones(size)).solve(jacobian[:size, size:].toarray())
+        except Singular:
+            return np.zeros(len(steady_target.u))
+        gains = jacobian[size + active] @ np.vstack([-states, np.eye(len(steady_target.u))])
+        return np.asarray(multipliers[active] @ np.abs(gains))
+
+    @cached_property
+    def _jacobian(self) -> tuple[Pattern, BufferedFunction]:
+        jacobian = ca.jacobian(ca.vertcat(self._equations, self._constrained), self._x)
+        return Pattern(jacobian), BufferedFunction.of([self._x, self._p], [jacobian])
 
     def find(
         self, p: Array, lower: Array, upper: Array, near: SteadyTarget | None, guesses: Iterable[Array]

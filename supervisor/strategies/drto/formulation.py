@@ -50,6 +50,7 @@ SPEC_WIDTHS, MOST_TIGHTENING = (
     10,
 )  # that deviation is measured in this many spec widths, down to a tenth of the scale
 MOVE_WEIGHT = 0.02  # the closed loop's default for a move across the whole range, as a share of one interval's cost
+CAUTION = 1.0  # a move at full rate costs so many times what its effect on the active limits is worth in an interval
 HORIZON_TIME_CONSTANTS, HORIZON_CYCLES = 3, 20  # the default horizon: 95 % of a step response, and room to track
 INTEGRATING = 1e-9  # per second: a slower pole never settles
 
@@ -112,6 +113,9 @@ class Formulation:
         )
         self.rates = np.array([self._rate(name) for name in dynamics.controls]) / dynamics.spans
         self._margin = TOLERANCE if closed_loop else 0.0  # so that an accepted update is still on spec
+        by_default = closed_loop and not self.campaign
+        self._cautious = np.array([by_default and name not in settings.move_penalty for name in dynamics.controls])
+        self._exposure: dict[bytes, Array] = {}
         move_weight = MOVE_WEIGHT / settings.intervals if closed_loop else 0.0
         self._move_weights = np.array(
             [
@@ -290,11 +294,25 @@ class Formulation:
             )
         lower, upper = np.empty((2, count, len(initial.u)))
         lower[:], upper[:] = initial.lower[constrained:], initial.upper[constrained:]
-        moves = Moves(lower, upper, initial.u, lead, self.rates, self._move_weights).reachable(
-            mesh.lengths(mesh.span[0])
-        )
+        weights = self._move_weights + self._caution(curvature_from or steady_target)
+        moves = Moves(lower, upper, initial.u, lead, self.rates, weights).reachable(mesh.lengths(mesh.span[0]))
         time_cost = self._time_cost * float(mesh.stretch.sum()) / self.plan_cost_scale
         return ControlProblem(initial.w[: self.dynamics.states], initial.p, mesh, moves, stage_costs, time_cost)
+
+    def _caution(self, steady_target: SteadyTarget | None) -> Array | float:
+        """Further move weights on active limits, where an error in a move's effect costs money or breaks the limit.
+
+        Without them the plan rides a limit exactly. Behind a dead time that takes set-points which ring, and on a
+        plant that differs from its model the ringing never ends.
+        """
+        if steady_target is None or self.target_optimizer is None or not self._cautious.any():
+            return 0.0
+        key = np.append(steady_target.w, steady_target.multipliers).tobytes()
+        if key not in self._exposure:  # only a cache: each update of a plan asks for the same
+            self._exposure = {key: self.target_optimizer.exposure(steady_target)}
+        return np.asarray(
+            self._cautious * CAUTION * self._exposure[key] * self.cost_scale / self.plan_cost_scale / self.rates
+        )
 
     def _add_spec(
         self, stage_costs: StageCosts, intervals: slice, bounds: tuple[Array, Array], initial: InitialCondition
