@@ -191,7 +191,8 @@ class Governor:
             ),
         )
         if result is None:
-            raise NoResult("the governor found no move: its forecast of the limits has no solution")
+            # A hold would leave a broken limit broken, so the way to the target is taken unless it does harm.
+            return room.forced if (further @ reference[:count] > 0).any() else reference[:count], beyond
         shaping = ridden | beyond
         shaping[in_reach] |= result.multipliers[: len(soft)].reshape(len(self._cycles), slacks).any(axis=0)
         return result.x[:count], shaping

@@ -5,7 +5,8 @@
 sigma is as configured, or else the noise that the signal shows. The second term is zero for a live sensor. It
 keeps the filter from taking a late reading for a wrong model, in three cases:
 
-- An analyser repeats its last result until the next is due. A repeat is no news, and is left out.
+- An analyser repeats its last result until the next is due. A repeat is no news, and is left out. Unless its delay
+  is configured, a new result may be as old as the last one.
 - The filter has learnt a lag for the sensor. That lag only approximates whatever makes the reading late.
 - A reading stands still although a known cause should move it, as behind a dead time or on a frozen sensor. It is left
   out. If it then starts to move, the time that it stood is taken as its lag.
@@ -114,7 +115,9 @@ class Sensors:
         waited = np.where(late & (time - state.left_at < self._patience), time - state.left_at, 0.0)
 
         # A lag's error is the same in reading after reading, so together they count as one.
-        held_back = np.maximum(np.abs(held_back), state.held_back * (1 - self._period / (2 * lags)))
+        undated = changed & (age > DUE * self._period) & (self.delays == 0)
+        lasting = state.held_back * (1 - self._period / (2 * np.maximum(lags, interval)))
+        held_back = np.maximum(np.maximum(np.abs(held_back), np.abs(caused) * undated), lasting)
         samples = np.maximum(lags / np.maximum(interval, self._period), 1.0)
         variance = sigma**2 + (DISTRUST * gap * repeated) ** 2 + samples * (LAG_ERROR * held_back) ** 2
         following = SensorState(

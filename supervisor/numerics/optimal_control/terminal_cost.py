@@ -97,7 +97,7 @@ class TargetOptimizer:
         return self._pace * steady_target.equation_multipliers[: self._dynamics.states]
 
     def exposure(self, steady_target: SteadyTarget) -> Array:
-        """For each set-point, the sum over the active limits of |multiplier * steady gain|. Zero if there is no gain."""
+        """For each set-point, the sum over the active limits of |multiplier * steady gain|. Zero if singular."""
         size, count = self._dynamics.size, self._constrained.numel()
         x, multipliers = np.append(steady_target.w, steady_target.u), np.abs(steady_target.multipliers[:count])
         active = np.flatnonzero(multipliers)
