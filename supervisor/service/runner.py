@@ -42,6 +42,7 @@ class Runner:
         self._pause = min(GLANCE_EVERY, engine.setup.period / speed / 4)
         self._reading = asyncio.Lock()  # so that reads are taken note of in the order that the server saw them
         self._glances: list[tuple[Scan, float]] = []
+        self._deciding = False  # from the second read to the write: no glance may see what the decision has not
 
     def adopt(self, engine: Engine) -> None:
         """New settings. What was worked out under the old ones is forgotten; what was learnt is kept."""
@@ -59,7 +60,7 @@ class Runner:
         answer = await self._propose(cycle_input, seen, stopping) if cycle_input else None
         if stopping.is_set():
             return None
-        again = scan
+        again, self._deciding = scan, True
         if cycle_input:
             state, again = await self._read(seen.state, cycle.reread)
             seen = replace(seen, state=state)
@@ -86,6 +87,7 @@ class Runner:
         if decision.request is not None:
             engine.submit(decision.request)
         await self._send(decision, scan)
+        self._deciding = False
         return decision, notes, wall
 
     async def watch(self) -> None:
@@ -94,6 +96,8 @@ class Runner:
             await asyncio.sleep(self._pause)
             if self.engine.cycle.watchful(self.state):
                 async with self._reading:
+                    if self._deciding:
+                        continue
                     scan = await self._link.read(self.engine.cycle.watched)
                     if not self._glances or _values(scan) != _values(self._glances[-1][0]):
                         self._glances.append((scan, self._now()))
