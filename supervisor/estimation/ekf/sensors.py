@@ -32,7 +32,7 @@ DISTRUST = 10.0  # standard deviations of a repeated value, for each unit by whi
 FADING = 0.8  # in each cycle, of what the filter has absorbed from a still reading
 LAG_ERROR = 0.3  # of the movement that a lag holds back
 STUCK_CYCLES = 12  # for which a reading is left behind before that is reported
-SHORTFALL = 0.25  # of the expected movement: a reading that starts to move, and is further behind than this, is late
+SHORTFALL = 0.1  # of the expected movement: a reading that starts to move, and is further behind than this, is late
 DUE = 1.5  # intervals, within which a repeated value is the last result and not a new one
 
 
