@@ -84,6 +84,8 @@ class Tracker:
             learnt, state = Learnt(responses=learnt.responses), None
         elif learnt.batch != batch:
             learnt, state = replace(learnt, states=None, responses={}), None
+        elif state is not None and state.time < learnt.time:  # after a restart the working memory may be the older
+            state = None
         # A measured disturbance's last reading is newer than any estimate of it that was put aside.
         values = {**known, **learnt.values, **{name: readings[name] for name in errors.drivers if name in readings}}
         update, continuing = None, state is not None
