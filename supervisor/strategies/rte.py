@@ -50,7 +50,8 @@ class Rte(SteadyStrategy):
         proposal = problem.proposal("", problem.moves(step.s), step.steady, optimum)
         if proposal.moves:
             proposal.reason = (
-                self._why_moving(qp, cycle_input) or f"moving towards the optimum{limited_by(proposal.active)}"
+                self._why_moving(qp, cycle_input, corrected)
+                or f"moving towards the optimum{limited_by(proposal.active)}"
             )
         elif step.violated.any():
             proposal.reason = f"the model exceeds {problem.broken(step)}, and no move in reach helps"
@@ -69,11 +70,18 @@ class Rte(SteadyStrategy):
         STATE.write(memory, RteState(step.multipliers))
         return step
 
-    def _why_moving(self, qp: LocalQp, cycle_input: CycleInput) -> str | None:
+    def _why_moving(self, qp: LocalQp, cycle_input: CycleInput, corrected: CorrectedModel) -> str | None:
         """The reason for a move that restores a limit, which need not earn anything."""
         if outside := [name for name, loop in cycle_input.loops.items() if not loop.low <= loop.value <= loop.high]:
             return f"bringing {listing(outside)} back inside the limits"
+        # The governor may lead the set-points past a limit's steady value, to reach that limit sooner.
+        forecast = corrected.forecast
+        kept = (
+            [limit for limit, now in zip(forecast.limits, forecast.excess[0], strict=True) if now < 0]
+            if forecast
+            else []
+        )
         violations = zip(self.model.limits, qp.violations(qp.excess), strict=True)
-        if exceeded := [limit.name for limit, violation in violations if violation > AT_OPTIMUM]:
+        if exceeded := [limit.name for limit, violation in violations if violation > AT_OPTIMUM and limit not in kept]:
             return f"moving back inside {listing(exceeded)}"
         return None

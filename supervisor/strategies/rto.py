@@ -25,6 +25,7 @@ from supervisor.text import quantity
 RTO_RESULT = Event("rto_result", "info", ("outcome", "target", "gain"))
 MIN_GAIN = 1e-4  # of the objective, unless configured
 SAME = 1e-6  # a problem whose figures all agree to this share is not solved again
+DIGITS = 3  # decimals of a correction, over its expected error, that count for that
 RESTORES = 1e-2  # of what one max_step does to a limit: a larger fall in the violations calls for a move
 UNTOUCHED = 1e-3  # of max_step: a set-point that has changed by less is where the request found it
 
@@ -143,14 +144,22 @@ class Rto(SteadyStrategy):
             for name, loop in cycle_input.loops.items()
         }
         request = RtoRequest(steady, loops, replace(corrected.problem_only(), known=steady.known))
-        if (
-            state.request
-            and not state.failure
-            and _same(stored(replace(state.request, steady=steady)), stored(request))
-        ):
+        if state.request and not state.failure and _same(self._figures(state.request), self._figures(request)):
             return None
         state.request, state.checked_until = request, steady.time
         return Request("optimise", stored(request))
+
+    def _figures(self, request: RtoRequest) -> dict[str, Any]:
+        """What decides a request's optimum. The corrections never stand quite still, so they are rounded."""
+        corrected, variables = request.corrected, self.model.variables
+        corrections = {
+            name: round(
+                (value - variables[name].value) / (variables[name].deviation or abs(variables[name].value) or 1), DIGITS
+            )
+            for name, value in corrected.corrections.items()
+        }
+        loops = {name: stored(loop) for name, loop in request.loops.items()}
+        return {"loops": loops, **stored(replace(corrected, corrections=corrections))}
 
     def _receive(self, finished: Finished, state: RtoState, cycle_input: CycleInput, corrected: CorrectedModel) -> Note:
         """Check a result against the plant as it is now, and set out for it if it passes."""

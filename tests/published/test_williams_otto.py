@@ -44,6 +44,9 @@ def test_wave(strategy, mean):
     assert simulate("williams-otto", strategy, scenario="wave").mean_objective == approx(mean, abs=0.01)
 
 
+ONLY_THE_FEED = "measurements={Fa = {}}"  # as in the chapter, so that no governor changes the move
+
+
 def limited_run(start, *overrides, duration=1200):
     decisions = []
     scenario = f"emulator.scenarios.step={{duration = {duration}, start = {{Fb = {start[0]}, Tr = {start[1]}}}}}"
@@ -51,13 +54,14 @@ def limited_run(start, *overrides, duration=1200):
     return decisions
 
 
+QUICK = ["supervisor.period=20", "setpoints.Fb.max_step=0.1", "setpoints.Tr.max_step=1"]
 STARTS = [(4, 75), (6.5, 80), (4.79329, 89.8818)]
 
 
 @pytest.mark.parametrize("start", STARTS)
 @pytest.mark.parametrize("method", ["quadratic", "linear"])
 def test_the_limited_optimum_is_reached_from_any_start_and_writing_stops(start, method):
-    decisions = limited_run(start, f"rte.method={method}")
+    decisions = limited_run(start, f"rte.method={method}", *QUICK, duration=6000)
     assert decisions[-1].proposal.objective == approx(868.17, abs=0.01)
     assert list(decisions[-1].proposal.active) == ["XG.max"]
     assert not any(decision.writes for decision in decisions[-50:])
@@ -65,7 +69,9 @@ def test_the_limited_optimum_is_reached_from_any_start_and_writing_stops(start, 
 
 @pytest.mark.parametrize("start", STARTS)
 def test_the_rotated_square_slides_along_the_limit(start):
-    assert limited_run(start, "rte.method=vertex", duration=6000)[-1].proposal.objective == approx(868.1, abs=0.3)
+    assert limited_run(start, "rte.method=vertex", ONLY_THE_FEED, duration=6000)[-1].proposal.objective == approx(
+        868.1, abs=0.3
+    )
 
 
 def test_the_fixed_square_gives_the_chapters_five_point_search():

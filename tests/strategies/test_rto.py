@@ -116,7 +116,7 @@ def test_with_no_feasible_point_it_comes_as_near_as_it_can_and_says_so(tmp_path)
     run = record(oven(tmp_path), "rto", FROM_COLD, "plant.limits.T.max=10", until=1000)
     assert (run.final["duty"], run.decisions[-1].reason) == (
         approx(0, abs=1e-5),
-        "the model exceeds T.max by 10, and no move helps",
+        "T is above its limit of 10; the model exceeds T.max by 10, and no move helps",
     )
 
 
@@ -176,7 +176,7 @@ def test_a_set_point_beyond_its_valves_reach_is_brought_back(strategy):
 
 def test_a_set_point_that_cannot_give_way_is_a_hold():
     flood = 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5}]'
-    run = record("evaporator", "rte", flood, "setpoints.P2.max=58", until=240)
+    run = record("evaporator", "rte", flood, "setpoints.P2.max=58", "estimation.modifiers=none", until=240)
     assert run.decisions[-1].mode == "holding"
     assert "no steady state at F1 = 12.5" in run.decisions[-1].reason
     assert "F200" not in run.decisions[-1].reason

@@ -38,7 +38,7 @@ LARGEST_GAIN = 1.5  # units of the equation for a unit of the variable; an ill-c
 LARGEST_EFFECT = 5.0  # units of some equation, for one prior of a parameter
 NUDGE = 1e-3  # of a parameter's size: the step that shows the model's curvature in it
 # The filter's work grows with the square of their number, so a large model gets only the strongest corrections.
-MOST_PARAMETERS, MOST_OFFSETS, MOST_GAINS, MOST_TIME_SCALES = 40, 100, 80, 40
+MOST_PARAMETERS, MOST_OFFSETS, MOST_GAINS, MOST_TIME_SCALES, MOST_LAGS = 40, 100, 80, 40, 20
 MANY_OFFSETS = 60  # with more, no gains are corrected
 
 
@@ -93,6 +93,8 @@ class ErrorModel:
         ]
         # A lag inside a loop is part of that loop's tuning.
         lagging = [name for name in responses if name not in {*loops, *loops.values()}]
+        if len(lagging) > MOST_LAGS and model.names("state"):
+            lagging = [name for name in lagging if any(limit.variable == name for limit in model.limits)]
         lags = [Unknown.correction(f"lag={name}", "lag", name, priors.LAG) for name in lagging]
         corrections = [
             *self._offsets.values(),

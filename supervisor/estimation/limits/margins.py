@@ -36,6 +36,8 @@ WARM_UP = 0.1  # the share of its memory over which a new adapted margin comes d
 YOUNG_MEMORY, PRIOR_CYCLES = 0.4, 10
 OUTLIER = 3.0  # standard deviations, at which an error is cut off: one upset must not widen the margin for long
 QUICKER = 2.0  # rho has a sample in every cycle, so it needs only a shorter memory
+# An average forgets too slowly when the predictions are all but exact. So rho is at most so many times their worst.
+IMPLAUSIBLE, PEAK_FADING = 100.0, 0.8
 LARGEST_SCORE = 4.0  # the same for an innovation
 FORECASTS = 4  # of each lead that are followed at a time
 WIDEST = 0.25  # of the distance between a variable's two limits
@@ -49,6 +51,7 @@ class ErrorStatistics:
     count: float
     variance: Array | float
     consistency: float = 0.0
+    peak: float = 1.0  # of the squared normalised innovations, lately
     first_room: float = 0.0  # how far inside the limit the plant was first found
 
 
@@ -132,13 +135,14 @@ class Margins:
         """(count, V, rho, first_room), by exponential forgetting."""
         cycles = self._leads.cycles[1:]
         rooms = zip(self._slots, np.maximum(-forecast.excess[0], 0.0).tolist(), strict=True)
-        learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0, room) for slot, room in rooms]
+        learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0, first_room=room) for slot, room in rooms]
         count = np.array([own.count + 1 for own in learnt])
         weight = 1 / np.minimum(YOUNG_MEMORY * (count + PRIOR_CYCLES), self._memory)
         consistency = np.array([own.consistency for own in learnt])
-        consistency += np.maximum(weight, QUICKER / self._memory) * np.nan_to_num(
-            np.minimum(np.abs(scores), LARGEST_SCORE) ** 2 - consistency
-        )
+        peak, news = np.array([own.peak for own in learnt]), np.minimum(np.abs(scores), LARGEST_SCORE) ** 2
+        consistency += np.maximum(weight, QUICKER / self._memory) * np.nan_to_num(news - consistency)
+        peak = np.where(np.isnan(news), peak, np.maximum(news, PEAK_FADING * peak))
+        consistency = np.minimum(consistency, IMPLAUSIBLE * peak)
 
         stored = [np.atleast_1d(own.variance) for own in learnt]  # the horizon may have changed since
         variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
@@ -154,6 +158,8 @@ class Margins:
         for at, slot in enumerate(self._slots):
             slot.write(
                 memory,
-                ErrorStatistics(float(count[at]), variance[:, at], float(consistency[at]), learnt[at].first_room),
+                ErrorStatistics(
+                    float(count[at]), variance[:, at], float(consistency[at]), float(peak[at]), learnt[at].first_room
+                ),
             )
         return count, variance, consistency, np.array([own.first_room for own in learnt])
