@@ -112,7 +112,7 @@ def warnings(setup: Setup, export: Export) -> Iterator[str]:
     if critical := [name for name, checks in rules.items() if checks.critical and name not in export.recorded]:
         yield f"the file lacks the critical {listing(critical)}; where the daemon would hold, replay goes on without"
     for label, column in export.recorded.items():
-        yield from _unit_warning(tags[label], column, scaling(setup, label))
+        yield from unit_warning(tags[label], column, scaling(setup, label))
         if column.doubled:
             yield f"{label} has {column.doubled:,} samples with the same time as another; the later one is used"
     responses = [name for name in setup.model.names("state", "algebraic", "output") if name in export.recorded]
@@ -124,7 +124,7 @@ def warnings(setup: Setup, export: Export) -> Iterator[str]:
         )
 
 
-def _unit_warning(tag: Tag, column: Recorded, rules: Analogue) -> Iterator[str]:
+def unit_warning(tag: Tag, column: Recorded, rules: Analogue) -> Iterator[str]:
     if not column.unit or not column.channel.unit:
         return
     key, scaled = tag.setting.rpartition(".")[0], (rules.scale, rules.offset) != (1, 0)

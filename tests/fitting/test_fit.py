@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.optimize import curve_fit
-from support import Daemon, Emulator, run, run_json, unit
+from support import run, run_json, unit
+from support.monitor import rehearse
 from support.records import TANK, TANK_TAGS, TANK_TRUTH, parameter_scores, recorded, steps, tank_test
 
 from supervisor.errors import InputError
@@ -186,21 +187,18 @@ def test_a_set_point_that_a_loop_holds(tmp_path):
     assert result["values"] == pytest.approx(TANK_TRUTH, rel=0.01)
 
 
-def test_the_journal_of_a_real_daemon(tmp_path):
-    tags = TANK_TAGS
-    for name in ("T = {", "c = {", "feed = {", "duty = {"):
-        tags = tags.replace(f"\n{name}", f'\n{name} node = "nsu=urn:plant;s={name.split()[0]}",').replace(",}", "}")
-    tags = tags.replace("period = 60", 'period = 60\nmode = "closed-loop"\nstate_dir = "state"')
-    tags += (
-        '[opcua]\nsecurity = "none"\n[handshake]\nenable = "nsu=urn:plant;s=on"\nheartbeat = "nsu=urn:plant;s=beat"\n'
-    )
-    config = unit(tmp_path, TANK, tags + "[emulator.scenarios.test]\nduration = 1e6\nstart = { duty = 20 }")
-    with Emulator(config, speed=400) as plant, Daemon(config, plant.url, tmp_path / "state", speed=400) as daemon:
-        daemon.expect("connected")
-        plant.go()
-        plant.expect("write", lambda _: len(plant.all("write", name="duty")) >= 15)
-        assert daemon.stop() == 0
-    assert run_json("rto-supervisor", "fit", config)["values"] == pytest.approx(TANK_TRUTH, rel=0.02)
+def test_the_journal_of_a_closed_loop_with_a_restart(tmp_path):
+    scenario = f"[emulator.scenarios.test]\nduration = 3600\nstart = {{ duty = 20 }}\n{NOISE}"
+    config = unit(tmp_path, TANK, TANK_TAGS + scenario)
+    rehearse(config, tmp_path / "state", restarts=[30])
+    result = run_json("rto-supervisor", "fit", config, "--set", f"supervisor.state_dir={tmp_path / 'state'}")
+    assert_true_values(result)
+    assert result["rms"]["T"] == pytest.approx(0.2, rel=0.25)
+
+
+def test_a_column_in_another_unit_is_named(tank, tmp_path):
+    (tmp_path / "kelvin.csv").write_text(tank[1].read_text().replace("T [degC]", "T [K]"))
+    assert "T is in 'K' in the file" in fitted(tank[0], tmp_path / "kelvin.csv")["warnings"][0]
 
 
 @pytest.mark.slow

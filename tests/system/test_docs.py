@@ -23,6 +23,20 @@ def test_the_tutorial_runs_as_written(tmp_path):
     assert "Gained" in shown[-1]
 
 
+def test_the_step_test_tutorial_runs_as_written(tmp_path):
+    shown, model = [], tmp_path / "column/model.py"
+    for kind, block in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/step-test.md").read_text(), re.DOTALL):
+        if kind == "sh":
+            shown += [run(*shlex.split(line), cwd=tmp_path).stdout for line in block.splitlines()]
+        for old, new in re.findall(r"^-(.*)\n\+(.*)", block, re.MULTILINE):
+            assert old in model.read_text()
+            model.write_text(model.read_text().replace(old, new))
+    assert shown[1].count("trusted") == 6
+    assert "xB.max" in shown[2]
+    for rehearsal in shown[3:]:
+        assert float(re.search(r"Final S .* (\S+) *\n", rehearsal)[1]) == pytest.approx(1.68, abs=0.01)
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}

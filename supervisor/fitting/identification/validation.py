@@ -75,8 +75,7 @@ class Validation:
         gain = self._selection.solution.transfers[name].gain
         if abs(gain) < SIGNIFICANT * self.gain_error(name):
             yield f"the gain is less than {SIGNIFICANT:g} times its error"
-        gains, handicaps = self._rivals(name)
-        if others := [other for other in gains[handicaps < AS_GOOD] if not _agree(gain, other)]:
+        if others := [other for other in self._rivals(name)[0] if not _agree(gain, other)]:
             yield f"another structure fits as well with {others[0] / gain:.2g} times the gain"
         if self._may_settle(name):
             yield "the record cannot tell whether the response settles or integrates"
@@ -104,11 +103,12 @@ class Validation:
         return Half(replace(solution, transfers=kept | solution.transfers), errors, unseen)
 
     def _rivals(self, name: str) -> tuple[Array, Array]:
-        """(the gains of the structures whose gain has the same unit, how far each one's BIC is behind the best)."""
+        """(the gains of the structures that fit about as well and have the same unit, each one's BIC less the best)."""
         integrating = self._selection.solution.shapes[name].integrating
         rivals = [rival for rival in self._selection.rivals[name] if rival.shapes[name].integrating == integrating]
         bics = np.array([rival.bic for rival in rivals])
-        return np.array([rival.transfers[name].gain for rival in rivals]), bics - bics.min(initial=np.inf)
+        gains, handicaps = np.array([rival.transfers[name].gain for rival in rivals]), bics - bics.min(initial=np.inf)
+        return gains[handicaps < AS_GOOD], handicaps[handicaps < AS_GOOD]
 
     def _may_settle(self, name: str) -> bool:
         """Whether an integrating channel has a rival that settles within the record; a slower one is no other."""

@@ -15,7 +15,7 @@ from supervisor.historian.advice import advise
 from supervisor.historian.reader import Progress, read
 from supervisor.journal.reader import read_journal
 from supervisor.replay.feed import MISSED, longest_silence
-from supervisor.replay.tags import scaling, wanted
+from supervisor.replay.tags import scaling, unit_warning, wanted
 from supervisor.settings.setup import Setup
 from supervisor.text import listing
 
@@ -47,7 +47,7 @@ class Records:
 
 
 def from_exports(setup: Setup, paths: Sequence[Path], progress: Progress) -> Records:
-    records, labels = Records(), _labels(setup)
+    records, labels, tags = Records(), _labels(setup), setup.settings.recorded_tags()
     for path in paths:
         with read(path, wanted(setup, labels), setup.settings.replay, progress) as export:
             columns = _Columns()
@@ -55,6 +55,8 @@ def from_exports(setup: Setup, paths: Sequence[Path], progress: Progress) -> Rec
                 columns.add(label, time, np.nan if fault else scaling(setup, label).from_raw(float(value)))
             records.read += [f"{path.name}: {remark}" for remark in export.read]
             records.read += [f"{path.name}: skipped {remark}" for remark in export.skipped]
+            for label in (label for label in export.recorded if label in tags):
+                records.warnings += unit_warning(tags[label], export.recorded[label], scaling(setup, label))
             _add(records, setup, path.name, columns.series(), longest_silence(export, setup.settings.replay.max_gap))
     return _usable(records)
 
