@@ -100,7 +100,7 @@ def main(scratch):
     parser.add_argument("--environment", type=Path, default=scratch / "environment")
     parser.add_argument("--keep", type=Path, default=scratch, help="a folder for each seed's records, model and log")
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
-    parser.add_argument("--speed", type=int, default=1000, help="plant seconds per second")
+    parser.add_argument("--speed", type=int, default=1500, help="plant seconds per second")
     options = parser.parse_args()
     plant, missed = install(options.environment), []
     for seed in options.seeds:

@@ -11,7 +11,6 @@ approximant of exp(-T s). Unlike the companion form, every state equals the inle
 A lag is lag dx/dt = inlet - x, an integrator is dx/dt = inlet, and a lead after either gives x + lead dx/dt.
 """
 
-from itertools import zip_longest
 from typing import Any
 
 import casadi as ca
@@ -49,7 +48,9 @@ def transfer_function(
         raise InputError(f"{name} has more leads than lags, so its response to a step would be infinite: add a lag")
     signal = as_scalar(gain, f"the gain of {name}") * inlet
     at_rest = draft.first_guess(signal, f"the gain of {name}")
-    for (label, lag), lead in zip_longest(poles, leads):
+    # Leads go last. Ahead of a lag, a long lead would put many times the gain into that lag's equation, and a small
+    # correction of it by the estimator could turn the steady gain round.
+    for (label, lag), lead in zip(poles, [None] * (len(poles) - len(leads)) + leads, strict=True):
         state = draft.inner_state(label, 0.0 if lag is None else at_rest)
         draft.derivatives[label] = rate = signal if lag is None else (signal - state) / lag
         signal = state if lead is None else state + lead * rate

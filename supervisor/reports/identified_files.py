@@ -77,7 +77,8 @@ def settings_text(result: Identification, reading: ReplaySettings) -> str:
     noises = {name: rounded(fit.noise, 2) for name, fit in result.outputs.items() if fit.noise > 0}
     for name in (*result.outputs, *test.disturbances):
         lines += ["", f"[measurements.{toml_key(name)}]", f"node = {_node(name)}"]
-        lines += [f"sigma = {noises[name]!r}"] if name in noises else []
+        if name in noises:
+            lines.append(f"sigma = {rounded(result.outputs[name].rms, 2)!r}  # what the fit left unexplained")
     for name in _setpoints(result):
         low, high = test.ranges[name]
         lines += ["", f"[setpoints.{toml_key(name)}]", f"node = {_node(name)}"]
