@@ -55,6 +55,7 @@ def model_text(result: Identification, name: str) -> str:
 def settings_text(result: Identification, reading: ReplaySettings) -> str:
     test = result.test
     period = rounded(max(_settling(result) / CYCLES_TO_SETTLE, test.step), 2)
+    integrals = {f"{channel.output}/rate.integral": 0 for channel in result.channels if _integrates(channel)}
     lines = [
         "# Enough to rehearse with. To connect to a plant, replace the address and each node with the real ones.",
         "",
@@ -63,7 +64,7 @@ def settings_text(result: Identification, reading: ReplaySettings) -> str:
         "",
         "[supervisor]",
         'mode = "advisory"  # it writes no set-point until this is "closed-loop"',
-        f'strategy = "{"drto" if any(map(_integrates, result.channels)) else "rte"}"',
+        f'strategy = "{"drto" if integrals else "rte"}"',
         f"period = {period!r}  # seconds",
         "",
         "[opcua]",
@@ -83,6 +84,9 @@ def settings_text(result: Identification, reading: ReplaySettings) -> str:
         low, high = test.ranges[name]
         lines += ["", f"[setpoints.{toml_key(name)}]", f"node = {_node(name)}"]
         lines.append(f"max_step = {rounded((high - low) / STEPS, 2)!r}  # FILL IN: the most that one cycle may move it")
+    if integrals:
+        lines += ["", "[drto]  # an integrating output has no steady state for rte to work on"]
+        lines.append(f"horizon = {rounded(CYCLES_TO_SETTLE * period)!r}  # seconds")
     if options := reading.model_dump(exclude_defaults=True):
         lines += ["", "[replay]", *(f"{key} = {_toml(value)}" for key, value in options.items())]
     lines += [
@@ -92,6 +96,8 @@ def settings_text(result: Identification, reading: ReplaySettings) -> str:
         f"start = {_toml({name: test.rest[name] for name in _setpoints(result)})}",
         f"sensors = {_toml({name: {'noise': noise} for name, noise in noises.items()})}",
     ]
+    if integrals:
+        lines.append(f"initial = {_toml(integrals)}")
     return "\n".join(lines) + "\n"
 
 

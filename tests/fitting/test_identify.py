@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import linalg, signal
-from support import run, run_json
+from support import run, run_json, simulate
 from support.records import MATRIX_GAINS, gain_scores, matrix_test, noise, recorded, steps
 
 from supervisor.fitting.identification.identify import Knowledge, identify
@@ -109,6 +109,7 @@ def test_an_integrating_output_is_found_and_written_with_one_integrator(tmp_path
     assert result.channels[1].transfer.lead == pytest.approx(-480, rel=0.1)
     setup = written(result, tmp_path)
     assert setup.model.named(find_optimum(setup, {"A": 51.6}).values)["B"] == pytest.approx(21, abs=0.05)
+    assert simulate(setup.path, until=5 * setup.period).holds == 0
 
 
 @pytest.mark.slow
@@ -136,6 +137,12 @@ def test_a_record_that_starts_with_its_step_needs_to_be_told():
     (channel,) = identified(y, before={"u": 0}, u=u).channels
     assert channel.trusted
     assert channel.transfer.gain == pytest.approx(0.7, rel=0.01)
+
+
+def test_a_response_in_the_row_of_its_step_is_not_taken_for_a_late_answer_to_the_step_before():
+    (channel,) = identified(2 * SQUARE + white(), u=SQUARE).channels
+    assert channel.transfer.gain == pytest.approx(2, rel=0.01)
+    assert channel.transfer.settling < 2
 
 
 def test_inputs_that_moved_together_are_named_and_not_trusted():

@@ -58,11 +58,7 @@ def _answers(held: HeldInput, innovations: Series) -> bool:
 
 def _products(held: HeldInput, innovations: Series) -> Iterator[Array]:
     """Each innovation times the move so many samples later. Their own scatter is the test's yardstick."""
-    moves = np.diff(held.values, prepend=0.0)
-    slots = np.round(innovations.times / held.step).astype(int)
-    # A step between two samples is logged with the first reading that shows its effect. So a move in the same sample
-    # counts only for an input that moves nearly all the time, as a controller's output does.
-    restless = np.mean(np.abs(moves) > 1e-6 * np.abs(moves).max()) > 0.5
-    for lag in range(0 if restless else 1, FEEDBACK_LAGS + 1):
+    moves, slots = held.moves, np.round(innovations.times / held.step).astype(int)
+    for lag in range(1 if held.earliest < 0 else 0, FEEDBACK_LAGS + 1):
         within = slots + lag < len(moves)
         yield innovations.values[within] * moves[slots[within] + lag]

@@ -133,6 +133,8 @@ def _channel(
     doubts = [] if known.gain else [fault] if fault else list(validation.doubts(name))
     if transfer.gain * known.sign < 0:
         return Channel(name, output, doubts=("no response of the given sign was found",))
+    if (transfer.shape.delay or 0.0) < 0:  # it only seemed early, since the step was logged late
+        transfer = replace(transfer, shape=replace(transfer.shape, delay=None))
     error = validation.gain_error(name)
     return Channel(name, output, transfer, error, tuple(doubts), validation.half_gains(name), known.keep)
 

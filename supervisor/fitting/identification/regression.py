@@ -144,19 +144,21 @@ class Regression:
         return np.column_stack([*by_gains, *by_rest])
 
     def _coordinates(self, shapes: Shapes) -> tuple[Array, Array, Array]:
-        """(log(1 + time / step) + 1 of each lag and delay, their lower bounds, their upper bounds).
+        """(log(2 + time / step) + 1 of each lag and delay, their lower bounds, their upper bounds).
 
         That makes a step in a long time relative, and keeps SciPy's first trust radius, the start's norm, from zero.
         """
         rows = []
-        for shape in shapes.values():
+        for name, shape in shapes.items():
             rows += [(lag, SHORTEST_LAG * self.step, self.span) for lag in shape.lags]
-            rows += [] if shape.delay is None else [(shape.delay, 0.0, LONGEST_DELAY * self.span)]
-        start, lower, upper = np.log1p(np.reshape(rows, (-1, 3)).T / self.step) + 1
+            rows += (
+                [] if shape.delay is None else [(shape.delay, self.inputs[name].earliest, LONGEST_DELAY * self.span)]
+            )
+        start, lower, upper = np.log(2 + np.reshape(rows, (-1, 3)).T / self.step) + 1
         return np.clip(start, lower + 1e-3, upper - 1e-3), lower, upper
 
     def _at(self, shapes: Shapes, coordinates: Array) -> dict[str, Shape]:
-        times = iter((self.step * np.expm1(coordinates - 1)).tolist())
+        times = iter((self.step * (np.exp(coordinates - 1) - 2)).tolist())
         return {name: shape.with_times([next(times) for _ in shape.times]) for name, shape in shapes.items()}
 
 

@@ -50,6 +50,20 @@ class HeldInput:
     def _integral(self) -> Array:
         return self.step * (np.cumsum(self.values) - self.values)
 
+    @cached_property
+    def moves(self) -> Array:
+        return np.diff(self.values, prepend=0.0)
+
+    @cached_property
+    def earliest(self) -> float:
+        """The least delay that a response may seem to have.
+
+        A step between two samples is logged with the first reading that shows its effect, so the response seems to
+        come early. That is not allowed for an input that moves nearly all the time: it may be answering the reading.
+        """
+        restless = np.mean(np.abs(self.moves) > 1e-6 * np.abs(self.moves).max()) > 0.5
+        return 0.0 if restless else -self.step
+
     def responses(self, shape: Shape, times: Array) -> Array:
         """A column for a unit gain; with a lead, also that column's derivative."""
         since = np.maximum(times - (shape.delay or 0.0), 0.0)

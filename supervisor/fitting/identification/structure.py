@@ -19,7 +19,7 @@ from supervisor.fitting.series import spikes
 
 START = ""  # no column has this name
 MOST_SWEEPS = 5
-LAGS, DELAYS = 7, 12  # in the grid of first guesses: a misfit has many local minima along the delay
+LAGS, DELAYS = 7, 11  # in the grid of first guesses: a misfit has many local minima along the delay
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ def _alternatives(regression: Regression, name: str, present: Shape | None, othe
     if name == START:
         yield best(*(Shape((lag,)) for lag in lags))
         return
-    delays = [0.0, *np.geomspace(regression.step, LONGEST_DELAY * regression.span, DELAYS - 1).tolist()]
+    delays = np.geomspace(regression.step, LONGEST_DELAY * regression.span, DELAYS).tolist()
+    delays += {0.0, regression.inputs[name].earliest}
     first_order = best(*(Shape((lag,), delay) for lag in lags for delay in delays))
     lag, delay = first_order.shapes[name].times
     pure_integrator = best(*(Shape((), delay, integrating=True) for delay in delays))
@@ -85,7 +86,7 @@ def _alternatives(regression: Regression, name: str, present: Shape | None, othe
     pairs = [(slow, fast) for slow in lags for fast in lags if fast <= slow]
     fits = [
         first_order,
-        best(*(Shape((lag, (1 - share) * delay + lag / 10), share * delay) for share in shares)),
+        best(*(Shape((lag, (1 - share) * max(delay, 0.0) + lag / 10), share * delay) for share in shares)),
         best(*(Shape(pair, share * delay, lead=True) for pair in pairs for share in shares)),
         pure_integrator,
         best(*(Shape((lag,), share * wait, integrating=True) for lag in lags for share in shares)),
