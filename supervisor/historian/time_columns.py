@@ -13,7 +13,7 @@ from supervisor.historian.advice import advise, advise_adding
 from supervisor.historian.clock import count_of, kind_of_count
 from supervisor.historian.head import SAMPLE_ROWS, Head, NoTable
 from supervisor.historian.headings import is_about_time, is_temperature, time_owner, time_unit_in, zone_in
-from supervisor.historian.names import Names
+from supervisor.historian.names import Names, split_unit
 from supervisor.historian.numbers import is_number
 from supervisor.historian.rows import Cell, at, text
 from supervisor.historian.stamps import DOTTED_CLOCK, kind_of_time, split
@@ -131,8 +131,9 @@ class TimeColumns:
         return "count" if self._told or (likely and not any(map(self._names_a_tag, headings))) else None
 
     def _names_a_tag(self, heading: str) -> bool:
-        """A column t is not the variable T if another column has that very heading."""
-        others = {self._head.title(index) for index in self._head.called(heading)} - {heading}
+        """A column t is not the variable T if another column is headed T."""
+        titles = {self._head.title(index) for index in self._head.called(split_unit(heading)[0])} - {heading}
+        others = {split_unit(title)[0] for title in titles}
         return bool(self._names.match(heading).keys() - others)
 
     def _of_column(self, index: int) -> str | None:

@@ -108,6 +108,12 @@ def test_a_shift_a_row_number_or_a_remark_is_no_second_key(tmp_path, labels):
     assert read_export(tmp_path, "time,tag,value,label\n" + rows).values == {"feed": [0, 1, 2, 3, 4, 5]}
 
 
+@pytest.mark.parametrize("headings", ["t,T", "t [s],T [degC]"])
+def test_a_small_t_beside_a_capital_is_the_time(tmp_path, headings):
+    export = read_export(tmp_path, f"{headings},feed\n0,64.5,1\n6000e-2,63,2\n", time_unit="s")
+    assert minutes(export) == {"feed": [0, 1], "T": [0, 1]}
+
+
 @pytest.mark.parametrize("heading", ["T1", "T 2", "Ts"])
 def test_a_temperature_is_not_taken_for_a_time(tmp_path, heading):
     daily = read_export(tmp_path, f"Date,{heading},feed\n2024-11-20,64.5,1\n2024-11-21,65.5,2\n")
