@@ -38,6 +38,7 @@ CALM, HOLD, SLACK = 2.0, 3.0, 300.0
 USUAL_HORIZON = 32  # cycles, for which SLACK is given
 REACH = 5  # cycles at full rate: the reference goes no further, since the forecast is linear
 NOTICEABLE = 0.02  # of max_step: a move that is changed by less keeps the strategy's reason
+SAME = 5e-3  # of max_step: a move that is changed by less is left as it was
 NOISE = 2.0  # standard deviations of the noise in the wanted set-points, within which a move is not written
 
 SETPOINT_NOISE = Slot("governor.noise", NoiseLevel)
@@ -121,12 +122,14 @@ class Governor:
             straight = (gap / max(np.abs(gap).max(), 1.0)).clip(*room.now)
             move, shaping = self._solve(self._reference(straight, gap), room, forecast, ridden, beyond)
 
-        noise = (SETPOINT_NOISE.read(memory) or NoiseLevel.guess(0 * steps)).after(present / steps + move)
+        has_turn = room.now[1] > room.now[0]
+        noise = SETPOINT_NOISE.read(memory) or NoiseLevel.guess(0 * steps)
+        noise = noise.after(np.where(has_turn, present / steps + move, np.nan))
         SETPOINT_NOISE.write(memory, noise)
         urgent = room.forced.any() or (forecast.excess + forecast.near_margins / 2 > 0).any()
-        if only_noise := not urgent and (np.abs(move) <= NOISE * noise.std).all():
+        if only_noise := self._rides_limits and move.any() and not urgent and (np.abs(move) <= NOISE * noise.std).all():
             move = 0 * move
-        if np.allclose(move, proposed, rtol=0, atol=1e-6):
+        if np.allclose(move, proposed, rtol=0, atol=SAME):
             return
         wanted = present + move.clip(*room.now) * steps
         moves = {

@@ -252,3 +252,9 @@ def test_the_daemon_logs_a_faulty_sensor_and_keeps_its_estimates_across_a_restar
             assert daemon.stop() == 0
     with read_journal(tmp_path) as journal:
         assert journal.latest().record["proposal"]["known"]["UA1"] == approx(9, abs=0.1)
+
+
+def test_a_coarse_reading_is_not_taken_for_a_late_one(tmp_path):
+    run = record(oven(tmp_path), "rte", FROM_COLD, "emulator.analogue_type=Int16", "setpoints.duty.every=3", until=3000)
+    assert not run.events("reading_stuck")
+    assert run.final["T"] == approx(99.5, abs=1)

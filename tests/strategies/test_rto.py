@@ -77,7 +77,12 @@ def test_the_same_problem_is_solved_once(tmp_path):
 
 
 def test_it_arrives_on_a_slow_set_point_that_holds_only_whole_numbers(tmp_path):
-    coarse = ["emulator.analogue_type=Int16", "setpoints.duty.every=3", "plant.limits.T.max=90.4"]
+    coarse = [
+        "emulator.analogue_type=Int16",
+        "setpoints.duty.every=3",
+        "plant.limits.T.max=90.4",
+        "measurements={feed={}}",
+    ]
     run = record(oven(tmp_path), "rto", FROM_COLD, *coarse, until=2500)
     assert run.final["duty"] == 70
     assert "moving" not in run.decisions[-1].reason

@@ -27,6 +27,7 @@ READING_STUCK = Event("reading_stuck", "warning", ("name", "value", "expected"),
 # For a sensor with no sigma, as shares of its variable's scale.
 LEAST_SIGMA = 1e-3
 FIRST_SIGMA = 5e-3  # until its noise has been measured
+COARSEST = 0.02  # the largest step that is put down to the resolution of a reading
 STILL = 4.0  # times its noise: a reading that stays this near to one level is standing still
 DISTRUST = 10.0  # standard deviations of a repeated value, for each unit by which the model has moved from it
 FADING = 0.8  # in each cycle, of what the filter has absorbed from a still reading
@@ -42,6 +43,7 @@ class SensorState:
 
     noise: NoiseLevel
     reading: Array  # the last one
+    resolution: Array  # the least change in it so far
     changed_at: Array
     stood: Array  # for how long the value before it stood
     interval: Array  # the lesser of the last two such times: one quiet spell does not make an analyser
@@ -69,10 +71,12 @@ class Sensors:
     def first(self) -> SensorState:
         never, zeros = np.full(len(self._scales), np.nan), np.zeros(len(self._scales))
         noise = NoiseLevel.guess(np.fmin(self._given, FIRST_SIGMA * self._scales))
-        return SensorState(noise, never, never, zeros, zeros, never, zeros, zeros, zeros, zeros, never)
+        return SensorState(noise, never, never, never, zeros, zeros, never, zeros, zeros, zeros, zeros, never)
 
     def sigma(self, state: SensorState) -> Array:
-        return np.where(np.isnan(self._given), np.maximum(state.noise.std, LEAST_SIGMA * self._scales), self._given)
+        rounding = np.where(state.resolution < COARSEST * self._scales, state.resolution / np.sqrt(12), 0.0)
+        shown = np.maximum(np.maximum(state.noise.std, rounding), LEAST_SIGMA * self._scales)
+        return np.where(np.isnan(self._given), shown, self._given)
 
     def noise(self, state: SensorState) -> Array:
         """The scatter that the readings really show. A configured sigma may allow for more than that."""
@@ -108,10 +112,16 @@ class Sensors:
         # The filter's own corrections move the model too. That is no reason to doubt the reading.
         caused, gap = state.caused + caused, expected - readings + state.absorbed
         gap = np.where(still, np.minimum(np.abs(gap) - state.residual, np.sign(gap) * caused).clip(min=0.0), 0.0)
-        left_behind = gap > band + sigma
+        resolution = np.fmin(state.resolution, np.where(changed, np.abs(readings - state.reading), np.nan))
+        tolerance = band + sigma + np.fmin(resolution, COARSEST * self._scales)
+        left_behind = gap > tolerance
         left_at = np.where(left_behind, np.fmin(state.left_at, time), np.where(still | moved, np.nan, state.left_at))
         # One that jumps to where it is expected was only held, and is not late.
-        late = moved & (np.abs(readings - expected) > SHORTFALL * np.abs(expected - state.level)) & (self.delays == 0)
+        late = (
+            moved
+            & (np.abs(readings - expected) > SHORTFALL * np.abs(expected - state.level) + tolerance / 2)
+            & (self.delays == 0)
+        )
         waited = np.where(late & (time - state.left_at < self._patience), time - state.left_at, 0.0)
 
         # A lag's error is the same in reading after reading, so together they count as one.
@@ -123,6 +133,7 @@ class Sensors:
         following = SensorState(
             noise=state.noise.after(np.where(between_results, np.nan, readings)),
             reading=np.where(changed, readings, state.reading),
+            resolution=resolution,
             changed_at=np.where(changed, time, state.changed_at),
             stood=stood,
             interval=interval,
