@@ -11,7 +11,7 @@ The w and e are white, with the covariances Q of `priors` and R of `sensors`. F 
 - The measured disturbances are updated first, so that F sees their new values. A large innovation in one is a step.
 - A reading may come late: see `lateness`. One that the model cannot explain is doubted at first: see `outliers`.
 - If the innovations fail a chi-square test, Q is raised for that cycle until they pass: the plant has changed.
-- The offsets start from whichever of two priors makes the first readings likelier (empirical Bayes). So a model that
+- The offsets start from whichever of three priors makes the first readings likelier (empirical Bayes). So a model that
   needs none does not get them in place of the parameter that has changed.
 - No unknown's variance grows beyond its prior, and its estimate is projected on its bounds.
 """
@@ -39,7 +39,9 @@ from supervisor.signals.noise import NoiseLevel
 CHANGE_TEST = 1e-6  # the chance that the innovations fail the chi-square test although nothing has changed
 CHANGE_EXPLAINS = 0.01  # the significance at which a change is large enough to explain them
 CHANGE_SIZES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0)  # of the priors: the sudden changes that are tried, in turn
-OFFSET_SHARES = (1.0, 0.1)  # of their prior: for a model whose equations are wrong, and for one whose are nearly right
+# The priors that are tried at the start: (the offsets' as a share of the usual, the transient's in units). They are
+# for a model that is nearly right, one that is wrong, and a plant that is far from it.
+FIRST_PRIORS = ((0.1, 0.3), (1.0, 0.3), (5.0, 2.5))
 LONGEST_GAP = 60  # cycles without readings that are bridged by prediction
 
 
@@ -98,11 +100,11 @@ class KalmanFilter:
         """From these values of the unknowns and their standard deviations, and these readings of the responses."""
         augmented, sigma, candidates = self.augmented, self.sensors.sigma(self.sensors.first()), []
         offsets = augmented.rows_of("offset")
-        for share in OFFSET_SHARES:
+        for share, transient in FIRST_PRIORS:
             narrowed = stds.copy()
-            narrowed[offsets] = np.minimum(stds, share * augmented.prior)[offsets]
+            narrowed[offsets] = np.minimum(stds * max(share, 1.0), share * augmented.prior)[offsets]
             prior = self._prior(unknowns, narrowed)
-            candidates.append(first_estimate(augmented, cycle_input, given, prior, readings, sigma, batch))
+            candidates.append(first_estimate(augmented, cycle_input, given, prior, readings, sigma, batch, transient))
         likeliest = min(candidates, key=lambda candidate: candidate.deviance)
         return self._fresh(cycle_input, cycle_input.time, likeliest.belief, likeliest.w)
 

@@ -17,7 +17,6 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.solvers.square_root import Gaussian, deviance
 from supervisor.signals.cycle_input import CycleInput
 
-TRANSIENT = 0.3  # units: how far from steady the plant is taken to be, unless a reading says further
 UNSTEADY = 0.05  # of its scale: how well a state is known when there is no steady state to go by
 ITERATIONS, CONVERGED = 12, 1e-3  # the last step, in priors
 LONGEST_STEP = 1.0  # priors
@@ -41,24 +40,25 @@ def first_estimate(
     readings: Array,
     sigma: Array,
     batch: bool,
+    transient: float,
 ) -> FirstEstimate:
-    """`prior` has no variance in its states, and `given` are the model's other parameters."""
+    """`prior` has no variance in its states, and `given` are the model's other parameters.
+
+    `transient` is how far from steady the plant is taken to be, in units.
+    """
     dynamics, rows = augmented.dynamics, augmented.states
     u = np.array([cycle_input.loops[name].value for name in dynamics.controls]) / dynamics.spans
-    read = {n: value for n, value in zip(augmented.errors.responses, readings.tolist(), strict=True) if value == value}
+    read = {
+        n: value for n, value in zip(augmented.errors.responses, readings.tolist(), strict=True) if np.isfinite(value)
+    }
     given_p, used = dynamics.p(given, cycle_input.manual), np.isfinite(readings)
 
     def known(z: Array) -> dict[str, float]:
         return {**given, **dict(zip(augmented.names, z.tolist(), strict=False))}
 
     base, steady = starting_values(augmented, cycle_input, known(prior.mean), read, batch)
-    states = augmented.model.positions(augmented.model.names("state")[: dynamics.states])
     if steady:
-        spread, measured = TRANSIENT * augmented.state_units, augmented.model.point(read_points(augmented, read), base)
-        spread[: len(states)] = np.maximum(
-            spread[: len(states)],
-            np.abs(measured - base[: len(measured)])[states] / 3 / augmented.state_sizes[: len(states)],
-        )
+        spread = transient * augmented.state_units
     else:
         spread = UNSTEADY * dynamics.scales[dynamics.positions[: dynamics.states]] / augmented.state_sizes
     prior = Gaussian(prior.mean, prior.root)
