@@ -95,8 +95,7 @@ class ErrorModel:
         lagging = [name for name in responses if name not in {*loops, *loops.values()}]
         if len(lagging) > MOST_LAGS and model.names("state"):
             lagging = [name for name in lagging if any(limit.variable == name for limit in model.limits)]
-        lag = priors.LAG if model.names("state") else priors.PLANT_LAG
-        lags = [Unknown.correction(f"lag={name}", "lag", name, lag) for name in lagging]
+        lags = [Unknown.correction(f"lag={name}", "lag", name, priors.LAG) for name in lagging]
         corrections = [
             *self._offsets.values(),
             *self._gains.values(),

@@ -22,8 +22,7 @@ OFFSET = Size(0.5, 0.003)  # of the equation's unit
 GAIN = Size(0.08, 5e-4)  # of the derivative that it corrects
 TIME_SCALE = Size(0.5, 0.002)  # a logarithm; hold-ups are usually guessed
 LOOP = Size(0.7, 0.002)  # a logarithm; `lag` is rough
-LAG = Size(0.3, 5e-4)  # the pole of a sensor's lag
-PLANT_LAG = Size(0.5, 5e-4)  # the same for a model with no states, where it stands for the whole plant's
+LAG = Size(0.3, 5e-4)  # the pole of a lag that the model lacks, in a sensor or in the plant
 # The drifts are for a time constant of so many cycles. On a slower plant, up to the second figure, an unmeasured
 # disturbance is taken to drift as far in each time constant.
 USUAL_LAG, LONGEST_LAG = 10, 100

@@ -30,7 +30,7 @@ class AugmentedModel:
         self.errors, self.plant, self.model = errors, errors.plant, errors.plant.model
         unmeasured = set(self.plant.setup.manipulated.values()) - set(errors.responses)
         dynamics = Dynamics(self.plant, unmeasured) if needs_states else _dynamics(self.plant, unmeasured)
-        self.dynamics = dynamics
+        self.dynamics, self.static = dynamics, dynamics.quasi_steady or not self.model.names("state")
         unknowns, responses = errors.unknowns, errors.responses
         self.names = [unknown.name for unknown in unknowns]
         self.nominal, self.prior, self.drift, self.low, self.high = (

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from supervisor.errors import NoResult
+from supervisor.estimation.corrections.priors import USUAL_LAG
 from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.filter import FilterState, KalmanFilter, Update
 from supervisor.estimation.ekf.start import starting_values
@@ -138,7 +139,12 @@ class Tracker:
     def _unknowns(self, values: Mapping[str, float], learnt: Learnt) -> tuple[Array, Array]:
         """(their values, their standard deviations), with the priors for any that have not been learnt."""
         augmented, unknowns = self.augmented, self.augmented.errors.unknowns
-        means = np.array([values.get(unknown.name, unknown.nominal) for unknown in unknowns])
+        # A lag that is too short would be learnt as a gain that is too low, which is the unsafe error. So the lags of a
+        # model with no dynamics start at the usual time constant.
+        first_pole = (1 - 1 / USUAL_LAG) * augmented.static
+        means = np.array(
+            [values.get(unknown.name, unknown.nominal or first_pole * (unknown.kind == "lag")) for unknown in unknowns]
+        )
         stds = np.array([learnt.stds.get(unknown.name, unknown.prior) for unknown in unknowns])
         return means.clip(augmented.low, augmented.high), stds
 

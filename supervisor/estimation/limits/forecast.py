@@ -40,8 +40,7 @@ class Forecaster:
         undeclared = sum(not errors.is_declared(unknown) for unknown in errors.unknowns)
         self._first_column = np.array([0 if name in errors.responses else undeclared for name in variables])[:, None]
         # A lag is the plant's if the model has no states, and otherwise only the sensor's.
-        static = augmented.dynamics.quasi_steady or not augmented.model.names("state")
-        self._lagging, self._lags = np.nonzero((self._outputs[:, None] == augmented.lagging) & static)
+        self._lagging, self._lags = np.nonzero((self._outputs[:, None] == augmented.lagging) & augmented.static)
 
     def __call__(self, estimate: Estimate) -> Forecast:
         update, rates, values = estimate.update, estimate.rates, estimate.values
