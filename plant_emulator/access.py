@@ -13,6 +13,7 @@ from cryptography import x509
 from supervisor.opcua import certificates
 from supervisor.opcua.security import password
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.service import ServerSettings
 
 APPLICATION_URI = "urn:rto-supervisor:emulator"
 
@@ -23,8 +24,8 @@ class Access:
     Also the server's user manager. Nobody is ever an administrator.
     """
 
-    def __init__(self, setup: Setup) -> None:
-        self._opcua = opcua = setup.settings.opcua
+    def __init__(self, setup: Setup, opcua: ServerSettings) -> None:
+        self._opcua = opcua
         self._password = password(opcua)
         self._user = certificates.read(opcua.user_certificate) if opcua.user_certificate else None
         emulator = setup.settings.emulator

@@ -35,6 +35,7 @@ class Dcs:
         self.setpoints: dict[str, float] = {}  # raw
         self._stored: dict[str, Any] = {"enable": True, "heartbeat": 0, "status": 0, "reason": "", "pulse": 0}
         self._beat_at = 0.0
+        self.commands: dict[str, float] = {}  # raw, as last written; see `readback`
         self._stale: dict[str, Reading] | None = None
         self._delayed: deque[tuple[float, str, Any]] = deque()  # writes that a gateway has yet to pass on, with when
         self._ramps: dict[str, tuple[float, float, float]] = {}  # by set-point: from, to (both raw) and since when
@@ -43,6 +44,7 @@ class Dcs:
         self.in_service = True
         for name, value in start.setpoints.items():
             self._set(name, setup.settings.setpoints[name].to_raw(value))
+        self.commands |= self.setpoints
         self._scan(0.0)
 
     def kind(self, tag: Tag) -> str:
@@ -59,6 +61,11 @@ class Dcs:
 
     def fault(self, kind: FaultKind, name: str | None = None) -> Fault | None:
         return self._present.get((kind, name))
+
+    @property
+    def serving(self) -> int:
+        """Which server of a redundant pair is in service."""
+        return 1 if self.fault("fail-over") else 0
 
     def run_to(self, time: float) -> None:
         self._stored["pulse"] = (self._stored["pulse"] + 1) % 2**15
@@ -95,7 +102,7 @@ class Dcs:
         value = self._value(tag, kind)
         if jitter := self.fault("jitter", tag.name):
             local = self.fault("local", tag.name) or self.fault("manual", tag.name)
-            if tag.role in ("low_limit", "high_limit") or (tag.role == "setpoint" and local):
+            if tag.role in ("low_limit", "high_limit") or (tag.role in ("setpoint", "readback") and local):
                 size = (jitter.value or 0.0) / self.setup.settings.setpoints[tag.name].scale
                 value = nearest(value + self._jitter.uniform(-size, size), kind)
         return Reading(value, type=kind, age=0.0)
@@ -112,6 +119,9 @@ class Dcs:
                 value = min(value, self._raw(tag.name, clamp))
             if self.fault("ignore", tag.name):
                 return "Good"
+            self.commands[tag.name] = value
+        elif tag.role == "heartbeat" and value > (self.setup.settings.handshake.heartbeat_max or math.inf):
+            return "BadOutOfRange"
         late = self.fault("late-writes")
         if tag.role != "enable" and (late or self._delayed):  # a gateway keeps the order of the writes
             self._delayed.append((self.plant.time + ((late and late.value) or 0.0), key, value))
@@ -124,7 +134,8 @@ class Dcs:
         if tag.role != "setpoint":
             if tag.role == "heartbeat" and value != self._stored[key]:
                 self._beat_at, self._beaten = self.plant.time, True
-            self._stored[key] = value
+            cleared = tag.role == "heartbeat" and self.setup.settings.handshake.heartbeat_cleared
+            self._stored[key] = 0 if cleared else value
             self._watch()
         elif self.fault("ramp", tag.name):
             self._ramps[tag.name] = (self.setpoints[tag.name], value, self.plant.time)
@@ -156,7 +167,7 @@ class Dcs:
             return self._enabled()
         if not tag.name or tag.role == "advice":
             return self._stored.get(tag.key, nearest(0.0, kind))
-        if tag.role == "setpoint":
+        if tag.role in ("setpoint", "readback"):
             return self.setpoints[tag.name]
         settings = self.setup.settings.setpoints[tag.name]
         if tag.role in ("remote", "manual"):
@@ -168,6 +179,8 @@ class Dcs:
             # One mode tag may serve as both; its value then says which mode it is.
             when = getattr(settings, f"{mode}_when", None)
             shared = mode == tag.role or settings.remote == settings.manual
+            if tag.bit is not None:
+                return (mode == tag.role) == bool(getattr(settings, f"{tag.role}_when")[0])
             return when[0] if when and shared else "" if kind == "String" else -1
         # A negative scale turns the raw value's direction round.
         high = (tag.role in ("high_limit", "windup_high")) == (settings.scale > 0)

@@ -12,6 +12,7 @@ from supervisor.cycle.statistics import RunStatistics, troubled
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.address import Address
 from supervisor.settings.tables.emulator import Scenario
 from supervisor.settings.tables.tags import tag_key
 from supervisor.strategies.advisor import Advisor
@@ -82,10 +83,11 @@ def supervise(
     worker = VirtualWorker(advisor or Advisor(setup), setup.settings.emulator.solve_delay)
     listened = setup.settings.handshake.listen_cycles
     state = State(Heartbeat(scenario.seed, shown=0.0, quiet=listened, echoes=1), session=0, pulse=(None, 0.0))
-    session = 0
+    session, serving = 0, dcs.serving
     for time in _times(setup.period, until):
         dcs.run_to(time)
-        if dcs.fault("silent-link") or dcs.fault("restart"):
+        session, serving = session + (dcs.serving != serving), dcs.serving
+        if dcs.fault("silent-link") or dcs.fault("restart") or (serving and len(setup.settings.opcua.urls) < 2):
             scan, session = Scan(fault="the link to the DCS is down"), session + 1
         else:
             scan = Scan({key: dcs.read(key) for key in dcs.tags}, session=session)
@@ -108,5 +110,7 @@ def _times(period: float, until: float) -> list[float]:
 def _as_if_enabled(setup: Setup, strategy: str) -> Setup:
     settings = setup.settings
     supervisor = settings.supervisor.model_copy(update={"mode": "closed-loop", "strategy": strategy})
-    handshake = settings.handshake.model_copy(update={"enable": "s=enable", "heartbeat": "s=heartbeat"})
+    handshake = settings.handshake.model_copy(
+        update={"enable": Address("s=enable"), "heartbeat": Address("s=heartbeat")}
+    )
     return replace(setup, settings=settings.model_copy(update={"supervisor": supervisor, "handshake": handshake}))

@@ -45,7 +45,7 @@ def serve(
     setup.require_cycle(connected=True)
     _, script = setup.scenario(scenario)
     if port is None:
-        port = urlsplit(setup.settings.opcua.url or "").port
+        port = urlsplit(next(iter(setup.settings.opcua.urls), "")).port
     if port is None:
         raise InputError("opcua.url: missing; give it, or --port")
     silence_libraries()
@@ -67,6 +67,8 @@ def serve(
 def _announce(report: dict[str, Any]) -> None:
     if report["event"] == "ready":
         print(f"serving on {report['url']}", flush=True)
+        for other in report["others"]:
+            print(f"serving {other['server'] or 'its partner'} on {other['url']}", flush=True)
         if report["thumbprint"]:
             print(f"thumbprint {report['thumbprint']}", flush=True)
         systemd.notify(READY=1)

@@ -31,7 +31,7 @@ def read_handshake(setup: Setup, state: State, readings: Readings, time: float) 
     if isinstance(beat := heartbeat.value_of(readings.get("heartbeat")), str):
         faults.append(f"the heartbeat tag {beat}")
     else:
-        state = _read_heartbeat(setup, state, beat, time)
+        state = _read_heartbeat(setup, state, beat, heartbeat.form_of(setup.settings.handshake, readings), time)
     if isinstance(enable := flag(readings, "enable"), str):
         return doubt_enable(setup, replace(state, enabled=None), time), [*faults, f"the enable tag {enable}"]
     if enable:
@@ -51,13 +51,14 @@ def _read_status(setup: Setup, state: State, readings: Readings, time: float) ->
     return replace(state, status=status, shed=state.shed or (status == CODES["shed"] and not state.heartbeat.echoes))
 
 
-def _read_heartbeat(setup: Setup, state: State, beat: float, time: float) -> State:
+def _read_heartbeat(setup: Setup, state: State, beat: float, form: heartbeat.Form, time: float) -> State:
     """While another instance beats, the clock of its hold is ours."""
-    if heartbeat.is_foreign(state.heartbeat, beat):
-        if beat == 0:
+    if heartbeat.is_foreign(state.heartbeat, beat, form):
+        told = heartbeat.tells_of_hold(beat) and not form.two_valued
+        if beat == 0 and not form.toggles:
             state = doubt_enable(setup, state, time)
-        elif not heartbeat.tells_of_hold(beat) and state.status != CODES["holding"]:
+        elif not told and state.status != CODES["holding"]:
             state = replace(state, held_since=None, write_faults={}, drops={})
         elif state.held_since is None:
             state = replace(state, held_since=time)
-    return replace(state, heartbeat=heartbeat.hear(state.heartbeat, beat, time))
+    return replace(state, heartbeat=heartbeat.hear(state.heartbeat, beat, time, form))

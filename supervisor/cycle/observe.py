@@ -126,9 +126,12 @@ class Observer:
         if self._handshake:
             state, faults = read_handshake(self._setup, state, readings, time)
             troubles += [Trouble("handshake", fault) for fault in faults]
-        elif not isinstance(beat, str):  # an adviser leaves the operator's screen to whoever is in control
-            state = replace(state, heartbeat=heartbeat.hear(before, beat, time))
-        if isinstance(beat, str) or heartbeat.is_foreign(before, beat):
+        if isinstance(beat, str):
+            return state
+        form = heartbeat.form_of(self._setup.settings.handshake, readings)
+        if not self._handshake:  # an adviser leaves the operator's screen to whoever is in control
+            state = replace(state, heartbeat=heartbeat.hear(before, beat, time, form))
+        if heartbeat.is_foreign(before, beat, form):
             return state
         return replace(state, heartbeat=replace(state.heartbeat, quiet=state.heartbeat.quiet + 1))
 

@@ -94,6 +94,7 @@ class Heartbeat:
     echoes: int = 0  # beats of ours that have read back since we last listened
     proof: int = 1  # the echoes that prove us the one writer
     lag: float = 0.0  # see `pace`
+    rested: bool = False  # a toggle left out its last beat
     refusal: str | None = None
     reconnects: int = 0  # since a beat, ours or another writer's, was last read
 

@@ -167,7 +167,9 @@ class Cycle:
         if heart.refusal:
             troubles.append(Trouble("handshake", heart.refusal))
         elif self._beat_overdue(state):
-            troubles.append(Trouble("handshake", "the heartbeat has not read back as written; the DCS may ignore it"))
+            text = "the heartbeat has not read back as written; the DCS may ignore it"
+            remedy = ", or clear it (handshake.heartbeat_cleared)" if heart.shown == 0 else ""
+            troubles.append(Trouble("handshake", text + remedy))
         if self._handshake and heart.reconnects >= MOST_RECONNECTS:
             troubles.append(Trouble("handshake", "the session keeps ending before the heartbeat can read back"))
         # A write's fault stands in every cycle but that of a new try.
@@ -316,7 +318,10 @@ class Cycle:
         messages = {} if heart.rival and self._advisory else screen(self._setup, readings, row.code, reason, advice)
         if row.beats and self._handshake and heart.shown is not None:
             holding, overdue = state.held_since is not None, self._beat_overdue(state)
-            heart, messages["heartbeat"] = heartbeat.advance(heart, readings["heartbeat"].type, holding, overdue)
+            form = heartbeat.form_of(self._setup.settings.handshake, readings)
+            heart, beat = heartbeat.advance(heart, form, holding, overdue)
+            if beat is not None:
+                messages["heartbeat"] = beat
         return replace(state, heartbeat=heart), messages
 
 

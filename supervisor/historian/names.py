@@ -149,11 +149,11 @@ class Names:
         for label, source in list(chosen.items()):
             one = self.channels[label]
             for other in self.channels.values() if one.node and one.role != "measurement" else ():
-                if other.node == one.node and other.label not in self.explicit:
+                if (other.node, other.index) == (one.node, one.index) and other.label not in self.explicit:
                     chosen.setdefault(other.label, source)
         for other in self.channels.values():
             twin = self.channels.get(other.label.removesuffix(".setpoint"))
-            if twin and twin.label in chosen and other.node and other.node == twin.node:
+            if twin and twin.label in chosen and other.node and (other.node, other.index) == (twin.node, twin.index):
                 chosen.setdefault(other.label, chosen[twin.label])
         return {label: chosen[label] for label in self.channels if label in chosen}
 
@@ -164,7 +164,9 @@ class Names:
             channel = self.channels[label]
             if label not in self.explicit:
                 other = first.setdefault(source, channel)
-                if other is not channel and (not channel.node or channel.node != other.node):
+                if other is not channel and (
+                    not channel.node or (channel.node, channel.index) != (other.node, other.index)
+                ):
                     raise InputError(
                         f"{titles[source]!r} could be {other.label} or {label}; "
                         f"say which, as in {advise('columns', titles[source], label)}"

@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 
 from asyncua import ua
 
-from supervisor.errors import InputError, LinkError
+from supervisor.errors import InputError
+from supervisor.opcua.parts import Part
 from supervisor.opcua.session import Session
 from supervisor.opcua.tagmap import WRITABLE
 from supervisor.opcua.values import node_id, reading
@@ -27,49 +28,59 @@ class BrowsedTag:
     status: str
 
 
-async def browse(session: Session, under: NodeAddress | None, match: str, most: int) -> tuple[list[BrowsedTag], bool]:
-    """(the variables whose path or id holds `match`, whether the walk was complete). Breadth first."""
+@dataclass(frozen=True)
+class Listing:
+    """What a walk found."""
+
+    tags: list[BrowsedTag]
+    unbrowsed: list[dict[str, str]]  # the path, node and status of each branch that the server would not list
+    exhausted: bool  # the walk was not cut short by a limit
+
+
+async def browse(session: Session, under: NodeAddress | None, match: str, most: int) -> Listing:
+    """The variables whose path or id holds `match`, breadth first."""
     root = ua.NodeId(ua.ObjectIds.ObjectsFolder) if under is None else node_id(under, session.namespaces)
     if root is None or not (await session.read([root], "NodeClass"))[0].StatusCode.is_good():
         raise InputError(f"--under: the server has no node {str(under)!r}")
     waiting, seen = deque([(root, "")]), {root, ua.NodeId(ua.ObjectIds.Server)}
     variables: list[tuple[ua.NodeId, str, str]] = []
+    unbrowsed = []
     for _ in range(MOST_VISITS):
         if not waiting or len(variables) > most:
             break
         parent, path = waiting.popleft()
-        for child in await _children(session, parent):
-            node = ua.NodeId(child.NodeId.Identifier, child.NodeId.NamespaceIndex)
-            if node in seen or node.NamespaceIndex >= len(session.namespaces):
+        status, children = await session.browse(parent, ua.ObjectIds.HierarchicalReferences)
+        if not status.startswith("Good"):
+            unbrowsed.append({"path": path, "node": _id(session, parent), "status": status})
+        for child in children:
+            node, wanted = child.NodeId, child.NodeClass in (ua.NodeClass.Object, ua.NodeClass.Variable)
+            if not wanted or node in seen or node.NamespaceIndex >= len(session.namespaces):
                 continue
             seen.add(node)
             name = f"{path}/{child.BrowseName.Name}".lstrip("/")
             waiting.append((node, name))
-            space = session.namespaces[node.NamespaceIndex] if node.NamespaceIndex else 0
-            text = str(NodeAddress(space, node.Identifier))
+            text = _id(session, node)
             if child.NodeClass == ua.NodeClass.Variable and match.casefold() in f"{name}\n{text}".casefold():
                 variables.append((node, name, text))
-    complete, variables = not waiting and len(variables) <= most, variables[:most]
+    exhausted, variables = not waiting and len(variables) <= most, variables[:most]
     nodes = [node for node, _, _ in variables]
     values, access = await session.read(nodes), await session.read(nodes, "UserAccessLevel")
-    return [
+    tags = [
         _describe(name, text, value, level.Value.Value)
         for (_, name, text), value, level in zip(variables, values, access, strict=True)
-    ], complete
+    ]
+    return Listing(tags, unbrowsed, exhausted)
 
 
-async def _children(session: Session, parent: ua.NodeId) -> list[ua.ReferenceDescription]:
-    wanted = ua.NodeClass.Object | ua.NodeClass.Variable
-    try:
-        return list(await session.call(session.client.get_node(parent).get_children_descriptions(nodeclassmask=wanted)))
-    except LinkError as error:
-        if isinstance(error.__cause__, ua.UaStatusCodeError):
-            return []  # a branch that this user may not see
-        raise
+def _id(session: Session, node: ua.NodeId) -> str:
+    """By its namespace's URI, where there is one."""
+    index = node.NamespaceIndex
+    uri = session.namespaces[index] if 0 < index < len(session.namespaces) else ""
+    return str(NodeAddress(uri or index, node.Identifier))
 
 
 def _describe(path: str, node: str, data: ua.DataValue, access: int | None) -> BrowsedTag:
     array = data.Value.Value if isinstance(data.Value.Value, list) else None
-    sample = reading(data, 0 if array else None, datetime.now(UTC), 1.0)
+    sample = reading(data, Part(0 if array else None), datetime.now(UTC), 1.0)
     kind = data.Value.VariantType.name + ("" if array is None else f"[{len(array)}]")
     return BrowsedTag(path, node, kind, bool((access or 0) & WRITABLE), sample.value, sample.status)

@@ -10,7 +10,7 @@ from supervisor.errors import InputError, LinkError
 from supervisor.opcua import certificates
 from supervisor.opcua.causes import cause
 from supervisor.opcua.security import in_folder, offered_certificate
-from supervisor.settings.tables.service import OpcuaSettings
+from supervisor.settings.tables.service import ServerSettings
 
 VALID_DAYS = 5 * 365
 
@@ -24,7 +24,7 @@ def facts(certificate: x509.Certificate) -> dict[str, Any]:
     }
 
 
-def ours(settings: OpcuaSettings) -> tuple[x509.Certificate, bool]:
+def ours(settings: ServerSettings) -> tuple[x509.Certificate, bool]:
     """(our certificate, whether it was made just now)."""
     path, key = settings.certificate, settings.private_key
     if settings.security == "none":
@@ -44,23 +44,24 @@ def ours(settings: OpcuaSettings) -> tuple[x509.Certificate, bool]:
     return certificates.create(path, key, uri, "rto-supervisor", VALID_DAYS), True
 
 
-def theirs(settings: OpcuaSettings) -> x509.Certificate:
+def theirs(settings: ServerSettings) -> x509.Certificate:
     if settings.url is None:
         raise InputError("opcua.url: missing; give the server's address, like 'opc.tcp://host:4840'")
+    url = settings.urls[0]
     try:
-        return asyncio.run(asyncio.wait_for(offered_certificate(settings), 3 * settings.timeout))
+        return asyncio.run(asyncio.wait_for(offered_certificate(settings, url), 3 * settings.timeout))
     except Exception as error:
-        raise LinkError(cause(error, settings.url)) from None
+        raise LinkError(cause(error, url)) from None
 
 
-def is_trusted(settings: OpcuaSettings, offered: x509.Certificate) -> bool:
+def is_trusted(settings: ServerSettings, offered: x509.Certificate) -> bool:
     if folder := settings.trust_folder:
         return folder.is_dir() and in_folder(offered, folder)
     pin = settings.server_certificate
     return pin is not None and pin.exists() and certificates.read(pin) == offered
 
 
-def trust(settings: OpcuaSettings, offered: x509.Certificate, thumbprint: str) -> None:
+def trust(settings: ServerSettings, offered: x509.Certificate, thumbprint: str) -> None:
     """`thumbprint` comes from the server's own console, so it cannot have been swapped on the way."""
     actual = certificates.thumbprint(offered)
     if "".join(filter(str.isalnum, thumbprint)).upper() != actual:

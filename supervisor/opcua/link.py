@@ -1,101 +1,94 @@
-"""The daemon's link: keeps a session up, and turns its absence into a plain fault."""
+"""The daemon's link: the control system and any further servers, as one set of tags."""
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 from supervisor.cycle.state import Scan
-from supervisor.errors import LinkError
 from supervisor.events import Event, Note
-from supervisor.opcua.security import Security
-from supervisor.opcua.session import connect
+from supervisor.opcua.connection import Connection
+from supervisor.opcua.redundancy import ServerSet
+from supervisor.opcua.security import securities
 from supervisor.opcua.tagmap import TagMap
 from supervisor.settings.root import Settings
+from supervisor.signals.checks import bad
 
-CONNECTED = Event("connected", "info", ("url",))
 LINK_DOWN = Event("link_down", "warning", ("url",), lasting=True)
 TAG_FAULT = Event("tag_fault", "error", ("setting",), lasting=True)
 CERTIFICATE_EXPIRING = Event("certificate_expiring", "warning", ("setting",), lasting=True)
-PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)  # wall seconds between attempts
-LOG_IN_PAUSE = 60.0  # a directory locks an account that fails often
-EXAMINE_EVERY = 5.0  # wall seconds, while a tag is at fault
 
 
 class Link:
-    """The connection to the server, made again whenever it is lost."""
+    """The loss of the control system is a scan's fault. The loss of a further server makes its tags bad."""
 
     def __init__(self, settings: Settings, speed: float, log: Callable[[Note], None]) -> None:
-        self._settings, self._speed, self._log = settings, speed, log
-        self._security = Security(settings.opcua)
-        self._tags: TagMap | None = None
-        self._lost = asyncio.Event()
-        self._fault = "not connected yet"
-        self._session = 0
-        self._dropped = False
-        self.tried = asyncio.Event()  # the first attempt has ended, either way
+        self._securities, self._timeout = securities(settings.opcua), settings.opcua.timeout
+        self._servers: dict[str | None, ServerSet] = {}
+        for name, security in self._securities.items():
+            tag_map = partial(TagMap, settings=settings, speed=speed, server=name)
+            self._servers[name] = ServerSet(
+                [Connection(url, security, tag_map, log) for url in security.settings.urls], log
+            )
+        self._homes = {tag.key: tag.server for tag in settings.tags() if tag.node}
+        self.tried = asyncio.Event()  # the first attempts have ended, either way
 
     async def maintain(self) -> None:
-        """Connect, and connect again, until cancelled. Each attempt has a fresh client and looks every tag up anew."""
-        failures = 0
-        while True:
-            try:
-                async with connect(self._security) as session:
-                    tags = TagMap(session, self._settings, self._speed)
-                    await tags.examine()
-                    self._tags, self._session, failures = tags, self._session + 1, 0
-                    self._lost.clear()
-                    self._log(CONNECTED(f"connected to {self._settings.opcua.url}", url=self._settings.opcua.url))
-                    self.tried.set()
-                    await self._watch(tags)
-            except LinkError as error:
-                self._fault = str(error)
-            self._tags = None
-            self.tried.set()
-            pause = PAUSES[min(failures, len(PAUSES) - 1)]
-            await asyncio.sleep(LOG_IN_PAUSE if "log-in" in self._fault and failures else pause)
-            failures += 1
+        """Keep every connection up, until cancelled."""
+        connections = [connection for server in self._servers.values() for connection in server.connections]
+        tasks = [asyncio.create_task(connection.maintain()) for connection in connections]
+        tasks.append(asyncio.create_task(self._await_first_attempts(connections)))
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+            for task in done:
+                task.result()
+        finally:
+            while running := [task for task in tasks if task.cancel()]:  # again, if the library swallowed it
+                await asyncio.wait(running, timeout=self._timeout + 2)
 
-    async def _watch(self, tags: TagMap) -> None:
-        while not self._lost.is_set():
+    async def _await_first_attempts(self, connections: list[Connection]) -> None:
+        """A server that hangs does not keep the cycle waiting, once one of the control system's has answered."""
+        while not self.tried.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout(EXAMINE_EVERY):  # wait_for could swallow our cancellation
-                    await self._lost.wait()
-            if tags.problems and not self._lost.is_set():
-                await tags.examine()
+                async with asyncio.timeout(self._timeout):
+                    for connection in connections:
+                        await connection.tried.wait()
+            if any(connection.tried.is_set() for connection in self._servers[None].connections):
+                self.tried.set()
 
     def conditions(self) -> list[Note]:
         """The lasting faults of this moment."""
         notes = [
-            CERTIFICATE_EXPIRING(text, setting=f"opcua.{name}") for name, text in self._security.expiring().items()
+            CERTIFICATE_EXPIRING(text, setting=setting)
+            for security in self._securities.values()
+            for setting, text in security.expiring().items()
         ]
-        if self._tags is None or self._dropped:  # also if it came back before any cycle saw it down
-            notes.append(LINK_DOWN(self._fault, url=self._settings.opcua.url))
-        self._dropped = False
-        if self._tags is None:
-            return notes
-        problems = self._tags.refusals | self._tags.problems
-        return notes + [TAG_FAULT(f"{setting}: {text}", setting=setting) for setting, text in problems.items()]
+        for server in self._servers.values():
+            faults = server.faults()
+            for connection in server.connections:
+                if connection.dropped:  # also if it came back before any cycle saw it down
+                    faults.setdefault(connection.url, connection.fault)
+                connection.dropped = False
+            notes += [LINK_DOWN(text, url=url) for url, text in faults.items()]
+            if tags := server.in_use:
+                problems = tags.refusals | tags.problems
+                notes += [TAG_FAULT(f"{setting}: {text}", setting=setting) for setting, text in problems.items()]
+        return notes
 
     async def read(self, keys: Sequence[str] | None = None) -> Scan:
-        tags, session = self._tags, self._session
-        if tags is not None:
-            try:
-                return Scan(await tags.read(keys), session=session)
-            except LinkError as error:
-                self._drop(tags, error)
-        return Scan(fault=self._fault)
+        wanted: dict[str | None, list[str]] = {None: []}
+        for key in self._homes if keys is None else keys:
+            wanted.setdefault(self._homes[key], []).append(key)
+        scan, *further = await asyncio.gather(*(self._servers[name].read(own) for name, own in wanted.items()))
+        if scan.fault is not None:
+            return scan
+        readings = dict(scan.readings)
+        for name, other in zip(list(wanted)[1:], further, strict=True):
+            lost = bad(f"BadNoCommunication (with the server {name})")
+            readings |= other.readings if other.fault is None else dict.fromkeys(wanted[name], lost)
+        return replace(scan, readings=readings)
 
     async def write(self, values: Mapping[str, float | str], session: int) -> dict[str, str]:
         """The server's status for each key. A key that is absent got no answer, and may yet be written."""
-        tags, statuses = self._tags, dict[str, str]()
-        if tags is not None and session == self._session:
-            try:
-                await tags.write(values, statuses)
-            except LinkError as error:
-                self._drop(tags, error)
-        return statuses
-
-    def _drop(self, tags: TagMap, error: LinkError) -> None:
-        if tags is self._tags:
-            self._tags, self._fault, self._dropped = None, str(error), True
-            self._lost.set()
+        return await self._servers[None].write(values, session)

@@ -1,7 +1,9 @@
 """Who we are, and whom we believe."""
 
 import os
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from asyncua import Client, ua
@@ -11,13 +13,13 @@ from cryptography.exceptions import InvalidSignature
 
 from supervisor.errors import InputError, LinkError
 from supervisor.opcua import certificates
-from supervisor.settings.tables.service import OpcuaSettings
+from supervisor.settings.tables.service import OpcuaSettings, ServerSettings
 from supervisor.settings.text import read_text
 
 DEFAULT_URI = "urn:rto-supervisor:client"
 
 
-def password(settings: OpcuaSettings) -> str | None:
+def password(settings: ServerSettings) -> str | None:
     path = settings.password_file
     if settings.password_credential is not None:
         folder = os.environ.get("CREDENTIALS_DIRECTORY")
@@ -35,14 +37,34 @@ def password(settings: OpcuaSettings) -> str | None:
     return secret
 
 
-class Security:
-    """The files that `[opcua]` names, read and checked once. Raises `InputError` with every fault."""
+def securities(opcua: OpcuaSettings) -> dict[str | None, "Security"]:
+    """For each server by its name. Raises `InputError` with the faults of them all."""
+    ready, problems = {}, list[str]()
+    for name, settings in opcua.by_name().items():
+        try:
+            ready[name] = Security(settings, name)
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*problems)
+    return ready
 
-    def __init__(self, settings: OpcuaSettings) -> None:
-        self.settings = settings
+
+class Security:
+    """The files that a server's table names. They are read now, and again at each connect, since sites renew them.
+
+    Raises `InputError` with every fault. `server` names a further server.
+    """
+
+    def __init__(self, settings: ServerSettings, server: str | None = None) -> None:
+        self.settings, self.table = settings, "opcua" if server is None else f"opcua.servers.{server}"
         self.known: dict[str, x509.Certificate] = {}  # by the setting that names it
         self._keys: dict[str, object] = {}
         self._password: str | None = None
+        self._read()
+
+    def _read(self) -> None:
+        settings = self.settings
         problems = list(self._gaps())
         try:
             self._password = password(settings)
@@ -67,7 +89,7 @@ class Security:
                 f"opcua.application_uri: our certificate was made for {self._uri!r}, and the two must agree"
             )
         if problems:
-            raise InputError(*problems)
+            raise InputError(*(re.sub(r"^opcua(?=\.)", lambda _: self.table, problem) for problem in problems))
 
     def _gaps(self) -> Iterator[str]:
         settings = self.settings
@@ -87,19 +109,21 @@ class Security:
     def expiring(self) -> dict[str, str]:
         """In words, each certificate that has expired or soon will, by its setting."""
         return {
-            name: f"opcua.{name} {'expires' if days > 0 else 'expired'} on {certificate.not_valid_after_utc:%Y-%m-%d}"
+            f"{self.table}.{name}": f"{self.table}.{name} {'expires' if days > 0 else 'expired'} "
+            f"on {certificate.not_valid_after_utc:%Y-%m-%d}"
             for name, certificate in self.known.items()
             if (days := certificates.days_left(certificate)) < certificates.WARNING_DAYS
         }
 
-    async def client(self) -> Client:
+    async def client(self, url: str) -> Client:
         """A fresh client, ready to connect to a server whose certificate we trust."""
         settings = self.settings
-        client = plain_client(settings)
+        self._read()
+        client = plain_client(settings, url)
         client.application_uri = self._uri
         if settings.security == "none":
             return client
-        offered = await offered_certificate(settings)
+        offered = await offered_certificate(settings, url)
         self._require_trusted(offered)
         own, key = self.known["certificate"], self._keys["certificate"]
         client.security_policy = _policy(settings)(offered, own, key, ua.MessageSecurityMode.SignAndEncrypt)
@@ -148,9 +172,18 @@ def _issued(offered: x509.Certificate, authority: x509.Certificate) -> bool:
     return is_authority and min(certificates.days_left(offered), certificates.days_left(authority)) > 0
 
 
-def plain_client(settings: OpcuaSettings) -> Client:
+@contextmanager
+def closing_socket(client: Client) -> Iterator[None]:
+    """The library leaves its socket open if a request to a hung server is cancelled."""
+    try:
+        yield
+    finally:
+        client.disconnect_socket()
+
+
+def plain_client(settings: ServerSettings, url: str) -> Client:
     # The library's health probe uses its interval as a time-out too, so it must outlast ours.
-    client = Client(settings.url, timeout=settings.timeout, watchdog_intervall=max(settings.timeout, 1.0))
+    client = Client(url, timeout=settings.timeout, watchdog_intervall=max(settings.timeout, 1.0))
     client.name = client.description = "rto-supervisor"
     client.session_timeout = int(max(settings.session_timeout, 2 * settings.timeout) * 1000)  # the probe waits half
     client.secure_channel_timeout = int(settings.channel_lifetime * 1000)
@@ -158,13 +191,15 @@ def plain_client(settings: OpcuaSettings) -> Client:
     return client
 
 
-def _policy(settings: OpcuaSettings) -> type:
+def _policy(settings: ServerSettings) -> type:
     return getattr(security_policies, f"SecurityPolicy{settings.security}")  # type: ignore[no-any-return]
 
 
-async def offered_certificate(settings: OpcuaSettings) -> x509.Certificate:
+async def offered_certificate(settings: ServerSettings, url: str) -> x509.Certificate:
     """What the server claims to be, on the endpoint with our policy."""
-    endpoints = await plain_client(settings).connect_and_get_server_endpoints()
+    client = plain_client(settings, url)
+    with closing_socket(client):
+        endpoints = await client.connect_and_get_server_endpoints()
     encrypted = [endpoint for endpoint in endpoints if endpoint.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt]
     policies = {endpoint.SecurityPolicyUri.rpartition("#")[2].replace("_", ""): endpoint for endpoint in encrypted}
     if settings.security not in policies:

@@ -7,11 +7,15 @@ from uuid import UUID
 
 from asyncua import ua
 
+from supervisor.opcua.parts import NoSuchPart, Part
+from supervisor.opcua.statuses import status_name
 from supervisor.settings.tables.node import NodeAddress
 from supervisor.signals.checks import Quality, Reading, bad
 
 SCALARS = (float, int, str)
 TYPE_NAMES = {kind: kind.name for kind in ua.VariantType}  # an enum's name is slow to fetch
+NATIVE = {"String": str, "LocalizedText": ua.LocalizedText, "Float": float, "Double": float, "Boolean": bool}
+LIMIT_BITS = {0x100: "low", 0x200: "high"}  # both together mean a constant, which is exact
 OVERRIDDEN = ua.StatusCodes.GoodLocalOverride
 
 
@@ -26,16 +30,8 @@ def node_id(address: NodeAddress, namespaces: Sequence[str]) -> ua.NodeId | None
     return ua.NodeId(address.identifier, index, ua.NodeIdType[kinds[type(address.identifier)]])
 
 
-def status_name(status: ua.StatusCode | None) -> str:
-    """The low 16 bits are flags, such as 'at its high limit'. A vendor's own code keeps its severity."""
-    code = 0 if status is None else status.value & 0xFFFF0000
-    name, _ = ua.status_codes.code_to_name_doc.get(
-        code, (f"{('Good', 'Uncertain', 'Bad', 'Bad')[code >> 30]}(0x{code:08X})", "")
-    )
-    return str(name)
-
-
-def reading(data: ua.DataValue, index: int | None, now: datetime, speed: float) -> Reading:
+def reading(data: ua.DataValue, part: Part, now: datetime, speed: float, measured: bool = False) -> Reading:
+    """A `measured` value whose limit bits are set is only a bound on the truth. A set-point at a limit is exact."""
     code = data.StatusCode.value if data.StatusCode else 0
     quality: Quality = "good"
     status = "Good"
@@ -50,22 +46,24 @@ def reading(data: ua.DataValue, index: int | None, now: datetime, speed: float) 
             if code & 0xFFFF0000 == OVERRIDDEN
             else "good"
         )
-    variant = data.Value
-    value = variant.Value
-    if quality != "bad" and (index is not None or isinstance(value, list)):
-        if index is None:
-            return bad("BadTypeMismatch (an array, but no index is set)")
-        if not isinstance(value, list) or index >= len(value):
-            return bad(f"BadIndexRangeNoData (there is no element {index})")
-        value = value[index]
+        if measured and quality == "good" and (side := LIMIT_BITS.get(code & 0x300)):
+            quality, status = "limited", f"{status}, but saturated {side}"
+    value, kind = data.Value.Value, TYPE_NAMES.get(data.Value.VariantType, "Null")
+    if quality != "bad" and value is not None:
+        try:
+            value, kind = part.of(value, kind)
+        except NoSuchPart as error:
+            return bad(str(error))._replace(type="Null")
+    if isinstance(value, ua.LocalizedText):
+        value = value.Text or ""
     if not isinstance(value, SCALARS):
         value = None
     stamp = data.SourceTimestamp
     age = (now - stamp).total_seconds() * speed if stamp is not None and stamp.year > 1601 else None
-    return Reading(value, quality, status, TYPE_NAMES.get(variant.VariantType, "Null"), age)
+    return Reading(value, quality, status, kind, age)
 
 
-def data_value(value: Any, kind: str) -> ua.DataValue:
+def data_value(value: Any, kind: str, element: bool = False) -> ua.DataValue:
     """The value alone, in the node's own type: many servers refuse a timestamp or a status."""
-    native = str(value) if kind == "String" else float(value) if kind in ("Float", "Double") else int(value)
-    return ua.DataValue(ua.Variant(native, ua.VariantType[kind]), StatusCode=None)
+    native = NATIVE.get(kind, int)(value)
+    return ua.DataValue(ua.Variant([native] if element else native, ua.VariantType[kind]), StatusCode=None)

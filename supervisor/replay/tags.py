@@ -26,11 +26,13 @@ def _channel(setup: Setup, label: str, tag: Tag | None) -> Channel:
     if tag is None:
         return Channel(label, unit=unit)
     rules = scaling(setup, label)
+    node = tag.node if tag.member is None and tag.bit is None else None  # a column of that name holds the whole
     if tag.role in SWITCH_ROLES:
         when = getattr(setup.settings.setpoints[tag.name], f"{tag.role}_when", None) or ()
-        return Channel(label, tag.role, node=tag.node, modes=any(isinstance(mode, str) for mode in when), switch=True)
+        modes = any(isinstance(mode, str) for mode in when)
+        return Channel(label, tag.role, node=node, index=tag.index, modes=modes, switch=True)
     overridden = isinstance(rules, Measurement) and rules.accept_override
-    return Channel(label, tag.role, unit, tag.node, tag.index, switch=variable is None, accept_override=overridden)
+    return Channel(label, tag.role, unit, node, tag.index, switch=variable is None, accept_override=overridden)
 
 
 def scaling(setup: Setup, label: str) -> Analogue:

@@ -5,22 +5,26 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+from supervisor.cycle import heartbeat
 from supervisor.cycle.observe import Observation, Observer
 from supervisor.cycle.state import Scan, State
-from supervisor.errors import SupervisorError
+from supervisor.errors import LinkError, SupervisorError
 from supervisor.journal.schema import FILE_NAME, inspect
 from supervisor.numerics.linear.stability import growth
 from supervisor.numerics.steady.operated_plant import OperatedPlant
-from supervisor.opcua.security import Security
+from supervisor.opcua.security import Security, securities
 from supervisor.opcua.session import connect
 from supervisor.opcua.tagmap import TagMap
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
+from supervisor.signals.checks import Reading
 from supervisor.strategies.advisor import Advisor, unsafe_hold
 from supervisor.strategies.interface import runs_batches, strategy_class
 from supervisor.text import assignments
 
 MISMATCH = 0.1  # of the larger value; a measurement must also be four sigmas out
+
+Securities = Mapping[str | None, Security]  # by the server's name
 
 
 @dataclass
@@ -40,7 +44,7 @@ class Findings:
             self.problems += error.problems
 
 
-def check_files(setup: Setup, findings: Findings, connecting: bool) -> Security | None:
+def check_files(setup: Setup, findings: Findings, connecting: bool) -> Securities | None:
     """The model, settings, certificates and journal. Off line, a table that is wholly absent is only remarked on."""
     given = setup.settings.model_fields_set
     (findings.problems if connecting or {"supervisor", "setpoints"} & given else findings.warnings).extend(
@@ -63,10 +67,14 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Security 
         return None
     findings.problems += setup.connection_gaps()
     with findings.noting():
-        security = Security(setup.settings.opcua)
-        findings.warnings += security.expiring().values()
+        security = securities(setup.settings.opcua)
+        findings.warnings += _security_warnings(security)
         return security
     return None
+
+
+def _security_warnings(security: Securities) -> list[str]:
+    return [text for server in security.values() for text in server.expiring().values()]
 
 
 def _note_instability(setup: Setup, unstable: str | None, findings: Findings) -> None:
@@ -76,11 +84,11 @@ def _note_instability(setup: Setup, unstable: str | None, findings: Findings) ->
         findings.warnings.append(f"{unstable}; the DCS needs a loop of its own that takes over after a shed")
 
 
-def check_plant(setup: Setup, security: Security, findings: Findings) -> None:
+def check_plant(setup: Setup, security: Securities, findings: Findings) -> None:
     """The connection, every tag, and the model against the plant as it is now."""
     with findings.noting():
         scan, faulty, read_only = asyncio.run(_read(setup, security, findings))
-        findings.warnings += [text for text in security.expiring().values() if text not in findings.warnings]
+        findings.warnings += [text for text in _security_warnings(security) if text not in findings.warnings]
         if any(setup.cycle_gaps()):
             return
         # The pulse and the heartbeat need time to show anything; here they only have to be readable.
@@ -111,26 +119,71 @@ def check_plant(setup: Setup, security: Security, findings: Findings) -> None:
             _compare(setup, seen, findings)
 
 
-async def _read(setup: Setup, security: Security, findings: Findings) -> tuple[Scan, set[str], set[str]]:
+async def _read(setup: Setup, security: Securities, findings: Findings) -> tuple[Scan, set[str], set[str]]:
     """(the readings, the statuses of those whose fault has been reported, the keys that we may not write)."""
-    settings = setup.settings
-    async with connect(security) as session:
-        tags = TagMap(session, settings)
-        await tags.examine()
-        findings.problems += [f"{setting}: {text}" for setting, text in tags.problems.items()]
-        if settings.supervisor.mode == "advisory":
-            closed = settings.supervisor.model_copy(update={"mode": "closed-loop"})
-            later = TagMap(session, settings.model_copy(update={"supervisor": closed}))
-            await later.examine()
-            findings.warnings += [
-                f"{setting}: {text}, as closed loop will need"
-                for setting, text in later.problems.items()
-                if setting not in tags.problems
-            ]
-        readings = await tags.read()
+    readings: dict[str, Reading] = {}
+    reported, read_only = {"was not read"}, set[str]()
+    for name, server in security.items():
+        try:
+            tags, own = await _read_best(setup, name, server, findings)
+        except LinkError as error:
+            if name is None:
+                raise
+            findings.problems += [f"{server.table}: {problem}" for problem in error.problems]
+            continue
+        readings |= own
+        read_only |= tags.read_only
+        reported |= {own[tag.key].status for tag in setup.settings.tags() if tag.setting in tags.problems}
     findings.tags = len(readings)
-    reported = {readings[tag.key].status for tag in settings.tags() if tag.setting in tags.problems}
-    return Scan(readings), reported | {"was not read"}, tags.read_only
+    return Scan(readings), reported, read_only
+
+
+async def _read_best(
+    setup: Setup, name: str | None, security: Security, findings: Findings
+) -> tuple[TagMap, dict[str, Reading]]:
+    """Each server of a pair is examined. The readings are those of the one that the daemon would use."""
+    served, faults, idle = [], [], []
+    for url in security.settings.urls:
+        place = f"{url}: " if len(security.settings.urls) > 1 else ""
+        try:
+            async with connect(security, url) as session:
+                if session.out_of_service:
+                    idle.append(session)
+                    continue
+                tags = TagMap(session, setup.settings, server=name)
+                await tags.examine()
+                findings.problems += [f"{place}{setting}: {text}" for setting, text in tags.problems.items()]
+                readings = await tags.read()
+                if name is None:
+                    findings.warnings += [place + text for text in await _write_warnings(setup, tags, readings)]
+                served.append((tags, readings))
+        except LinkError as error:
+            faults.append(f"{place}{error}")
+    if not served:
+        raise LinkError(*faults, *(session.out_of_service for session in idle))
+    findings.problems += faults
+    findings.warnings += [f"{session.url} is standing by, so its tags were not examined" for session in idle]
+    return max(served, key=lambda server: server[0].session.service_level)
+
+
+async def _write_warnings(setup: Setup, tags: TagMap, readings: Mapping[str, Reading]) -> list[str]:
+    settings, warnings = setup.settings, []
+    if settings.supervisor.mode == "advisory":
+        closed = settings.supervisor.model_copy(update={"mode": "closed-loop"})
+        later = TagMap(tags.session, settings.model_copy(update={"supervisor": closed}))
+        await later.examine()
+        warnings += [
+            f"{setting}: {text}, as closed loop will need"
+            for setting, text in later.problems.items()
+            if setting not in tags.problems
+        ]
+    if "heartbeat" in readings:
+        form, top = heartbeat.form_of(settings.handshake, readings), await tags.stated_maximum("heartbeat")
+        if top is not None and top < form.size - 1:
+            warnings.append(f"handshake.heartbeat: its range ends at {top:g}; set handshake.heartbeat_max to that")
+        if form.cleared or form.two_valued:
+            warnings.append("handshake.heartbeat: one of this kind cannot keep two instances apart, so run only one")
+    return warnings
 
 
 def _excluded(setup: Setup, seen: Observation) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """A whole configuration. The rules that span its tables are in `checks`."""
 
+from dataclasses import replace
 from math import inf
 from typing import Annotated
 
@@ -50,7 +51,16 @@ class Settings(Table):
         tags = list(self.handshake.tags())
         for table, entries in (("measurements", self.measurements), ("signals", self.signals)):
             tags += [
-                Tag("measurement", name, f"{table}.{name}.node", entry.node, entry.index)
+                Tag(
+                    "measurement",
+                    name,
+                    f"{table}.{name}.node",
+                    entry.node,
+                    entry.index,
+                    entry.member,
+                    entry.bit,
+                    entry.server,
+                )
                 for name, entry in entries.items()
             ]
         for name, setpoint in self.setpoints.items():
@@ -61,9 +71,11 @@ class Settings(Table):
         """The tags that a replay can read, by the names that `replay.columns` and the results give them."""
         recorded = {}
         for tag in self.tags():
+            if tag.role == "setpoint" and (readback := self.setpoints[tag.name].readback):
+                tag = replace(tag, **vars(readback))
             if tag.role == "measurement" or (tag.role == "setpoint" and tag.name not in self.measurements):
                 recorded[tag.name] = tag
-            elif tag.name and tag.role != "advice":
+            elif tag.name and tag.role not in ("advice", "readback"):
                 recorded[f"{tag.name}.{tag.role}"] = tag
         return recorded
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from supervisor.settings.tables.tags import Measurement
 
-Quality = Literal["good", "overridden", "uncertain", "bad"]
+Quality = Literal["good", "overridden", "limited", "uncertain", "bad"]
 SPIKE_SAMPLES = 3  # a new level is believed once this many readings in a row agree on it
 
 
@@ -49,6 +49,8 @@ def check(
     reading: Reading | None, rules: Measurement, track: Track | None, now: float
 ) -> tuple[float | str, Track | None]:
     """(the value in the model's unit, or in words why it failed; what to remember)."""
+    if reading is not None and reading.quality != "good" and _accepts(rules, reading):
+        reading = reading._replace(quality="good")
     value = number(reading, rules.accept_override)
     if isinstance(value, str) or reading is None:
         return value, track
@@ -65,6 +67,10 @@ def check(
     if rules.frozen_after is None and rules.max_jump is None:
         return value, None
     return _against_history(value, rules, track or Track(value, now, value), now)
+
+
+def _accepts(rules: Measurement, reading: Reading) -> bool:
+    return rules.accept_limited if reading.quality == "limited" else reading.status in rules.accept_uncertain
 
 
 def _against_history(value: float, rules: Measurement, track: Track, now: float) -> tuple[float | str, Track]:

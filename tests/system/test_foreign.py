@@ -34,10 +34,10 @@ password_file = "password"
 
 
 @contextmanager
-def foreign(folder, trusting):
+def foreign(folder, trusting, tags=TAGS):
     port = free_port()
     settings = {"folder": str(folder), "port": port, "namespace": "urn:site", "user": "rto", "password": "tests only"}
-    (folder / "dcs.json").write_text(json.dumps(settings | {"trusting": trusting, "tags": TAGS}))
+    (folder / "dcs.json").write_text(json.dumps(settings | {"trusting": trusting, "tags": tags}))
     (folder / "password").write_text("tests only\n")
     config, url = mixer(folder), f"opc.tcp://127.0.0.1:{port}"
     config.write_text(config.read_text().replace('security = "none"', f'url = "{url}"{SECURITY}'))
@@ -88,3 +88,30 @@ def test_a_server_that_does_not_trust_us_yet_gets_our_thumbprint_in_the_remedy(t
             shutil.move(rejected, tmp_path / "server/trusted/certs")
         (tmp_path / "password").write_text("wrong")
         wait_for(lambda: "refused the log-in" in run("rto-supervisor", "check", config, status=1).stdout)
+
+
+def test_elements_bits_members_texts_and_a_boolean_heartbeat_on_another_stack(tmp_path):
+    tags = [
+        *TAGS,
+        {"id": "s=Setpoints", "type": "Float", "value": [77, 3.3, 5.1], "writable": True},
+        {"id": "s=Word", "type": "Int16", "value": -32768},
+        {"id": "s=Toggle", "type": "Boolean", "value": False, "writable": True},
+        {"id": "s=Mode", "type": "LocalizedText", "value": {"text": "RCAS"}},
+    ]
+    overrides = [
+        "setpoints.steam.node=nsu=urn:site;s=Setpoints",
+        "setpoints.steam.index=1",
+        "setpoints.steam.remote=nsu=urn:site;s=Mode",
+        "setpoints.steam.remote_when=['RCAS']",
+        "handshake.enable={node = 'nsu=urn:site;s=Word', bit = 15}",
+        "handshake.heartbeat=nsu=urn:site;s=Toggle",
+        "signals.state={node = 'i=2256', member = 'SecondsTillShutdown'}",
+    ]
+    with (
+        foreign(tmp_path, trusting=True, tags=tags) as (server, config, url),
+        Daemon(config, url, tmp_path / "state", *overrides) as daemon,
+    ):
+        settled = daemon.expect("cycle", mode="active", message="at the optimum")
+    assert settled["setpoints"] == approx({"steam": 4.1, "water": 5.9}, abs=1e-3)
+    assert server.all("write", id="s=Setpoints")[-1]["before"][::2] == approx([77, 5.1])
+    assert {write["status"] for write in server.all("write")} == {"Good"}

@@ -8,7 +8,7 @@ import typer
 
 from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, emit, show
-from supervisor.errors import InputError
+from supervisor.errors import InputError, LinkError
 
 
 @app.command()
@@ -17,6 +17,7 @@ def browse(
     match: Annotated[str, typer.Option(help="Only tags whose path or id holds this text, in any case.")] = "",
     under: Annotated[str | None, typer.Option(metavar="NODE", help="Start at this node, not at the top.")] = None,
     limit: Annotated[int, typer.Option(min=1, help="Stop after this many tags.")] = 200,
+    server: Annotated[str | None, typer.Option(metavar="NAME", help="One of opcua.servers.")] = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
@@ -32,16 +33,23 @@ def browse(
         root = None if under is None else parse_node(under)
     except ValueError as error:
         raise InputError(f"--under: {error}") from None
-    security = Security(load_connection(config, overrides or ()))
+    security = Security(load_connection(config, overrides or ()).server(server), server)
     silence_libraries()
 
-    async def walk() -> tuple[list[browser.BrowsedTag], bool]:
-        async with connect(security) as session:
-            return await browser.browse(session, root, match, limit)
+    async def walk() -> browser.Listing:
+        faults: list[str] = []
+        for url in security.settings.urls:  # either server of a pair will do
+            try:
+                async with connect(security, url) as session:
+                    return await browser.browse(session, root, match, limit)
+            except LinkError as error:
+                faults += error.problems
+        raise LinkError(*faults)
 
-    tags, complete = asyncio.run(walk())
+    listing = asyncio.run(walk())
+    tags, complete = listing.tags, listing.exhausted and not listing.unbrowsed
     if as_json:
-        emit({"tags": [vars(tag) for tag in tags], "complete": complete})
+        emit({"tags": [vars(tag) for tag in tags], "complete": complete, "unbrowsed": listing.unbrowsed})
         return
     for tag in tags:
         value = (
@@ -53,7 +61,9 @@ def browse(
         )
         facts = f"{repr(tag.path)[1:-1]}: {tag.type}, {'writable' if tag.writable else 'read-only'}, {value}"
         print(f"node = {json.dumps(tag.node, ensure_ascii=False)}  # {facts}")  # a JSON string is a TOML string too
-    if not complete:
+    for branch in listing.unbrowsed:
+        print(f"# The server would not list {branch['path']!r} ({branch['node']!r}): {branch['status']}")
+    if not listing.exhausted:
         show("# There may be more: narrow the search with --match or --under, or raise --limit.")
-    elif not tags:
+    elif complete and not tags:
         show("# No tag matches.")

@@ -16,6 +16,7 @@ def certificate(
         str | None,
         typer.Option(metavar="THUMBPRINT", help="Trust the server's certificate, if this is its thumbprint."),
     ] = None,
+    further: Annotated[str | None, typer.Option("--server", metavar="NAME", help="One of opcua.servers.")] = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
@@ -24,7 +25,7 @@ def certificate(
     from supervisor.opcua import exchange
     from supervisor.settings.load import load_connection
 
-    settings = load_connection(config, overrides or ())
+    settings = load_connection(config, overrides or ()).server(further)
     silence_libraries()
     own, made = exchange.ours(settings)
     ours = exchange.facts(own) | {"file": str(settings.certificate), "created": made}

@@ -6,7 +6,7 @@ from supervisor.errors import suggestion
 from supervisor.model.compiled import CompiledModel
 from supervisor.settings.root import Settings
 from supervisor.settings.tables.base import misnamed
-from supervisor.settings.tables.node import NodeAddress, parse_node
+from supervisor.settings.tables.node import parse_node
 from supervisor.settings.tables.tags import WRITTEN_ROLES, Tag
 
 
@@ -16,6 +16,10 @@ def tag_problems(model: CompiledModel, settings: Settings) -> Iterator[str]:
         yield f"signals.{name}: this is a model variable, so it belongs under [measurements]"
     yield from _setpoint_problems(model, settings)
     yield from _shared_nodes(settings)
+    for tag in settings.tags():
+        if tag.server is not None and tag.server not in settings.opcua.servers:
+            hint = suggestion(tag.server, list(settings.opcua.servers))
+            yield f"{tag.setting.removesuffix('.node')}.server: there is no [opcua.servers.{tag.server}]{hint}"
 
 
 def _setpoint_problems(model: CompiledModel, settings: Settings) -> Iterator[str]:
@@ -39,10 +43,10 @@ def _setpoint_problems(model: CompiledModel, settings: Settings) -> Iterator[str
 
 def _shared_nodes(settings: Settings) -> Iterator[str]:
     """A node that we write must mean one thing. Only a set-point may also be read as a measurement."""
-    users: dict[NodeAddress, list[Tag]] = {}
+    users: dict[tuple[object, ...], list[Tag]] = {}
     for tag in settings.tags():
         if tag.node:
-            users.setdefault(parse_node(tag.node), []).append(tag)
+            users.setdefault((tag.server, parse_node(tag.node), tag.index, tag.member), []).append(tag)
     for tags in users.values():
         written = next((tag for tag in tags if tag.role in WRITTEN_ROLES), None)
         for tag in tags:

@@ -91,7 +91,7 @@ FaultKind = Literal[
     "bad", "uncertain", "nan", "frozen", "bias", "drift",
     "operator-setpoint", "local", "manual", "low-limit", "high-limit", "refuse", "ignore", "clamp",
     "switch-off", "bad-enable", "stale-data", "silent-link", "slow-link", "restart",
-    "ramp", "jitter", "late-writes", "zeros", "unwritten-heartbeat",
+    "ramp", "jitter", "late-writes", "zeros", "unwritten-heartbeat", "fail-over",
 ]  # fmt: skip
 
 
@@ -142,7 +142,7 @@ class EmulatorSettings(Table):
     watchdog: Duration | None = None
     solve_delay: DurationOrZero = 0.0
     analogue_type: NodeType = "Double"
-    heartbeat_type: NodeType = "Int16"
+    heartbeat_type: Literal[NodeType, "Boolean"] = "Int16"
     certificate: FilePath | None = None
     private_key: FilePath | None = None
     scenarios: dict[str, Scenario] = Field(default_factory=dict)

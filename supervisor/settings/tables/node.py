@@ -70,9 +70,9 @@ def _standard(text: str) -> str:
     return f"ns={shown[1]};{kind}={identifier}"
 
 
-def _checked(text: str) -> str:
+def standard_node(text: str) -> str:
     parse_node(text)
     return _standard(text)
 
 
-Node = Annotated[str, AfterValidator(_checked)]
+Node = Annotated[str, AfterValidator(standard_node)]

@@ -1,10 +1,11 @@
 """`[supervisor]`, `[opcua]` and `[journal]`: how the daemon runs and connects."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
+from supervisor.errors import InputError, suggestion
 from supervisor.registry import STRATEGIES
 from supervisor.settings.tables.base import (
     Count,
@@ -42,10 +43,18 @@ def _opc_tcp(url: str) -> str:
     return url
 
 
-class OpcuaSettings(Table):
-    """`[opcua]`: the server's address, security and request limits."""
+def _one_or_pair(given: Any) -> str | list[str]:
+    urls = given if isinstance(given, list) else [given]
+    if not all(isinstance(url, str) for url in urls) or len(urls) not in (1, 2) or len(set(urls)) < len(urls):
+        raise ValueError("should look like 'opc.tcp://host:4840', or be a list of two different ones")
+    return [_opc_tcp(url) for url in urls] if isinstance(given, list) else _opc_tcp(given)
 
-    url: Annotated[str, AfterValidator(_opc_tcp)] | None = None
+
+class ServerSettings(Table):
+    """A server's address, security and request limits."""
+
+    url: Annotated[str | list[str], PlainValidator(_one_or_pair)] | None = None
+    ignore_service_level: bool = False
     security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
     certificate: FilePath | None = None
     private_key: FilePath | None = None
@@ -85,6 +94,26 @@ class OpcuaSettings(Table):
         if broken := [rule for rule, fails in rules.items() if fails]:
             raise ValueError("; ".join(broken))
         return self
+
+    @property
+    def urls(self) -> list[str]:
+        return [self.url] if isinstance(self.url, str) else self.url or []
+
+
+class OpcuaSettings(ServerSettings):
+    """`[opcua]`: the control system's server, and the further ones that are only read."""
+
+    servers: dict[str, ServerSettings] = Field(default_factory=dict)
+
+    def by_name(self) -> dict[str | None, ServerSettings]:
+        """Every server. The control system's comes first, and has no name."""
+        return dict([(None, self), *self.servers.items()])
+
+    def server(self, name: str | None) -> ServerSettings:
+        """The one that `--server` names."""
+        if name is not None and name not in self.servers:
+            raise InputError(f"--server: there is no [opcua.servers.{name}]{suggestion(name, list(self.servers))}")
+        return self.by_name()[name]
 
 
 class JournalSettings(Table):

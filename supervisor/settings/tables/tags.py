@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from supervisor.settings.tables.address import Bit, Index, Member, ReadAddress, WrittenAddress
 from supervisor.settings.tables.base import Count, Duration, NotNegative, Positive, Table, ordered
 from supervisor.settings.tables.node import Node
 
 Role = Literal[
     "measurement", "setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high",
-    "advice", "enable", "heartbeat", "status", "reason", "pulse",
+    "advice", "enable", "heartbeat", "status", "reason", "pulse", "readback",
 ]  # fmt: skip
 LOOP_ROLES: tuple[Role, ...] = ("remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high", "advice")
 HANDSHAKE_ROLES: tuple[Role, ...] = ("enable", "heartbeat", "status", "reason", "pulse")
@@ -32,6 +33,9 @@ class Tag:
     setting: str  # where the configuration names it
     node: str | None
     index: int | None = None
+    member: str | None = None
+    bit: int | None = None
+    server: str | None = None  # the name of a further server
 
     @property
     def key(self) -> str:
@@ -42,6 +46,8 @@ class Analogue(Table):
     """A number on a tag. The model's value is scale * raw + offset; everything else is in the model's unit."""
 
     node: Node | None = None
+    index: Index | None = None
+    member: Member | None = None
     min: float | None = None
     max: float | None = None
     scale: float = 1.0
@@ -62,16 +68,25 @@ class Analogue(Table):
         return (value - self.offset) / self.scale
 
 
+def _uncertain(status: str) -> str:
+    if not status.startswith("Uncertain"):
+        raise ValueError(f"should be the name of an Uncertain status, like 'UncertainSubNormal', not {status!r}")
+    return status
+
+
 class Measurement(Analogue):
     """A tag that is read, with the checks that its readings must pass."""
 
     critical: bool = True
     sigma: Positive | None = None
-    index: Annotated[int, Field(ge=0, lt=100_000)] | None = None
+    server: str | None = None
+    bit: Bit | None = None
     max_age: Duration | None = None
     frozen_after: Duration | None = None
     max_jump: Positive | None = None
     accept_override: bool = False
+    accept_limited: bool = False
+    accept_uncertain: list[Annotated[str, AfterValidator(_uncertain)]] = Field(default_factory=list)
 
 
 class Signal(Measurement):
@@ -91,15 +106,16 @@ class Setpoint(Analogue):
     every: Count = 1
     manipulates: str | None = None
     lag: Duration | None = None
-    remote: Node | None = None
+    readback: ReadAddress | None = None
+    remote: ReadAddress | None = None
     remote_when: ModeValues | None = None
-    manual: Node | None = None
+    manual: ReadAddress | None = None
     manual_when: ModeValues | None = None
-    low_limit: Node | None = None
-    high_limit: Node | None = None
-    windup_low: Node | None = None
-    windup_high: Node | None = None
-    advice: Node | None = None
+    low_limit: ReadAddress | None = None
+    high_limit: ReadAddress | None = None
+    windup_low: ReadAddress | None = None
+    windup_high: ReadAddress | None = None
+    advice: WrittenAddress | None = None
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -111,24 +127,27 @@ class Setpoint(Analogue):
         return self
 
     def tags(self, name: str) -> Iterator[Tag]:
-        yield Tag("setpoint", name, f"setpoints.{name}.node", self.node)
-        for role in LOOP_ROLES:
-            if node := getattr(self, role):
-                yield Tag(role, name, f"setpoints.{name}.{role}", node)
+        yield Tag("setpoint", name, f"setpoints.{name}.node", self.node, self.index, self.member)
+        roles: tuple[Role, ...] = ("readback", *LOOP_ROLES)
+        for role in roles:
+            if address := getattr(self, role):
+                yield Tag(role, name, f"setpoints.{name}.{role}", **vars(address))
 
 
 class Handshake(Table):
     """`[handshake]`: the tags by which the DCS and the supervisor watch each other."""
 
-    enable: Node | None = None
-    heartbeat: Node | None = None
-    status: Node | None = None
-    reason: Node | None = None
-    pulse: Node | None = None
+    enable: ReadAddress | None = None
+    heartbeat: WrittenAddress | None = None
+    heartbeat_max: Count | None = None
+    heartbeat_cleared: bool = False
+    status: WrittenAddress | None = None
+    reason: WrittenAddress | None = None
+    pulse: ReadAddress | None = None
     pulse_timeout: Duration | None = None
     listen_cycles: Annotated[int, Field(ge=2)] = 3
 
     def tags(self) -> Iterator[Tag]:
         for role in HANDSHAKE_ROLES:
-            if node := getattr(self, role):
-                yield Tag(role, "", f"handshake.{role}", node)
+            if address := getattr(self, role):
+                yield Tag(role, "", f"handshake.{role}", **vars(address))

@@ -29,7 +29,8 @@ function serve(space, parent, { id, type, value, writable, ceiling }) {
   const original = variable.writeAttribute;
   variable.writeAttribute = (context, request, done) => {
     const { value: variant, sourceTimestamp, serverTimestamp } = request.value;
-    const seen = { id, value: variant.value, before: variable.readValue().value.value };
+    const plain = (held) => (ArrayBuffer.isView(held) ? [...held] : held);
+    const seen = { id, value: plain(variant.value), before: plain(variable.readValue().value.value) };
     const answer = (error, status) => {
       report("write", { ...seen, status: status?.name });
       done(error, status);
