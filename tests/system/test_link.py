@@ -108,8 +108,12 @@ def test_command_tags_structures_empty_tags_and_namespaces(tmp_path):
 
                 assert scan.readings["advice:steam"].type == "Double"
                 await link.write({"setpoint:steam": 31, "setpoint:water": 9, "advice:steam": 4.5}, scan.session)
-                written = [await value(server, name) for name in ("Steam.SP", "Steam.InUse", "Array", "Steam.Advice")]
-                assert written == [31, 30, [1, 2, 3], 4.5]
+                written = [await value(server, name) for name in ("Steam.SP", "Steam.InUse", "Array")]
+                assert written == [31, 30, [1, 2, 3]]
+                # This stack takes no value at all for an empty node of any type, and that is reported.
+                assert "setpoints.steam.advice: the DCS refused our write with BadTypeMismatch" in [
+                    note.message for note in link.conditions()
+                ]
 
                 namespaces = await server.get_namespace_array()
                 await server.get_node(NAMESPACES).write_value([*namespaces, None, "urn:new"], ua.VariantType.String)
