@@ -13,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.tag_table import HEALTHY, TagTable
 
-from supervisor.cycle.heartbeat import advance
+from supervisor.cycle.heartbeat import advance, form_of
 from supervisor.cycle.state import Heartbeat
 from supervisor.cycle.tag_types import INTEGERS, NUMERIC
+from supervisor.settings.tables.tags import Handshake
 from supervisor.signals.checks import Reading
 from supervisor.strategies.interface import Proposal
 
@@ -149,7 +150,8 @@ def test_advisory_mode_writes_no_set_point_and_no_heartbeat(tmp_path):
 def test_the_heartbeat_always_changes_and_fits_its_type(kind, last, seed, holding):
     low, high = INTEGERS.get(kind, (-(2**24), 2**24))
     last = min(max(last, low), high)
-    _, beat = advance(Heartbeat(seed, shown=last), kind, holding, overdue=False)
+    form = form_of(Handshake(), {"heartbeat": Reading(last, type=kind)})
+    _, beat = advance(Heartbeat(seed, shown=last), form, holding, overdue=False)
     assert beat != last
     assert 0 < beat <= high
     assert beat % 2 == holding

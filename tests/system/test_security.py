@@ -65,7 +65,7 @@ def test_the_daemon_writes_over_an_encrypted_channel_across_its_renewals(site, t
         assert daemon.stop() == 0
     assert len(daemon.all("connected")) == 1
     assert emulator.all("write", role="setpoint")
-    assert "correct" not in str(daemon.events + daemon.noise)
+    assert PASSWORD not in str(daemon.events + daemon.noise)
     assert (config.parent / "pki/ours.key").stat().st_mode & 0o777 == 0o600
 
 

@@ -39,7 +39,7 @@ def test_a_fail_over_under_moving_set_points_has_no_bump(tmp_path):
         findings = run_json("rto-supervisor", "check", config, *options)
         assert findings["problems"] == []
         assert any(f"{partner} is standing by" in warning for warning in findings["warnings"])
-        (listed,) = run_json("rto-supervisor", "browse", config, "--server=lab", *options)["tags"]
+        (listed,) = run_json("rto-supervisor", "browse", config, "--server=lab", "--match=urn:site", *options)["tags"]
         assert listed["path"].endswith("Result/Value")
 
         with Daemon(config, pair, tmp_path / "state", *overrides, speed=20) as daemon:
