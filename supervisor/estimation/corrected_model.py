@@ -39,7 +39,7 @@ class Forecast:
     variance: Array  # of its error, by the filter's own account
     revision: Array  # made by this cycle's readings
     margins: Array  # to keep at each lead
-    binding: bool = True  # false if the settings keep the corrections from steering the plant
+    binding: np.ndarray | bool = True  # false for a limit where the settings keep the corrections from steering
 
 
 @dataclass(frozen=True)

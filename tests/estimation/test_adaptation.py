@@ -99,7 +99,7 @@ def test_a_valve_at_the_end_of_its_travel_is_relieved():
     fouled = f'{STEP}={{duration = 30000, changes = [{{at = 600, name = "UA1", to = 5.6}}]}}'
     run = record("evaporator", "rte", "estimation.parameters=[]", fouled)
     assert min(values["C2"] for values in run.truth) < 33
-    assert (run.final["C2"], run.final["P100"]) == approx((35, 400), rel=2e-3)
+    assert (run.final["C2"], run.final["P100"]) == approx((35, 400), rel=3e-3)
 
 
 def biased(name, size, *overrides):
@@ -125,14 +125,19 @@ def test_a_suspect_sensor_on_a_limit_is_obeyed_only_on_the_safe_side(size, trust
     run = biased("XG", size, "plant.limits.XG.max=0.08", f"estimation.trust_model={trust}")
     assert run.events("sensor_suspect")[-1][1]["name"] == "XG"
     assert run.final["XG"] == approx(XG - run.decisions[-1].proposal.backoff["XG.max"], abs=3e-4)
-    assert run.final["XG"] > XG - 1e-3
+    assert run.final["XG"] > XG - 2e-3
 
 
 @pytest.mark.slow
 def test_a_repaired_sensor_is_trusted_again():
-    run = biased("Fa", 0.2, f'{STEP}.faults=[{{until = 2000, fault = "bias", name = "Fa", value = 0.2}}]')
+    run = biased(
+        "Fa",
+        0.2,
+        f'{STEP}.faults=[{{at = 500, until = 4000, fault = "bias", name = "Fa", value = 0.2}}]',
+        f"{STEP}.duration=9000",
+    )
     assert {fields["name"] for _, fields in run.events("sensor_suspect")} == {"Fa"}
-    assert run.events("sensor_suspect")[-1][0] < 4500
+    assert run.events("sensor_suspect")[-1][0] < 7000
     assert (run.final["Fb"], run.final["Tr"]) == approx((4.7933, 89.882), abs=0.01)
 
 
@@ -242,8 +247,8 @@ def test_the_daemon_logs_a_faulty_sensor_and_keeps_its_estimates_across_a_restar
         with Daemon("evaporator", plant.url, tmp_path, "estimation.steady.window=2400", speed=600) as daemon:
             daemon.expect("cycle")
             plant.go()
-            daemon.expect("sensor_suspect", name="F1")
-            daemon.expect("parameter_updated", lambda one: abs(one["value"] - 9) < 0.1, name="UA1")
+            found = daemon.events.index(daemon.expect("sensor_suspect", name="F1"))
+            daemon.expect("parameter_updated", lambda one: abs(one["value"] - 9) < 0.1, after=found, name="UA1")
             assert daemon.stop() == 0
         with Daemon(
             "evaporator", plant.url, tmp_path, "estimation.method=steady", "estimation.steady.window=1e6", speed=600

@@ -26,7 +26,7 @@ from supervisor.errors import NoResult
 from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.lateness import Lateness
 from supervisor.estimation.ekf.outliers import GATE, Outliers
-from supervisor.estimation.ekf.prediction import STATE_CHANGE, TREND, IntervalInputs, Predictor
+from supervisor.estimation.ekf.prediction import TREND, IntervalInputs, Predictor
 from supervisor.estimation.ekf.sensors import Sensors, SensorState
 from supervisor.estimation.ekf.start import first_estimate
 from supervisor.events import Note
@@ -42,6 +42,7 @@ CHANGE_SIZES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0)  # of the priors: the sudden ch
 # The priors that are tried at the start: (the offsets' as a share of the usual, the transient's in units). They are
 # for a model that is nearly right, one that is wrong, and a plant that is far from it.
 FIRST_PRIORS = ((0.1, 0.3), (1.0, 0.3), (5.0, 2.5))
+RESUMED = 0.03  # units: how well a stored state is known
 LONGEST_GAP = 60  # cycles without readings that are bridged by prediction
 
 
@@ -112,7 +113,7 @@ class KalmanFilter:
         """From an estimate that was stored at `time`, without its correlations."""
         augmented, belief = self.augmented, self._prior(unknowns, stds)
         belief.mean[augmented.states], belief.mean[augmented.lagged] = w[: self._dynamics.states], np.nan
-        self._predictor.add_state_noise(belief, STATE_CHANGE * augmented.state_units)
+        self._predictor.add_state_noise(belief, RESUMED * augmented.state_units)
         return self._fresh(cycle_input, time, belief, w)
 
     def _prior(self, unknowns: Array, stds: Array) -> Gaussian:

@@ -38,7 +38,12 @@ class Outliers:
     ) -> tuple["Outliers", np.ndarray]:
         """(the next state, which readings to leave out). A step that began by `believed_before` is believed."""
         fresh = np.isfinite(sigma)
-        inliers = fresh.copy()
+        # Moves make the prediction of a reading that is left out less certain. That must not let the same step in.
+        inliers = fresh & ~(
+            (self.count > 0)
+            & (np.abs(innovation - self.step) < SAME_STEP * np.abs(self.step))
+            & (self.since > believed_before)
+        )
         while inliers.any():
             scores = np.abs(innovation_scores(output_root[inliers], innovation[inliers], sigma[inliers])[0])
             if scores.max() <= GATE:

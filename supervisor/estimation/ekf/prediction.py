@@ -21,7 +21,7 @@ STEP = 4.0  # standard deviations of a measured disturbance's innovation, beyond
 WHOLE = 1e3  # times a step: so wide a doubt that the step is taken whole, and none of it for a trend
 UNTIMED = 0.5  # of its whole effect: the doubt about a change that may have come at any time in the cycle
 LOOP_ERROR = 0.5  # of a measured valve's travel in a cycle
-STATE_CHANGE = 0.03  # units, in a sudden change of one prior
+STATE_CHANGE = 0.3  # units, in a sudden change of one prior; or else a jump would be taken for a steep slope
 REFINEMENTS, MOST_INTERVALS = (1, 4, 32), 128  # collocation intervals: tried in turn for each cycle, and in all
 
 

@@ -79,20 +79,26 @@ class Margins:
         )
         variables = [setup.operated.variables[limit.variable] for limit in limits]
         self._widest = np.array([WIDEST * (own.max - own.min) if by_default else 0.0 for own in variables])
+        # With no sigma, what looks like a sensor's noise may be the plant's. An adapted margin allows for that.
+        sigmas = {name: measurement.sigma for name, measurement in setup.settings.measurements.items()}
+        self._undeclared = np.array(
+            [bool(own) and not sigmas.get(limit.variable) for own, limit in zip(adapted, limits, strict=True)]
+        )
         self._full_rate = leads.convolution(np.ones(leads.horizon))[1:]
         self._phases = np.arange(FORECASTS)[:, None] * leads.cycles[1:] // FORECASTS
 
-    def update(
-        self, cycle_input: CycleInput, corrected: CorrectedModel, scores: Array, sigmas: Array, memory: Memory
-    ) -> None:
-        """Give `corrected` its margins. For each limit, `scores` are the normalised innovations, NaN with no news."""
-        forecast = corrected.forecast
+    def update(self, cycle_input: CycleInput, corrected: CorrectedModel, sensors: Array, memory: Memory) -> None:
+        """Give `corrected` its margins.
+
+        `sensors` has a column for each limit: its normalised innovation (NaN with no news), its sigma, and its noise.
+        """
+        forecast, (scores, sigmas, noise) = corrected.forecast, sensors
         assert forecast is not None
         count, variance, consistency, first_room = self._learn(cycle_input.cycle, forecast, scores, sigmas, memory)
         # At first P is only the prior. That is a reason not to go nearer to a limit, but none to leave it.
         most = np.where(count < MEMORY_CYCLES, (first_room / self._alpha) ** 2, np.inf)
         own = np.minimum(consistency * forecast.variance, most)
-        spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]))
+        spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]) + self._undeclared * noise**2)
         setpoints, steps = self._setup.settings.setpoints, self._setup.steps
         rates = [
             steps[name] / setpoints[name].every * (loop.max > loop.min) for name, loop in cycle_input.loops.items()

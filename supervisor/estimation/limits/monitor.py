@@ -38,6 +38,10 @@ class LimitMonitor:
 
     def __init__(self, augmented: AugmentedModel, limits: list[Limit], leads: Leads, binding: bool) -> None:
         self._limits, self._binding, self._responses = limits, binding, augmented.errors.responses
+        # An adapted margin allows for a lasting error too, so its limit is always corrected.
+        self._steering = np.array(
+            [binding or limit.name in augmented.plant.setup.settings.backoff.adapted for limit in limits]
+        )
         self._forecaster = Forecaster(augmented, limits, leads)
         units = np.array([augmented.errors.units.of(limit.variable) for limit in limits])
         self._margins = Margins(augmented.plant.setup, limits, leads, units, binding)
@@ -54,13 +58,12 @@ class LimitMonitor:
     ) -> None:
         """Give `corrected` its forecast, margins and unexplained excesses. The `ignored` sensors have no say."""
         update = estimate.update
-        corrected.forecast = replace(self._forecaster(estimate), binding=self._binding)
+        corrected.forecast = replace(self._forecaster(estimate), binding=self._steering)
         # An unmeasured variable is predicted about as well as the measured ones.
         news = update.scores[np.isfinite(update.scores)]
         scores = np.append(update.scores, np.sqrt(np.mean(news**2)) if len(news) else np.nan)
-        self._margins.update(
-            cycle_input, corrected, scores[self._sensors], np.append(update.sigma, 0.0)[self._sensors], memory
-        )
+        sensors = np.array([scores, np.append(update.sigma, 0.0), np.append(update.noise, 0.0)])
+        self._margins.update(cycle_input, corrected, sensors[:, self._sensors], memory)
         if self._binding:
             # A reading that the estimate does not follow may be a faulty sensor or a wrong model: the safer one counts.
             residuals = self._residuals(update, memory)
