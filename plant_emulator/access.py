@@ -11,7 +11,7 @@ from asyncua.crypto.permission_rules import User, UserRole
 from cryptography import x509
 
 from supervisor.opcua import certificates
-from supervisor.opcua.security import password
+from supervisor.opcua.security import key_password, password
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.service import ServerSettings
 
@@ -27,7 +27,8 @@ class Access:
     def __init__(self, setup: Setup, opcua: ServerSettings) -> None:
         self._opcua = opcua
         self._password = password(opcua)
-        self._user = certificates.read(opcua.user_certificate) if opcua.user_certificate else None
+        self._unlock = key_password(opcua)
+        self._user = certificates.read(opcua.user_certificate, self._unlock) if opcua.user_certificate else None
         emulator = setup.settings.emulator
         # Under systemd the emulator has a state directory of its own, and may not write to the daemon's.
         folder = Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0] or setup.state_dir)
@@ -46,7 +47,7 @@ class Access:
             else ua.AnonymousIdentityToken
         )
         server.set_identity_tokens([token])
-        if opcua.security == "none":
+        if opcua.security == "none" and not opcua.username:
             server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
             await server.set_application_uri(APPLICATION_URI)
             return
@@ -56,12 +57,15 @@ class Access:
         self.thumbprint = certificates.thumbprint(own)
         await server.set_application_uri(certificates.application_uri(own) or APPLICATION_URI)
         server.iserver.certificate, server.iserver.private_key = own, certificates.read_key(self._key, own)
-        server.set_security_policy([ua.SecurityPolicyType[f"{opcua.security}_SignAndEncrypt"]])
+        policies = [f"{opcua.security}_{'Sign' if opcua.sign_only else 'SignAndEncrypt'}"]
+        if opcua.security == "none":  # the library takes the password's encryption from another endpoint
+            policies = ["NoSecurity", "Basic256Sha256_SignAndEncrypt"]
+        server.set_security_policy([ua.SecurityPolicyType[policy] for policy in policies])
         server.set_certificate_validator(self._known_client)
 
     async def _known_client(self, certificate: x509.Certificate, _: Any) -> None:
         path = self._opcua.certificate
-        if path is None or not path.exists() or certificates.read(path) != certificate:
+        if path is None or not path.exists() or certificates.read(path, self._unlock) != certificate:
             raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
 
     def get_user(

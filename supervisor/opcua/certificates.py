@@ -2,6 +2,7 @@
 
 import os
 import socket
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -9,15 +10,18 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives.serialization import pkcs12
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from supervisor.errors import InputError
 from supervisor.settings.text import unicode_encoding
 
 WARNING_DAYS = 30
+PFX = (".pfx", ".p12")
+LOCKED = "or its password is not the one in key_password_file"
 
 
-def _content(path: Path) -> bytes:
+def content(path: Path) -> bytes:
     """A file's bytes; PEM text that an editor has saved in some other encoding is turned back to ASCII."""
     try:
         data = path.read_bytes()
@@ -27,28 +31,53 @@ def _content(path: Path) -> bytes:
     return text.encode() if "-----BEGIN" in text else data
 
 
-def read(path: Path) -> x509.Certificate:
-    data = _content(path)
+def read(path: Path, password: bytes | None = None) -> x509.Certificate:
+    return read_chain(path, password)[0]
+
+
+def read_chain(path: Path, password: bytes | None = None) -> list[x509.Certificate]:
+    """A certificate, and any of its issuers that follow it in the file."""
+    if path.suffix.lower() in PFX:
+        return _read_pfx(path, password)[1]
+    data = content(path)
     try:
-        return x509.load_pem_x509_certificate(data) if b"-----BEGIN" in data else first_of_chain(data)
+        return x509.load_pem_x509_certificates(data) if b"-----BEGIN" in data else split_chain(data)
     except ValueError:
         raise InputError(f"{path} is not a certificate in DER or PEM form") from None
 
 
-def first_of_chain(data: bytes) -> x509.Certificate:
-    """A server may send its issuers after its own certificate."""
-    length = 4 + int.from_bytes(data[2:4]) if data[1:2] == b"\x82" else len(data)
-    return x509.load_der_x509_certificate(data[:length])
+def split_chain(data: bytes) -> list[x509.Certificate]:
+    """Certificates in DER form, one after another. Whatever follows them is padding."""
+    chain: list[x509.Certificate] = []
+    while not chain or data.startswith(b"\x30\x82"):
+        length = 4 + int.from_bytes(data[2:4]) if data[1:2] == b"\x82" else len(data)
+        chain.append(x509.load_der_x509_certificate(data[:length]))
+        data = data[length:]
+    return chain
 
 
-def read_key(path: Path, certificate: x509.Certificate) -> rsa.RSAPrivateKey:
-    data = _content(path)
-    try:
-        key = (serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key)(
-            data, None
-        )
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InputError(f"{path} is not an unencrypted private key in DER or PEM form") from None
+def _read_pfx(path: Path, password: bytes | None) -> tuple[object, list[x509.Certificate]]:
+    for attempt in (password, None):
+        with suppress(ValueError, UnsupportedAlgorithm):
+            key, own, issuers = pkcs12.load_key_and_certificates(content(path), attempt)
+            if chain := [own, *issuers] if own else issuers:
+                return key, chain
+    raise InputError(f"{path} is not a PFX file with a certificate, {LOCKED}")
+
+
+def _read_any_key(path: Path, password: bytes | None) -> object:
+    if path.suffix.lower() in PFX:
+        return _read_pfx(path, password)[0]
+    data = content(path)
+    load = serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key
+    for attempt in (password, None):  # the password may be the other key's
+        with suppress(ValueError, TypeError, UnsupportedAlgorithm):
+            return load(data, attempt)
+    raise InputError(f"{path} is not a private key in DER or PEM form, {LOCKED}")
+
+
+def read_key(path: Path, certificate: x509.Certificate, password: bytes | None = None) -> rsa.RSAPrivateKey:
+    key = _read_any_key(path, password)
     if not isinstance(key, rsa.RSAPrivateKey) or key.public_key() != certificate.public_key():
         raise InputError(f"{path} is not the RSA key of the certificate that goes with it")
     return key
@@ -73,7 +102,9 @@ def _write(path: Path, data: bytes, mode: int) -> None:
         raise InputError(f"cannot create {path}: {error.strerror}") from None
 
 
-def create(path: Path, key_path: Path, uri: str, name: str, days: int) -> x509.Certificate:
+def create(
+    path: Path, key_path: Path, uri: str, name: str, days: int, password: bytes | None = None
+) -> x509.Certificate:
     """A self-signed application certificate, and its key, readable by its owner alone."""
     key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
     subject = x509.Name(
@@ -99,9 +130,8 @@ def create(path: Path, key_path: Path, uri: str, name: str, days: int) -> x509.C
         .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()), critical=False)
         .sign(key, hashes.SHA256())
     )
-    secret = key.private_bytes(
-        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-    )
+    lock = serialization.BestAvailableEncryption(password) if password else serialization.NoEncryption()
+    secret = key.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, lock)
     _write(key_path, secret, 0o600)
     save(certificate, path)
     return certificate

@@ -3,13 +3,16 @@
 import asyncio
 import socket
 from typing import Any
+from urllib.parse import urlsplit
 
 from cryptography import x509
 
 from supervisor.errors import InputError, LinkError
 from supervisor.opcua import certificates
 from supervisor.opcua.causes import cause
-from supervisor.opcua.security import in_folder, offered_certificate
+from supervisor.opcua.endpoints import offered_chain
+from supervisor.opcua.security import key_password
+from supervisor.opcua.trust import Chain, objection
 from supervisor.settings.tables.service import ServerSettings
 
 VALID_DAYS = 5 * 365
@@ -34,36 +37,37 @@ def ours(settings: ServerSettings) -> tuple[x509.Certificate, bool]:
             "say where the files go, by adding to [opcua]: "
             'certificate = "pki/ours.der", private_key = "pki/ours.key.pem" and server_certificate = "pki/server.der"'
         )
-    if path.exists():
-        own = certificates.read(path)
-        certificates.read_key(key, own)
+    unlock = key_password(settings)
+    if path.exists() or {path.suffix.lower(), key.suffix.lower()}.intersection(certificates.PFX):  # we make no PFX
+        own = certificates.read(path, unlock)
+        certificates.read_key(key, own, unlock)
         return own, False
     if key.exists():
         raise InputError(f"{key} exists without {path}; restore the certificate, or move the key away")
     uri = settings.application_uri or f"urn:{socket.gethostname()}:rto-supervisor"
-    return certificates.create(path, key, uri, "rto-supervisor", VALID_DAYS), True
+    return certificates.create(path, key, uri, "rto-supervisor", VALID_DAYS, unlock), True
 
 
-def theirs(settings: ServerSettings) -> x509.Certificate:
+def theirs(settings: ServerSettings) -> Chain:
     if settings.url is None:
         raise InputError("opcua.url: missing; give the server's address, like 'opc.tcp://host:4840'")
     url = settings.urls[0]
     try:
-        return asyncio.run(asyncio.wait_for(offered_certificate(settings, url), 3 * settings.timeout))
+        return asyncio.run(asyncio.wait_for(offered_chain(settings, url), 3 * settings.timeout))
     except Exception as error:
         raise LinkError(cause(error, url)) from None
 
 
-def is_trusted(settings: ServerSettings, offered: x509.Certificate) -> bool:
+def is_trusted(settings: ServerSettings, offered: Chain) -> bool:
     if folder := settings.trust_folder:
-        return folder.is_dir() and in_folder(offered, folder)
+        return folder.is_dir() and not objection(offered, folder, urlsplit(settings.urls[0]).hostname or "")
     pin = settings.server_certificate
-    return pin is not None and pin.exists() and certificates.read(pin) == offered
+    return pin is not None and pin.exists() and certificates.read(pin) == offered[0]
 
 
-def trust(settings: ServerSettings, offered: x509.Certificate, thumbprint: str) -> None:
+def trust(settings: ServerSettings, offered: Chain, thumbprint: str) -> None:
     """`thumbprint` comes from the server's own console, so it cannot have been swapped on the way."""
-    actual = certificates.thumbprint(offered)
+    actual = certificates.thumbprint(offered[0])
     if "".join(filter(str.isalnum, thumbprint)).upper() != actual:
         raise InputError(f"--trust: the server's thumbprint is {actual}, not {thumbprint}; nothing was trusted")
     if is_trusted(settings, offered):
@@ -72,4 +76,4 @@ def trust(settings: ServerSettings, offered: x509.Certificate, thumbprint: str) 
     assert path is not None
     if path.exists():
         raise InputError(f"{path} holds another certificate, or a revoked one; move it away to trust this one")
-    certificates.save(offered, path)
+    certificates.save(offered[0], path)

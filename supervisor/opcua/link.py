@@ -18,6 +18,7 @@ from supervisor.signals.checks import bad
 LINK_DOWN = Event("link_down", "warning", ("url",), lasting=True)
 TAG_FAULT = Event("tag_fault", "error", ("setting",), lasting=True)
 CERTIFICATE_EXPIRING = Event("certificate_expiring", "warning", ("setting",), lasting=True)
+WEAK_SECURITY = Event("weak_security", "warning", ("setting",))
 
 
 class Link:
@@ -27,6 +28,8 @@ class Link:
         self._securities, self._timeout = securities(settings.opcua), settings.opcua.timeout
         self._servers: dict[str | None, ServerSet] = {}
         for name, security in self._securities.items():
+            for setting, text in security.weaknesses().items():
+                log(WEAK_SECURITY(text, setting=setting))
             tag_map = partial(TagMap, settings=settings, speed=speed, server=name)
             self._servers[name] = ServerSet(
                 [Connection(url, security, tag_map, log) for url in security.settings.urls], log

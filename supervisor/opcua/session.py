@@ -11,7 +11,8 @@ from asyncua import Client, ua
 from supervisor.errors import LinkError
 from supervisor.opcua import certificates
 from supervisor.opcua.causes import cause
-from supervisor.opcua.security import Security, closing_socket
+from supervisor.opcua.endpoints import closing_socket, discover, offers
+from supervisor.opcua.security import Security
 from supervisor.opcua.statuses import status_name
 
 T = TypeVar("T")
@@ -159,7 +160,11 @@ async def connect(security: Security, url: str | None = None) -> AsyncIterator[S
                 await client.connect()
         except Exception as error:
             ours = security.known.get("certificate") if client else None
-            raise LinkError(cause(error, url, certificates.thumbprint(ours) if ours else None)) from error
+            text = cause(error, url, certificates.thumbprint(ours) if ours else None)
+            if client is not None and isinstance(error, ua.UaError):  # the server is there, and has refused
+                with suppress(Exception):
+                    text += f"; {offers(await discover(settings, url))}"
+            raise LinkError(text) from error
         session = Session(client, security, url)
         await session.prepare()
         yield session

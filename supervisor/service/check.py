@@ -74,7 +74,9 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Securitie
 
 
 def _security_warnings(security: Securities) -> list[str]:
-    return [text for server in security.values() for text in server.expiring().values()]
+    return [
+        text for server in security.values() for text in (*server.expiring().values(), *server.weaknesses().values())
+    ]
 
 
 def _note_instability(setup: Setup, unstable: str | None, findings: Findings) -> None:

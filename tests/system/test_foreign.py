@@ -34,13 +34,14 @@ password_file = "password"
 
 
 @contextmanager
-def foreign(folder, trusting, tags=TAGS):
+def foreign(folder, trusting, tags=TAGS, mode="SignAndEncrypt", policies=("Basic256Sha256",), keys=""):
     port = free_port()
     settings = {"folder": str(folder), "port": port, "namespace": "urn:site", "user": "rto", "password": "tests only"}
+    settings |= {"mode": mode, "policies": policies}
     (folder / "dcs.json").write_text(json.dumps(settings | {"trusting": trusting, "tags": tags}))
     (folder / "password").write_text("tests only\n")
     config, url = mixer(folder), f"opc.tcp://127.0.0.1:{port}"
-    config.write_text(config.read_text().replace('security = "none"', f'url = "{url}"{SECURITY}'))
+    config.write_text(config.read_text().replace('security = "none"', f'url = "{url}"{SECURITY}{keys}'))
     with Process(["node", ROOT / "tests/system/foreign/dcs.js", folder / "dcs.json"]) as server:
         thumbprint = certificates.thumbprint(certificates.read(folder / server.expect("ready")["certificate"]))
         run("rto-supervisor", "certificate", config, f"--trust={thumbprint}")
@@ -115,3 +116,17 @@ def test_elements_bits_members_texts_and_a_boolean_heartbeat_on_another_stack(tm
     assert settled["setpoints"] == approx({"steam": 4.1, "water": 5.9}, abs=1e-3)
     assert server.all("write", id="s=Setpoints")[-1]["before"][::2] == approx([77, 5.1])
     assert {write["status"] for write in server.all("write")} == {"Good"}
+
+
+@pytest.mark.parametrize(
+    ("mode", "policies", "keys"),
+    [
+        ("Sign", ["Basic256"], 'security = "Basic256"\nsign_only = true'),
+        ("None", ["None", "Basic256Sha256"], 'security = "none"'),
+    ],
+)
+def test_weaker_security_on_another_stack(tmp_path, mode, policies, keys):
+    with foreign(tmp_path, trusting=True, mode=mode, policies=policies, keys=keys) as (_, config, _):
+        findings = run_json("rto-supervisor", "check", config)
+    assert findings["problems"] == []
+    assert any("anyone on the network" in warning for warning in findings["warnings"])

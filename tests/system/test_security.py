@@ -2,19 +2,15 @@
 
 import asyncio
 import shutil
-from datetime import UTC, datetime, timedelta
 
 import pytest
 from asyncua import Client, ua
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import rsa
 from support import Daemon, Emulator, run, run_json
 from support.mixer import mixer
 
 from supervisor.errors import InputError, LinkError
 from supervisor.opcua import certificates
-from supervisor.opcua.security import Security, in_folder
+from supervisor.opcua.security import Security
 from supervisor.opcua.session import STATE, connect
 from supervisor.settings.load import load_connection
 
@@ -120,27 +116,6 @@ def test_a_trust_folder_and_a_systemd_credential(site, tmp_path, monkeypatch):
         attempt(site, table)
     shutil.copy(site[0].parent / "pki/server.pem", tmp_path)
     assert attempt(site, table) == ua.ServerState.Running
-
-
-def test_an_authority_vouches_only_for_what_it_signed_and_has_not_revoked(tmp_path):
-    now, keys = datetime.now(UTC), [rsa.generate_private_key(65537, 2048) for _ in range(2)]
-    name = x509.Name.from_rfc4514_string("CN=Site CA")
-
-    def issue(subject, signer, authority=False, days=9):
-        dates = (now - timedelta(days=9), now + timedelta(days=days))
-        builder = x509.CertificateBuilder(name, subject, keys[0].public_key(), x509.random_serial_number(), *dates)
-        return builder.add_extension(x509.BasicConstraints(authority, None), True).sign(signer, hashes.SHA256())
-
-    certificates.save(issue(name, keys[0], authority=True), tmp_path / "ca.der")
-    server = x509.Name.from_rfc4514_string("CN=DCS")
-    honest = issue(server, keys[0])
-    assert in_folder(honest, tmp_path)
-    assert not in_folder(issue(server, keys[1]), tmp_path)
-    assert not in_folder(issue(server, keys[0], days=-1), tmp_path)
-    entry = x509.RevokedCertificateBuilder(honest.serial_number, now).build()
-    revoked = x509.CertificateRevocationListBuilder(name, now, now + timedelta(days=1)).add_revoked_certificate(entry)
-    (tmp_path / "ca.crl").write_bytes(revoked.sign(keys[0], hashes.SHA256()).public_bytes(serialization.Encoding.DER))
-    assert not in_folder(honest, tmp_path)
 
 
 def test_expiry_is_warned_of(site, tmp_path):

@@ -27,8 +27,10 @@ def certificate(
 
     settings = load_connection(config, overrides or ()).server(further)
     silence_libraries()
-    own, made = exchange.ours(settings)
-    ours = exchange.facts(own) | {"file": str(settings.certificate), "created": made}
+    ours: dict[str, Any] | None = None
+    if settings.security != "none" or settings.username is None:  # else only the server's is used, for the password
+        own, made = exchange.ours(settings)
+        ours = exchange.facts(own) | {"file": str(settings.certificate), "created": made}
     server: dict[str, Any] | None = None
     try:
         offered = exchange.theirs(settings)
@@ -39,7 +41,7 @@ def certificate(
     else:
         if trust is not None:
             exchange.trust(settings, offered, trust)
-        server = exchange.facts(offered) | {"trusted": exchange.is_trusted(settings, offered)}
+        server = exchange.facts(offered[0]) | {"trusted": exchange.is_trusted(settings, offered)}
         advice = (
             "The server's certificate is trusted."
             if server["trusted"]
@@ -50,10 +52,12 @@ def certificate(
         emit({"ours": ours, "server": server, "message": advice})
         return
     rows = [
-        (key.capitalize(), ours[key], repr(server[key]).strip("'") if server else "-") for key in exchange.facts(own)
+        (key.capitalize(), ours[key] if ours else "-", repr(server[key]).strip("'") if server else "-")
+        for key in ("subject", "uri", "thumbprint", "expires")
     ]
-    show(
-        f"{'Made' if made else 'Kept'} {settings.certificate}. The site must add it to the server's trusted clients.",
-        table(("", "Ours", "The server's"), rows),
-        advice,
-    )
+    if ours:
+        done = "Made" if ours["created"] else "Kept"
+        heading = f"{done} {settings.certificate}. The site must add it to the server's trusted clients."
+    else:
+        heading = "An unsecured channel needs no certificate of ours."
+    show(heading, table(("", "Ours", "The server's"), rows), advice)

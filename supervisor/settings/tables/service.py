@@ -55,9 +55,13 @@ class ServerSettings(Table):
 
     url: Annotated[str | list[str], PlainValidator(_one_or_pair)] | None = None
     ignore_service_level: bool = False
-    security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss"] = "Basic256Sha256"
+    security: Literal["none", "Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "Basic256"] = (
+        "Basic256Sha256"
+    )
+    sign_only: bool = False
     certificate: FilePath | None = None
     private_key: FilePath | None = None
+    key_password_file: FilePath | None = None
     server_certificate: FilePath | None = None
     trust_folder: FilePath | None = None
     application_uri: Printable | None = None
@@ -77,9 +81,11 @@ class ServerSettings(Table):
     def _consistent(self) -> Self:
         passwords = sum(source is not None for source in (self.password_file, self.password_credential))
         rules = {
-            "a password is never sent over a plain channel: remove username, or set a security policy": (
-                self.username is not None and self.security == "none"
+            "a password is never sent over a plain channel as it is: remove username, set a security policy, "
+            "or give the server_certificate to encrypt it to": (
+                self.username is not None and self.security == "none" and self.server_certificate is None
             ),
+            "sign_only needs a security policy": self.sign_only and self.security == "none",
             "username goes with exactly one of password_file and password_credential": (
                 passwords != (self.username is not None)
             ),

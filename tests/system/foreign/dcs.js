@@ -2,7 +2,7 @@
 //
 //   node dcs.js SETTINGS.json
 //
-// It is as awkward as the real ones that users report: encrypted only, a log-in, Float tags, tiny
+// It is as awkward as the real ones that users report: one security mode, a log-in, Float tags, tiny
 // operation limits, and no timestamps on writes. The last of these, and `ceiling`, are our imitation;
 // the rest is enforced by node-opcua itself. It prints one JSON line for each happening, and takes
 // lines {"id", "value", "status"} on standard input to change a tag at its source.
@@ -50,8 +50,8 @@ function serve(space, parent, { id, type, value, writable, ceiling }) {
   const server = new opcua.OPCUAServer({
     host: "127.0.0.1", hostname: "127.0.0.1", port: settings.port,
     registerServerMethod: opcua.RegisterServerMethod.HIDDEN,
-    securityModes: [opcua.MessageSecurityMode.SignAndEncrypt],
-    securityPolicies: [opcua.SecurityPolicy.Basic256Sha256],
+    securityModes: [opcua.MessageSecurityMode[settings.mode]],
+    securityPolicies: settings.policies.map((name) => opcua.SecurityPolicy[name]),
     allowAnonymous: false,
     userManager: { isValidUser: (name, password) => name === settings.user && password === settings.password },
     serverCertificateManager: store("server", settings.trusting),
