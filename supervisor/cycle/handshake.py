@@ -52,13 +52,17 @@ def _read_status(setup: Setup, state: State, readings: Readings, time: float) ->
 
 
 def _read_heartbeat(setup: Setup, state: State, beat: float, form: heartbeat.Form, time: float) -> State:
-    """While another instance beats, the clock of its hold is ours."""
+    """While another instance beats, the clock of its hold is ours.
+
+    One whose claim has just collided with ours has made no move yet, so its beats do not end our hold.
+    """
+    heart = heartbeat.hear(state.heartbeat, beat, time, form)
     if heartbeat.is_foreign(state.heartbeat, beat, form):
         told = heartbeat.tells_of_hold(beat) and not form.two_valued
         if beat == 0 and not form.toggles:
             state = doubt_enable(setup, state, time)
         elif not told and state.status != CODES["holding"]:
-            state = replace(state, held_since=None, write_faults={}, drops={})
+            state = state if heart.contest else replace(state, held_since=None, write_faults={}, drops={})
         elif state.held_since is None:
             state = replace(state, held_since=time)
-    return replace(state, heartbeat=heartbeat.hear(state.heartbeat, beat, time, form))
+    return replace(state, heartbeat=heart)

@@ -78,14 +78,16 @@ def hear(heart: Heartbeat, value: float, time: float, form: Form) -> Heartbeat:
     if is_foreign(heart, value, form):
         collided = value != 0 and (heart.echoes or heart.in_flight)
         contest = CONTEST_BEATS if collided else max(heart.contest - 1, 0)
-        return replace(release(heart), shown=value, quiet=0, rival=True, contest=contest)
+        collisions = heart.collisions + bool(collided) if contest else 0
+        return replace(release(heart), shown=value, quiet=0, rival=True, contest=contest, collisions=collisions)
     for position, beat in enumerate(heart.in_flight):
         if beat.value == value:
             later = heart.in_flight[position + 1 :]
             heart = replace(heart, in_flight=later, orphans=(), echoes=heart.echoes + 1, lag=beat.unseen, reconnects=0)
             break
     in_flight = tuple(replace(beat, unseen=max(time - beat.sent, 0.0)) for beat in heart.in_flight)
-    return replace(heart, shown=value, in_flight=in_flight)
+    collisions = heart.collisions if heart.echoes < CONTEST_BEATS else 0
+    return replace(heart, shown=value, in_flight=in_flight, collisions=collisions)
 
 
 def is_listening(heart: Heartbeat, listen_cycles: int) -> bool:

@@ -89,6 +89,7 @@ class Heartbeat:
     quiet: int = 0  # cycles in a row in which nobody else moved it
     rival: bool = False  # someone else moved it, and we have not listened out their silence yet
     contest: int = 0  # counts that writer's beats down after a collision with ours
+    collisions: int = 0  # with that writer, since one of us was last seen to have the tag alone
     in_flight: tuple[Beat, ...] = ()
     orphans: tuple[float, ...] = ()  # beats from before we gave up our claim, which may yet show
     echoes: int = 0  # beats of ours that have read back since we last listened

@@ -26,6 +26,7 @@ HANDSHAKE_ROLES = ("enable", "heartbeat", "status")
 LOOP_ROLES = ("setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high")
 MOST_DROPS = 3  # of a set-point's moves in a row, before that is a hold
 MOST_RECONNECTS = 2  # with no beat in between, before that is a hold
+MOST_COLLISIONS = 2  # of two instances' claims in a row, before that is a hold
 SHOW_SHED_AFTER = 2  # quiet cycles
 WATCHED_BEATS = 3  # the first ones of a claim, during which another instance may be making its own
 
@@ -172,6 +173,8 @@ class Cycle:
             troubles.append(Trouble("handshake", text + remedy))
         if self._handshake and heart.reconnects >= MOST_RECONNECTS:
             troubles.append(Trouble("handshake", "the session keeps ending before the heartbeat can read back"))
+        if heart.collisions >= MOST_COLLISIONS and self._listening(state):
+            troubles.append(Trouble("handshake", "another instance keeps claiming the heartbeat at the same time"))
         # A write's fault stands in every cycle but that of a new try.
         waiting = not state.write_faults.keys().isdisjoint(state.awaited) or (
             heart.echoes and not self._claimed(state.heartbeat)

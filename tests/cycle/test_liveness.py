@@ -22,6 +22,11 @@ def test_the_promises_hold_and_nothing_stalls(tmp_path):
         assert counts[happening], counts
 
 
+@pytest.mark.parametrize("seed", [20014, 20044, 20066])
+def test_so_it_is_when_two_instances_claim_at_once_behind_a_slow_gateway(tmp_path, seed):
+    assert sites(tmp_path, [seed], rounds=8)["pairs"] == 1
+
+
 @pytest.mark.slow
 def test_so_it_is_with_drto(tmp_path):
     assert sites(tmp_path, range(3), drto=True)["confirmed"] > 300
