@@ -29,6 +29,7 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/python -m benchmarks.gauntlet --seeds 0,1,2
 
 soak: $(VENV)/installed-dev
 	$(BIN)/python tests/soak_virtual.py --cycles 1000000

@@ -73,10 +73,9 @@ class OffsetFreeEstimator(Estimator):
 
     def _build_filter(self, slowest: float) -> None:
         plain, roles, period, limits = self._plain, self._roles, self._setup.period, forecast_limits(self._plain)
-        errors, limited = (
-            ErrorModel(plain, roles.responses, roles.drivers, slowest),
-            [limit.variable for limit in limits],
-        )
+        campaign = self._batch or (self.needs.dynamics and self._setup.settings.drto.campaign is not None)
+        errors = ErrorModel(plain, roles.responses, roles.drivers, slowest, campaign)
+        limited = [limit.variable for limit in limits]
         augmented = AugmentedModel(errors, limited, self.needs.dynamics)
         self._tracker = Tracker(augmented, PATIENCE * self._window, self._batch)
         self._biases = Biases(plain, errors, limited, self._window)

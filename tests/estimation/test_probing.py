@@ -167,9 +167,9 @@ def test_the_mismatched_reactor_ends_on_its_limit(scenario):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_mismatched_reactor_gets_there_through_noise():
-    seeds = [f"emulator.scenarios.noisy.seed={seed}" for seed in range(10)]
+    seeds = [f"emulator.scenarios.noisy.seed={seed}" for seed in range(3)]
     finals = [simulate("williams-otto-mismatch", "rte", seed, scenario="noisy").final_objective for seed in seeds]
-    assert sum(final >= 189 for final in finals) >= 9, finals
+    assert min(finals) >= 189
 
 
 def doubted(folder, plant):

@@ -63,7 +63,9 @@ class ErrorModel:
     names the parameters v0, each with its variable.
     """
 
-    def __init__(self, plant: OperatedPlant, responses: list[str], drivers: list[str], time_constant: float) -> None:
+    def __init__(
+        self, plant: OperatedPlant, responses: list[str], drivers: list[str], time_constant: float, campaign: bool
+    ) -> None:
         self.responses, self.drivers = responses, drivers
         self._setup, self._model = setup, model = plant.setup, plant.model
         self._pace = np.sqrt(
@@ -84,7 +86,7 @@ class ErrorModel:
             for row in self._offset_rows([*responses, *loops])
         }
         self._gains = self._choose_gains()
-        self._time_scales = self._choose_time_scales()
+        self._time_scales = self._choose_time_scales(priors.CAMPAIGN_TIME_SCALE if campaign else priors.TIME_SCALE)
         self.origins = {f"origin={gain.cause}": gain.cause for gain in self._gains.values()}
         tunings = [
             replace(Unknown.correction(key, "loop", loop, priors.LOOP), cause=key.partition("=")[0])
@@ -228,13 +230,13 @@ class ErrorModel:
                     candidates.append((abs(slope) / per_unit, (row, column), replace(gain, cause=cause, slope=slope)))
         return {place: gain for _, place, gain in sorted(candidates, key=lambda entry: -entry[0])[:MOST_GAINS]}
 
-    def _choose_time_scales(self) -> list[Unknown]:
+    def _choose_time_scales(self, size: priors.Size) -> list[Unknown]:
         """For each state. Those of one dead time share one, and so do all those of a large model."""
         outlets = {name: dead_time.states[-1] for dead_time in self._model.dead_times for name in dead_time.states}
         states = [outlets.get(name, name) for name in self._model.names("state")]
         if len(set(states)) > MOST_TIME_SCALES:
-            return [Unknown.correction("time=", "time", "every state", priors.TIME_SCALE)] * len(states)
-        return [Unknown.correction(f"time={name}", "time", name, priors.TIME_SCALE) for name in states]
+            return [Unknown.correction("time=", "time", "every state", size)] * len(states)
+        return [Unknown.correction(f"time={name}", "time", name, size) for name in states]
 
     def _corrected_model(self, corrections: list[Unknown]) -> CompiledModel:
         model, units, count = self._model, self.units, self._model.point_size
