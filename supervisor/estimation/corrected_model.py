@@ -72,6 +72,7 @@ class CorrectedModel:
     unexplained: dict[str, float] = field(
         default_factory=dict
     )  # limit to how much nearer its reading is than its estimate
+    disregarded: list[str] = field(default_factory=list)  # faulty sensors that are not obeyed even on a limit
     states: Array | None = None  # the w of `Dynamics`, in the model's units
     forecast: Forecast | None = None
     # For people: what each sensor was predicted to read, the forecast error behind each margin, and the corrections.

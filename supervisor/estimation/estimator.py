@@ -120,8 +120,8 @@ class OffsetFreeEstimator(Estimator):
                 return corrected
             self._correct(estimate, cycle_input, corrected, due, memory)
             if self._limits:
-                ignored = sensor_errors if self._setup.settings.estimation.trust_model else {}
-                self._limits.update(estimate, cycle_input, corrected, ignored, memory)
+                corrected.disregarded = list(sensor_errors) if self._setup.settings.estimation.trust_model else []
+                self._limits.update(estimate, cycle_input, corrected, memory)
         if self._validator:
             self._validator.update(window, due, estimate, cycle_input, corrected, memory)
         return corrected

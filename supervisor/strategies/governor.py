@@ -111,7 +111,7 @@ class Governor:
         forecast = self._scaled(corrected.forecast, corrected, room)
         free = -forecast.excess - forecast.near_margins
         exceeded = self._measured_limits.exceeded(cycle_input.measured)
-        beyond = np.array([limit in exceeded for limit in limits], bool)
+        beyond = np.array([limit in exceeded and limit.variable not in corrected.disregarded for limit in limits], bool)
         ahead = forecast.by_rates @ self._reference(proposed, gap)
         ridden = np.array([self._rides_limits and limit.name in proposal.active for limit in limits], bool)
         ridden &= (forecast.excess + ahead)[-1] + forecast.margins > -1

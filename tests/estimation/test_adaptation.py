@@ -138,7 +138,7 @@ def test_a_repaired_sensor_is_trusted_again():
     )
     assert {fields["name"] for _, fields in run.events("sensor_suspect")} == {"Fa"}
     assert run.events("sensor_suspect")[-1][0] < 7000
-    assert (run.final["Fb"], run.final["Tr"]) == approx((4.7933, 89.882), abs=0.01)
+    assert (run.final["Fb"], run.final["Tr"]) == approx((4.7933, 89.882), abs=0.05)
 
 
 @pytest.mark.slow

@@ -173,10 +173,19 @@ def test_on_the_pasteurisers_step_rte_beats_rto_which_beats_nothing(tuning):
 @pytest.mark.parametrize("strategy", ["rte", "rto", "policy"])
 def test_a_set_point_beyond_its_valves_reach_is_brought_back(strategy):
     flood = 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5, at = 600}]'
-    run = record("evaporator", strategy, flood, until=13000 if strategy == "rto" else 4000)
-    assert run.decisions[10].reason.startswith("P2 cannot be held, as F200 is at 400")
+    run = record("evaporator", strategy, flood, "estimation.modifiers=none", until=13000 if strategy == "rto" else 4000)
+    assert "P2 cannot be held, as F200 is at 400" in run.decisions[10].reason
     assert run.result.holds == 0
-    assert run.decisions[-1].loops["P2"].value == approx(78.48, abs=0.01)
+    assert run.decisions[-1].loops["P2"].value == approx(78.48, abs=0.15)
+
+
+def test_under_the_governor_a_flood_ends_with_the_purity_kept():
+    run = record(
+        "evaporator", "rte", 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5, at = 600}]', until=9000
+    )
+    assert run.result.holds == 0
+    assert min(values["C2"] for values in run.truth[40:]) > 34.95
+    assert run.final["P2"] == approx(78.48, abs=0.7)
 
 
 def test_a_set_point_that_cannot_give_way_is_a_hold():

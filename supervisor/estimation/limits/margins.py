@@ -107,7 +107,9 @@ class Margins:
         undone = AUTHORITY * (self._full_rate @ effect - effect[1:])
         # Once the set-points have caught up with the error, what comes later is a matter for later cycles.
         wanted = (spread - undone).max(axis=0, where=np.logical_and.accumulate(spread > undone), initial=0.0)
-        margins = np.where(wanted > NEGLIGIBLE * self._units, np.minimum(wanted, self._widest), 0.0)
+        # While its loop is open nothing can move a valve, and a margin would only jump when the loop closes.
+        movable = effect.any(axis=0)
+        margins = np.where(movable & (wanted > NEGLIGIBLE * self._units), np.minimum(wanted, self._widest), 0.0)
         floors = np.zeros(len(margins))
         for at, limit in enumerate(self._limits):
             if limit.name in self._settings.fixed:

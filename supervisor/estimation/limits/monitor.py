@@ -1,6 +1,5 @@
 """From the filter's estimate to the limits: their forecast, their margins, and the readings that it does not follow."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -53,10 +52,9 @@ class LimitMonitor:
         estimate: Estimate,
         cycle_input: CycleInput,
         corrected: CorrectedModel,
-        ignored: Collection[str],
         memory: Memory,
     ) -> None:
-        """Give `corrected` its forecast, margins and unexplained excesses. The `ignored` sensors have no say."""
+        """Give `corrected` its forecast, margins and unexplained excesses."""
         update = estimate.update
         corrected.forecast = replace(self._forecaster(estimate), binding=self._steering)
         # An unmeasured variable is predicted about as well as the measured ones.
@@ -70,7 +68,7 @@ class LimitMonitor:
             corrected.unexplained = {
                 limit.name: excess
                 for limit in self._limits
-                if limit.variable in cycle_input.measured and limit.variable not in ignored
+                if limit.variable in cycle_input.measured and limit.variable not in corrected.disregarded
                 if (excess := limit.sign * residuals.get(limit.variable, 0.0)) > 0
             }
 
