@@ -11,11 +11,13 @@ from support.mixer import mixer
 
 from supervisor.errors import InputError
 from supervisor.opcua.browser import browse
+from supervisor.opcua.endpoints import discover
 from supervisor.opcua.link import Link
 from supervisor.opcua.parts import Part
-from supervisor.opcua.security import Security
+from supervisor.opcua.security import Security, securities
 from supervisor.opcua.session import NAMESPACES, SERVICE_LEVEL, connect
 from supervisor.opcua.values import reading
+from supervisor.service.check import Findings, check_plant
 from supervisor.settings.load import load
 from supervisor.settings.tables.tags import Measurement
 from supervisor.signals.checks import check
@@ -184,6 +186,39 @@ def test_service_levels_a_pair_and_a_further_server(tmp_path):
                     while len(link.conditions()) > 1:  # noqa: ASYNC110
                         await asyncio.sleep(0.05)
                 assert (await link.read()).fault is None
+
+    asyncio.run(scene())
+
+
+def test_a_short_session_is_kept_alive_and_check_finds_the_heartbeats_range(tmp_path):
+    async def scene():
+        async with serving() as server:
+            server.iserver.min_session_timeout_ms = server.iserver.max_session_timeout_ms = 4000
+            await server.get_node(ua.NodeId(1001, 2)).add_property(2, "EURange", ua.Range(0, 10000))
+            async with linked(tmp_path, f"opcua.url={server.url}", "opcua.timeout=30") as link:
+                before = await link.read()
+                await asyncio.sleep(6)  # the session would lapse in this time
+                after = await link.read()
+                assert (after.fault, after.session) == (None, before.session)
+            setup, findings = load(mixer(tmp_path), [f"opcua.url={server.url}"]), Findings()
+            await asyncio.to_thread(check_plant, setup, securities(setup.settings.opcua), findings)
+            assert any("ends at 10000; set handshake.heartbeat_max" in warning for warning in findings.warnings)
+
+    asyncio.run(scene())
+
+
+def test_no_socket_to_a_hung_server_is_left_open(tmp_path):
+    async def scene():
+        readers = asyncio.Queue()
+        async with await asyncio.start_server(lambda *ends: readers.put_nowait(ends), "127.0.0.1", 0) as server:
+            url = f"opc.tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+            attempt = asyncio.create_task(discover(load(mixer(tmp_path)).settings.opcua, url))
+            reader, writer = await readers.get()
+            assert await reader.readexactly(3) == b"HEL"
+            attempt.cancel()
+            await asyncio.wait_for(reader.read(), 30)
+            assert reader.at_eof()
+            writer.close()
 
     asyncio.run(scene())
 
