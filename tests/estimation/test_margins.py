@@ -143,7 +143,8 @@ def margins_of(run):
 
 def test_the_default_margin_follows_the_forecasts_error_and_dies_away_in_calm(tmp_path):
     upsets = 'emulator.scenarios.noisy.changes=[{name = "d", noise = 1, correlation_time = 10, until = 2000}]'
-    run = record(unit(tmp_path, OVEN, OVEN_SETTINGS), None, "backoff.adapted={}", upsets, until=9000)
+    exact = "measurements.T.sigma=0.02"  # or else some of the plant's noise passes for the sensor's
+    run = record(unit(tmp_path, OVEN, OVEN_SETTINGS), None, "backoff.adapted={}", exact, upsets, until=9000)
     scatter = np.std([values["T"] for values in run.truth[100:200]])
     assert 1.5 * scatter < np.mean(margins_of(run)[100:200]) < 4 * scatter
     assert np.mean([values["T"] > 20 for values in run.truth[:200]]) < 0.04

@@ -124,8 +124,10 @@ class Sensors:
         )
         waited = np.where(late & (time - state.left_at < self._patience), time - state.left_at, 0.0)
 
+        # A live sensor that has missed a reading is no analyser.
+        live = (state.stood > 0) & (state.stood <= DUE * self._period)
+        undated = changed & (age > DUE * self._period) & ~live & (self.delays == 0)
         # A lag's error is the same in reading after reading, so together they count as one.
-        undated = changed & (age > DUE * self._period) & (self.delays == 0)
         lasting = state.held_back * (1 - self._period / (2 * np.maximum(lags, interval)))
         held_back = np.maximum(np.maximum(np.abs(held_back), np.abs(caused) * undated), lasting)
         samples = np.maximum(lags / np.maximum(interval, self._period), 1.0)

@@ -53,6 +53,7 @@ class ErrorStatistics:
     consistency: float = 0.0
     peak: float = 1.0  # of the squared normalised innovations, lately
     first_room: float = 0.0  # how far inside the limit the plant was first found
+    scatter: float = 0.0  # the mean square of its residuals, which the filter has put down to its sensor
 
 
 @dataclass(frozen=True)
@@ -90,15 +91,15 @@ class Margins:
     def update(self, cycle_input: CycleInput, corrected: CorrectedModel, sensors: Array, memory: Memory) -> None:
         """Give `corrected` its margins.
 
-        `sensors` has a column for each limit: its normalised innovation (NaN with no news), its sigma, and its noise.
+        `sensors` has a column for each limit: its normalised innovation, its sigma and its residual. NaN is no news.
         """
-        forecast, (scores, sigmas, noise) = corrected.forecast, sensors
+        forecast = corrected.forecast
         assert forecast is not None
-        count, variance, consistency, first_room = self._learn(cycle_input.cycle, forecast, scores, sigmas, memory)
+        count, variance, consistency, first_room, scatter = self._learn(cycle_input.cycle, forecast, sensors, memory)
         # At first P is only the prior. That is a reason not to go nearer to a limit, but none to leave it.
         most = np.where(count < MEMORY_CYCLES, (first_room / self._alpha) ** 2, np.inf)
         own = np.minimum(consistency * forecast.variance, most)
-        spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]) + self._undeclared * noise**2)
+        spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]) + self._undeclared * scatter)
         setpoints, steps = self._setup.settings.setpoints, self._setup.steps
         rates = [
             steps[name] / setpoints[name].every * (loop.max > loop.min) for name, loop in cycle_input.loops.items()
@@ -137,11 +138,9 @@ class Margins:
         floor = trust * own.least + (1 - trust) * own.most
         return max(min(wanted, own.most), floor), floor
 
-    def _learn(
-        self, cycle: int, forecast: Forecast, scores: Array, sigmas: Array, memory: Memory
-    ) -> tuple[Array, Array, Array, Array]:
-        """(count, V, rho, first_room), by exponential forgetting."""
-        cycles = self._leads.cycles[1:]
+    def _learn(self, cycle: int, forecast: Forecast, sensors: Array, memory: Memory) -> tuple[Array, ...]:
+        """(count, V, rho, first_room, scatter), by exponential forgetting."""
+        cycles, (scores, sigmas, residuals) = self._leads.cycles[1:], sensors
         rooms = zip(self._slots, np.maximum(-forecast.excess[0], 0.0).tolist(), strict=True)
         learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0, first_room=room) for slot, room in rooms]
         count = np.array([own.count + 1 for own in learnt])
@@ -151,6 +150,8 @@ class Margins:
         consistency += np.maximum(weight, QUICKER / self._memory) * np.nan_to_num(news - consistency)
         peak = np.where(np.isnan(news), peak, np.maximum(news, PEAK_FADING * peak))
         consistency = np.minimum(consistency, IMPLAUSIBLE * peak)
+        scatter = np.array([own.scatter for own in learnt])
+        scatter += weight * np.nan_to_num(np.minimum(np.abs(residuals), OUTLIER * sigmas) ** 2 - scatter)
 
         stored = [np.atleast_1d(own.variance) for own in learnt]  # the horizon may have changed since
         variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
@@ -163,11 +164,8 @@ class Margins:
         shares = np.minimum(weight * cycles[:, None], 1.0) / FORECASTS
         variance = variance + shares * (due * (squares - variance)).sum(axis=0)
         PENDING.write(memory, PendingErrors(np.where(due, 0.0, revisions)))
+        first_room = np.array([own.first_room for own in learnt])
+        figures = np.array([consistency, peak, first_room, scatter]).T.tolist()
         for at, slot in enumerate(self._slots):
-            slot.write(
-                memory,
-                ErrorStatistics(
-                    float(count[at]), variance[:, at], float(consistency[at]), float(peak[at]), learnt[at].first_room
-                ),
-            )
-        return count, variance, consistency, np.array([own.first_room for own in learnt])
+            slot.write(memory, ErrorStatistics(float(count[at]), variance[:, at], *figures[at]))
+        return count, variance, consistency, first_room, scatter

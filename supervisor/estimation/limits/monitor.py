@@ -60,7 +60,7 @@ class LimitMonitor:
         # An unmeasured variable is predicted about as well as the measured ones.
         news = update.scores[np.isfinite(update.scores)]
         scores = np.append(update.scores, np.sqrt(np.mean(news**2)) if len(news) else np.nan)
-        sensors = np.array([scores, np.append(update.sigma, 0.0), np.append(update.noise, 0.0)])
+        sensors = np.array([scores, np.append(update.sigma, 0.0), np.append(update.residuals, 0.0)])
         self._margins.update(cycle_input, corrected, sensors[:, self._sensors], memory)
         if self._binding:
             # A reading that the estimate does not follow may be a faulty sensor or a wrong model: the safer one counts.
