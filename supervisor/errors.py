@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
-from supervisor.text import listing as listing
+from supervisor.text import listing
 
 
 class SupervisorError(Exception):
