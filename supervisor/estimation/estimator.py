@@ -51,9 +51,12 @@ class OffsetFreeEstimator(Estimator):
         estimation, shortest = plant.setup.settings.estimation, LEAST_CYCLES * plant.setup.period
         self._batch = needs.dynamics and plant.setup.settings.drto.terminal == "free"
         self._probes = estimation.modifiers == "gradient" and needs.probing
+        # A controlled variable settles at its set-point whatever the model, so it shows no error in a steady state.
+        observable = needs.dynamics or bool(set(self._roles.responses) - set(plant.setup.settings.setpoints))
+        adapts = estimation.modifiers != "none" and observable
         # Modifier adaptation corrects the plain model in its own way, and takes only the biases from the filter.
-        self._corrects = estimation.modifiers != "none" and not self._probes
-        self._binding = estimation.modifiers != "none" and bool(self._roles.responses)
+        self._corrects = adapts and not self._probes
+        self._binding = adapts and bool(self._roles.responses)
         filters = bool(self._roles.responses) or needs.dynamics
         detects = needs.steady_state or self._probes or estimation.method == "steady"
         slowest = time_constant(plant) if (filters or detects) and not self._batch else 0.0

@@ -73,7 +73,8 @@ def test_a_batch_ends_on_spec_whatever_the_guesses_and_units(tmp_path, mol, gues
     result = Run(fed(tmp_path, mol), *guesses).result
     assert 0.147 < result.final_values["D"] / mol <= 0.15
     assert 0.024 < result.final_values["B"] <= 0.025
-    assert result.final_values["nC"] == approx(plan(fed(tmp_path)).values["nC"][-1], abs=2e-3)  # the open-loop optimum
+    # The open-loop optimum, less what the margins cost: a batch ends before they have died away.
+    assert result.final_values["nC"] == approx(plan(fed(tmp_path)).values["nC"][-1], rel=0.01)
     assert (result.holds, result.warnings) == (0, {})
 
 
