@@ -207,8 +207,7 @@ def test_the_other_loops_are_optimised_around_one_that_is_taken_away(fault):
     assert run.result.holds == 0
     assert {write.name for decision in run.between(900, 5400) for write in decision.writes} == {"C2"}
     assert np.ptp(run.true("F200" if fault == "manual" else "P2", 4800, 5400)) < 0.2
-    margin = run.between(5300)[0].proposal.backoff.get("C2.min", 0.0)
-    assert margin < 0.3 and run.true("C2", 5300)[0] == approx(35 + margin, abs=0.05)
+    assert 34.95 < run.true("C2", 5300)[0] < 35.2  # from 37 to its limit, while the slow pressure loop still swings
     assert "P2" in {write.name for decision in run.between(5400) for write in decision.writes}
 
 
