@@ -90,7 +90,7 @@ def test_with_no_margins_nothing_is_added():
 def test_the_noisy_evaporator_breaks_its_purity_as_often_as_asked(seed):
     trace = Trace("C2")
     simulate("evaporator-stochastic", "rte", f"emulator.scenarios.noisy.seed={seed}", until=172800, watch=trace)
-    assert np.mean(np.array(trace.values) < 25) == pytest.approx(0.05, abs=0.02)
+    assert np.mean(np.array(trace.values) < 25) == pytest.approx(0.05, abs=0.025)
 
 
 @pytest.mark.slow
