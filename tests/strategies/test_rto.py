@@ -173,7 +173,8 @@ def test_on_the_pasteurisers_step_rte_beats_rto_which_beats_nothing(tuning):
 @pytest.mark.parametrize("strategy", ["rte", "rto", "policy"])
 def test_a_set_point_beyond_its_valves_reach_is_brought_back(strategy):
     flood = 'emulator.scenarios.step.changes=[{name = "F1", to = 12.5, at = 600}]'
-    run = record("evaporator", strategy, flood, "estimation.modifiers=none", until=13000 if strategy == "rto" else 4000)
+    until = {"rte": 4000, "rto": 13000, "policy": 9000}[strategy]  # the laws' last move waits until C2 is back
+    run = record("evaporator", strategy, flood, "estimation.modifiers=none", until=until)
     assert "P2 cannot be held, as F200 is at 400" in run.decisions[10].reason
     assert run.result.holds == 0
     assert run.decisions[-1].loops["P2"].value == approx(78.48, abs=0.15)
