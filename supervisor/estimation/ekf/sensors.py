@@ -53,6 +53,7 @@ class SensorState:
     caused: Array  # how far the set-points and the measured disturbances should have moved it since
     held_back: Array  # the most that its lag has lately held back
     left_at: Array  # when the model left that level behind
+    repeated: Array  # 1 if the last reading was a repeat
 
 
 class Sensors:
@@ -71,7 +72,7 @@ class Sensors:
     def first(self) -> SensorState:
         never, zeros = np.full(len(self._scales), np.nan), np.zeros(len(self._scales))
         noise = NoiseLevel.guess(np.fmin(self._given, FIRST_SIGMA * self._scales))
-        return SensorState(noise, never, never, never, zeros, zeros, never, zeros, zeros, zeros, zeros, never)
+        return SensorState(noise, never, never, never, zeros, zeros, never, zeros, zeros, zeros, zeros, never, zeros)
 
     def sigma(self, state: SensorState) -> Array:
         rounding = np.where(state.resolution < COARSEST * self._scales, state.resolution / np.sqrt(12), 0.0)
@@ -125,7 +126,7 @@ class Sensors:
         waited = np.where(late & (time - state.left_at < self._patience), time - state.left_at, 0.0)
 
         # A live sensor that has missed a reading is no analyser.
-        live = (state.stood > 0) & (state.stood <= DUE * self._period)
+        live = (state.stood > 0) & (state.stood <= DUE * self._period) & (state.repeated == 0)
         undated = changed & (age > DUE * self._period) & ~live & (self.delays == 0)
         # A lag's error is the same in reading after reading, so together they count as one.
         lasting = state.held_back * (1 - self._period / (2 * np.maximum(lags, interval)))
@@ -145,6 +146,7 @@ class Sensors:
             caused=np.where(moved, 0.0, caused),
             held_back=held_back,
             left_at=left_at,
+            repeated=np.where(np.isnan(readings), state.repeated, repeated),
         )
         left_out = between_results | left_behind | (waited > 0) | np.isnan(readings)
         return following, np.where(left_out, np.inf, variance), waited
