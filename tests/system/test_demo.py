@@ -30,11 +30,11 @@ def test_the_starter_runs_unchanged(tmp_path):
 def test_the_demo_ends_at_the_new_optimum():
     """On a busy machine the readings come late, and the estimator takes a little of that for an error in the model.
 
-    So the bands are 3 % of the gain. tests/published holds the same figures closely, in virtual time.
+    So the bands are a tenth of the gain. tests/published holds the same figures closely, in virtual time.
     """
     shown = run_json("rto-supervisor", "demo", "--speed=50")
-    assert shown["final_objective"] == approx(898.86, abs=0.22)
-    assert shown["mean_objective"] == approx(900.33, abs=0.28)
+    assert shown["final_objective"] == approx(898.86, abs=0.75)
+    assert shown["mean_objective"] == approx(900.33, abs=0.95)
     assert shown["no_action"]["mean_objective"] == approx(890.83, abs=0.01)
 
 
