@@ -29,7 +29,7 @@ class ValidatedSteadyState:
 
 
 @dataclass(frozen=True)
-class Forecast:
+class LimitPrediction:
     """What will become of these `limits`. Each array has a row for each lead, and then a column for each limit."""
 
     limits: tuple[Limit, ...]
@@ -74,8 +74,8 @@ class CorrectedModel:
     )  # limit to how much nearer its reading is than its estimate
     disregarded: list[str] = field(default_factory=list)  # faulty sensors that are not obeyed even on a limit
     states: Array | None = None  # the w of `Dynamics`, in the model's units
-    forecast: Forecast | None = None
-    # For people: what each sensor was predicted to read, the forecast error behind each margin, and the corrections.
+    prediction: LimitPrediction | None = None
+    # For people: what each sensor was predicted to read, the prediction error behind each margin, and the corrections.
     predicted: dict[str, float] = field(default_factory=dict)
     spread: dict[str, float] = field(default_factory=dict)
     largest: list[Correction] = field(default_factory=list)
@@ -88,7 +88,7 @@ class CorrectedModel:
     def problem_only(self) -> "CorrectedModel":
         """Without what does not enter the steady-state problem."""
         return replace(
-            self, notes=[], steady=None, unsteady="", states=None, forecast=None, predicted={}, spread={}, largest=[]
+            self, notes=[], steady=None, unsteady="", states=None, prediction=None, predicted={}, spread={}, largest=[]
         )
 
     def bound(self, limit: Limit) -> float:

@@ -1,6 +1,6 @@
 """The estimator that every strategy uses: one Kalman filter, run in every cycle, and the users of its estimate.
 
-    readings -> filter -> corrected model -> forecast of the limits -> margins
+    readings -> filter -> corrected model -> prediction of the limits -> margins
                    \\-> at each steady state: gross-error detection, and any probing
 
 With nothing measured that the model predicts, there is nothing to learn, and the readings are only passed on.
@@ -17,7 +17,7 @@ from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.tracker import Estimate, Tracker
 from supervisor.estimation.interface import Estimator, Needs
 from supervisor.estimation.limits.bias import Biases
-from supervisor.estimation.limits.monitor import LimitMonitor, forecast_limits
+from supervisor.estimation.limits.monitor import LimitMonitor, predicted_limits
 from supervisor.estimation.parameters import Parameters
 from supervisor.estimation.released import carry_over
 from supervisor.estimation.roles import Roles
@@ -34,8 +34,8 @@ from supervisor.signals.cycle_input import CycleInput
 from supervisor.text import listing
 
 SETTING_UNUSED = Event("setting_unused", "warning", ("setting",), lasting=True)
-HORIZON, SHORTEST_HORIZON = 3, 30  # of the forecast: in time constants, and at least in cycles
-GROWTH_TIMES = 2  # an unstable plant is forecast for only so many e-folding times
+HORIZON, SHORTEST_HORIZON = 3, 30  # of the prediction: in time constants, and at least in cycles
+GROWTH_TIMES = 2  # an unstable plant is predicted for only so many e-folding times
 PATIENCE = 10  # windows for which a reading that the model cannot explain is doubted
 
 LAST_GOOD = Slot("estimator.last_good", dict[str, float], lasting=True)
@@ -75,7 +75,7 @@ class OffsetFreeEstimator(Estimator):
             self._validator = SteadyStateValidator(plant, self._roles, detector, self._gross_errors, self._probes)
 
     def _build_filter(self, slowest: float) -> None:
-        plain, roles, period, limits = self._plain, self._roles, self._setup.period, forecast_limits(self._plain)
+        plain, roles, period, limits = self._plain, self._roles, self._setup.period, predicted_limits(self._plain)
         campaign = self._batch or (self.needs.dynamics and self._setup.settings.drto.campaign is not None)
         errors = ErrorModel(plain, roles.responses, roles.drivers, slowest, campaign)
         limited = [limit.variable for limit in limits]

@@ -68,9 +68,9 @@ class Advisor:
 
     def _decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         proposal, needs = self._strategy.propose(cycle_input, corrected, memory), self._strategy.needs
-        if corrected.forecast and not proposal.hold and not needs.dynamics:
+        if corrected.prediction and not proposal.hold and not needs.dynamics:
             self._governor = self._governor or Governor(
-                self._estimator.plant, corrected.forecast.leads, not needs.steady_state
+                self._estimator.plant, corrected.prediction.leads, not needs.steady_state
             )
             self._governor.govern(proposal, cycle_input, corrected, memory)
         self._margin_costs.add_to(proposal, cycle_input, corrected, memory)

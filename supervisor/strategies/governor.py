@@ -1,6 +1,6 @@
 """Command governor: slows or bends a steady-state strategy's move, so that the limits hold on the way.
 
-If the forecast shows no limit active or threatened, the strategy's move is made as it is. Otherwise the reference is
+If the prediction shows no limit active or threatened, the strategy's move is made as it is. Otherwise the reference is
 the straight way to the strategy's target, and the governor chooses the set-points' rates v, constant over blocks of
 1, 1, 2, 4, 8... cycles, by the QP
 
@@ -8,7 +8,7 @@ the straight way to the strategy's target, and the governor chooses the set-poin
          + SLACK |slack|^2
     subject to  g(t) + margin(t) <= slack / t,   the set-points' limits and max_step
 
-g are the forecast excesses over the limits. Set-points are counted in max_steps, and each g in what one max_step
+g are the prediction excesses over the limits. Set-points are counted in max_steps, and each g in what one max_step
 does to it. The third term keeps the plant on its active limits through a transient, which is where the money is.
 Only the first block is used. The weights are ours, chosen on the plants of benchmarks/gauntlet: they put the limits
 first, then riding the active ones, then calm.
@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from supervisor.errors import NoResult
-from supervisor.estimation.corrected_model import CorrectedModel, Forecast
+from supervisor.estimation.corrected_model import CorrectedModel, LimitPrediction
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.leads import Leads
@@ -36,7 +36,7 @@ from supervisor.text import listing
 
 CALM, HOLD, SLACK = 2.0, 3.0, 300.0
 USUAL_HORIZON = 32  # cycles, for which SLACK is given
-REACH = 5  # cycles at full rate: the reference goes no further, since the forecast is linear
+REACH = 5  # cycles at full rate: the reference goes no further, since the prediction is linear
 NOTICEABLE = 0.02  # of max_step: a move that is changed by less keeps the strategy's reason
 SAME = 5e-3  # of max_step: a move that is changed by less is left as it was
 NOISE = 2.0  # standard deviations of the noise in the wanted set-points, within which a move is not written
@@ -68,8 +68,8 @@ class Room:
 
 
 @dataclass(frozen=True)
-class ScaledForecast:
-    """The forecast in the QP's units. The first axis of each array is the lead, and the second the limit."""
+class ScaledPrediction:
+    """The prediction in the QP's units. The first axis of each array is the lead, and the second the limit."""
 
     by_rates: Array  # the derivative of g by the rates
     settled: Array  # the derivative of g by this cycle's move, at the end of the horizon
@@ -99,8 +99,8 @@ class Governor:
 
     def govern(self, proposal: Proposal, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> None:
         """Change the proposal's moves, and its reason and gain to match."""
-        assert corrected.forecast is not None
-        loops, steps, limits = cycle_input.loops, self._steps, corrected.forecast.limits
+        assert corrected.prediction is not None
+        loops, steps, limits = cycle_input.loops, self._steps, corrected.prediction.limits
         present, room = np.array([loop.value for loop in loops.values()]), Room.of(loops, steps)
         # A strategy that waits for steady states is not led to a target for which it has not set out.
         target = proposal.target if proposal.moves or self._rides_limits else {}
@@ -108,25 +108,25 @@ class Governor:
             (np.array([wanted.get(name, loop.value) for name, loop in loops.items()]) - present) / steps
             for wanted in (proposal.moves, proposal.moves | target)
         )
-        forecast = self._scaled(corrected.forecast, corrected, room)
-        free = -forecast.excess - forecast.near_margins
+        prediction = self._scaled(corrected.prediction, corrected, room)
+        free = -prediction.excess - prediction.near_margins
         exceeded = self._measured_limits.exceeded(cycle_input.measured)
         beyond = np.array([limit in exceeded and limit.variable not in corrected.disregarded for limit in limits], bool)
-        ahead = forecast.by_rates @ self._reference(proposed, gap)
+        ahead = prediction.by_rates @ self._reference(proposed, gap)
         ridden = np.array([self._rides_limits and limit.name in proposal.active for limit in limits], bool)
-        ridden &= (forecast.excess + ahead)[-1] + forecast.margins > -1
+        ridden &= (prediction.excess + ahead)[-1] + prediction.margins > -1
         # To ride a limit that is about to be broken would undo with one set-point what another does to keep it.
-        ridden &= forecast.excess[0] + forecast.near_margins[0] / 2 < NOTICEABLE
+        ridden &= prediction.excess[0] + prediction.near_margins[0] / 2 < NOTICEABLE
         move, shaping = proposed, ridden
-        if ridden.any() or (ahead > free).any() or (forecast.settled[beyond] @ proposed > 0).any():
+        if ridden.any() or (ahead > free).any() or (prediction.settled[beyond] @ proposed > 0).any():
             straight = (gap / max(np.abs(gap).max(), 1.0)).clip(*room.now)
-            move, shaping = self._solve(self._reference(straight, gap), room, forecast, ridden, beyond)
+            move, shaping = self._solve(self._reference(straight, gap), room, prediction, ridden, beyond)
 
         has_turn = room.now[1] > room.now[0]
         noise = SETPOINT_NOISE.read(memory) or NoiseLevel.guess(0 * steps)
         noise = noise.after(np.where(has_turn, present / steps + move, np.nan))
         SETPOINT_NOISE.write(memory, noise)
-        urgent = room.forced.any() or (forecast.excess + forecast.near_margins / 2 > 0).any()
+        urgent = room.forced.any() or (prediction.excess + prediction.near_margins / 2 > 0).any()
         if only_noise := self._rides_limits and move.any() and not urgent and (np.abs(move) <= NOISE * noise.std).all():
             move = 0 * move
         if np.allclose(move, proposed, rtol=0, atol=SAME):
@@ -145,19 +145,19 @@ class Governor:
             proposal.reason += f"; {action} to keep {kept} through the transient"
         proposal.moves, proposal.gain = moves, self._gain(moves, cycle_input, corrected, memory)
 
-    def _scaled(self, forecast: Forecast, corrected: CorrectedModel, room: Room) -> ScaledForecast:
-        response = forecast.response * self._steps * room.movable
+    def _scaled(self, prediction: LimitPrediction, corrected: CorrectedModel, room: Room) -> ScaledPrediction:
+        response = prediction.response * self._steps * room.movable
         units = np.linalg.norm(response, axis=2).max(axis=0)
         units = np.where(units > 0, units, np.inf)  # a limit that no set-point affects drops out
         response = response / units[:, None]
         by_rates = np.einsum("blk,kgu->lgbu", self._convolutions, response).reshape(len(self._cycles), len(units), -1)
         unexplained, margins = (
-            np.array([by_name.get(limit.name, 0.0) for limit in forecast.limits])
+            np.array([by_name.get(limit.name, 0.0) for limit in prediction.limits])
             for by_name in (corrected.unexplained, corrected.backoff)
         )
         # If the settings turn the corrections off, only a reading that is beyond its limit restrains a move.
-        excess = np.where(forecast.binding, (forecast.excess[1:] + unexplained) / units, -np.inf)
-        return ScaledForecast(by_rates, response[-1], excess, forecast.margins[1:] / units, margins / units)
+        excess = np.where(prediction.binding, (prediction.excess[1:] + unexplained) / units, -np.inf)
+        return ScaledPrediction(by_rates, response[-1], excess, prediction.margins[1:] / units, margins / units)
 
     def _reference(self, first: Array, gap: Array) -> Array:
         """The rates of each block: this first move, then straight across the rest of the `gap` as fast as allowed."""
@@ -166,20 +166,20 @@ class Governor:
         return np.vstack([first, np.outer(np.diff(shares) / self._blocks[1:], gap - first)]).ravel()
 
     def _solve(
-        self, reference: Array, room: Room, forecast: ScaledForecast, ridden: np.ndarray, beyond: np.ndarray
+        self, reference: Array, room: Room, prediction: ScaledPrediction, ridden: np.ndarray, beyond: np.ndarray
     ) -> tuple[Array, np.ndarray]:
         """(the first move, which limits shaped it). The unknowns are the rates, then the limits' slacks."""
-        count, size, free = len(self._steps), len(reference), -forecast.excess - forecast.near_margins
-        in_reach = np.flatnonzero((np.abs(forecast.by_rates).sum(axis=2) > free).any(axis=0))
-        slacks, riding = len(in_reach), forecast.by_rates[:, ridden].reshape(-1, size)
+        count, size, free = len(self._steps), len(reference), -prediction.excess - prediction.near_margins
+        in_reach = np.flatnonzero((np.abs(prediction.by_rates).sum(axis=2) > free).any(axis=0))
+        slacks, riding = len(in_reach), prediction.by_rates[:, ridden].reshape(-1, size)
         weighted = riding.T * (HOLD * self._widths.repeat(ridden.sum()))
         hessian = np.diag(np.full(size + slacks, self._slack))
         hessian[:size, :size] = self._hessian + weighted @ riding
-        gradient = weighted @ (forecast.excess + forecast.margins)[:, ridden].ravel() - self._hessian @ reference
+        gradient = weighted @ (prediction.excess + prediction.margins)[:, ridden].ravel() - self._hessian @ reference
 
         softening = -np.eye(slacks) / self._cycles[:, None, None]
-        soft = np.concatenate([forecast.by_rates[:, in_reach], softening], axis=2).reshape(-1, size + slacks)
-        further = forecast.settled[beyond]  # promise 8: no move takes a reading that is beyond its limit further
+        soft = np.concatenate([prediction.by_rates[:, in_reach], softening], axis=2).reshape(-1, size + slacks)
+        further = prediction.settled[beyond]  # promise 8: no move takes a reading that is beyond its limit further
         hard = np.zeros((count + len(further), size + slacks))
         hard[:count, :size], hard[count:, :count] = self._total, further
         later = np.append(np.tile(self._rates * room.movable, len(self._blocks) - 1), np.full(slacks, np.inf))

@@ -75,10 +75,10 @@ class Rte(SteadyStrategy):
         if outside := [name for name, loop in cycle_input.loops.items() if not loop.low <= loop.value <= loop.high]:
             return f"bringing {listing(outside)} back inside the limits"
         # The governor may lead the set-points past a limit's steady value, to reach that limit sooner.
-        forecast = corrected.forecast
+        prediction = corrected.prediction
         kept = (
-            [limit for limit, now in zip(forecast.limits, forecast.excess[0], strict=True) if now < 0]
-            if forecast
+            [limit for limit, now in zip(prediction.limits, prediction.excess[0], strict=True) if now < 0]
+            if prediction
             else []
         )
         violations = zip(self.model.limits, qp.violations(qp.excess), strict=True)

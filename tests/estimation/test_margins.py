@@ -141,7 +141,7 @@ def margins_of(run):
     return [decision.proposal.backoff.get("T.max", 0.0) for decision in run.decisions]
 
 
-def test_the_default_margin_follows_the_forecasts_error_and_dies_away_in_calm(tmp_path):
+def test_the_default_margin_follows_the_predictions_error_and_dies_away_in_calm(tmp_path):
     upsets = 'emulator.scenarios.noisy.changes=[{name = "d", noise = 1, correlation_time = 10, until = 2000}]'
     exact = "measurements.T.sigma=0.02"  # or else some of the plant's noise passes for the sensor's
     run = record(unit(tmp_path, OVEN, OVEN_SETTINGS), None, "backoff.adapted={}", exact, upsets, until=9000)

@@ -1,1 +1,1 @@
-"""What the estimate says of the limits: their forecast, and the margins to keep inside them."""
+"""What the estimate says of the limits: their prediction, and the margins to keep inside them."""

@@ -1,13 +1,13 @@
-"""Back-off: how far inside each limit to stay, from what the forecast's error can do before the set-points undo it.
+"""Back-off: how far inside each limit to stay, from what the prediction's error can do before the set-points undo it.
 
     s(t)^2 = max(V(t) + rho P(0), rho P(t))
     margin = max over t of  alpha s(t) - AUTHORITY U(t - 1)
 
-V(t) is the mean square error that forecasts made t cycles ahead have had lately. P(t) is the filter's own variance
+V(t) is the mean square error that predictions made t cycles ahead have had lately. P(t) is the filter's own variance
 for that lead, and rho the mean square of its normalised innovations, so both terms die away on a quiet plant with a
 right model. U(t) is how far the set-points can move the variable in t cycles. alpha is a normal quantile.
 
-A forecast's error is the sum of the revisions that it gets on its way to lead 0. That leaves out the transients that
+A prediction's error is the sum of the revisions that it gets on its way to lead 0. That leaves out the transients that
 the model predicts and the supervisor's own moves, so a margin does not feed itself.
 """
 
@@ -16,7 +16,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from supervisor.estimation.corrected_model import CorrectedModel, Forecast
+from supervisor.estimation.corrected_model import CorrectedModel, LimitPrediction
 from supervisor.events import Event
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Array, Limit
@@ -39,14 +39,14 @@ QUICKER = 2.0  # rho has a sample in every cycle, so it needs only a shorter mem
 # An average forgets too slowly when the predictions are all but exact. So rho is at most so many times their worst.
 IMPLAUSIBLE, PEAK_FADING = 100.0, 0.8
 LARGEST_SCORE = 4.0  # the same for an innovation
-FORECASTS = 4  # of each lead that are followed at a time
+PREDICTIONS = 4  # of each lead that are followed at a time
 WIDEST = 0.25  # of the distance between a variable's two limits
 NEGLIGIBLE = 4e-3  # of the variable's unit: a smaller margin is none
 
 
 @dataclass(frozen=True)
 class ErrorStatistics:
-    """Of one limit's forecasts: the cycles counted, V at each lead, and rho. Release 0.1 stored a single variance."""
+    """Of one limit's predictions: the cycles counted, V at each lead, and rho. Release 0.1 stored a single variance."""
 
     count: float
     variance: Array | float
@@ -58,7 +58,7 @@ class ErrorStatistics:
 
 @dataclass(frozen=True)
 class PendingErrors:
-    """The revisions so far of each forecast that is being followed: (forecasts, leads, limits)."""
+    """The revisions so far of each prediction that is being followed: (predictions, leads, limits)."""
 
     revisions: Array
 
@@ -67,7 +67,7 @@ PENDING = Slot("margins.pending", PendingErrors)
 
 
 class Margins:
-    """For the `limits` that are forecast. Without `by_default`, only those named under `[backoff]` get a margin."""
+    """For the `limits` that are predicted. Without `by_default`, only those named under `[backoff]` get a margin."""
 
     def __init__(self, setup: Setup, limits: list[Limit], leads: Leads, units: Array, by_default: bool) -> None:
         self._setup, self._limits, self._leads, self._units = setup, limits, leads, units
@@ -86,25 +86,25 @@ class Margins:
             [bool(own) and not sigmas.get(limit.variable) for own, limit in zip(adapted, limits, strict=True)]
         )
         self._full_rate = leads.convolution(np.ones(leads.horizon))[1:]
-        self._phases = np.arange(FORECASTS)[:, None] * leads.cycles[1:] // FORECASTS
+        self._phases = np.arange(PREDICTIONS)[:, None] * leads.cycles[1:] // PREDICTIONS
 
     def update(self, cycle_input: CycleInput, corrected: CorrectedModel, sensors: Array, memory: Memory) -> None:
         """Give `corrected` its margins.
 
         `sensors` has a column for each limit: its normalised innovation, its sigma and its residual. NaN is no news.
         """
-        forecast = corrected.forecast
-        assert forecast is not None
-        count, variance, consistency, first_room, scatter = self._learn(cycle_input.cycle, forecast, sensors, memory)
+        prediction = corrected.prediction
+        assert prediction is not None
+        count, variance, consistency, first_room, scatter = self._learn(cycle_input.cycle, prediction, sensors, memory)
         # At first P is only the prior. That is a reason not to go nearer to a limit, but none to leave it.
         most = np.where(count < MEMORY_CYCLES, (first_room / self._alpha) ** 2, np.inf)
-        own = np.minimum(consistency * forecast.variance, most)
+        own = np.minimum(consistency * prediction.variance, most)
         spread = self._alpha * np.sqrt(np.maximum(variance + own[0], own[1:]) + self._undeclared * scatter)
         setpoints, steps = self._setup.settings.setpoints, self._setup.steps
         rates = [
             steps[name] / setpoints[name].every * (loop.max > loop.min) for name, loop in cycle_input.loops.items()
         ]
-        effect = np.abs(forecast.response) @ rates
+        effect = np.abs(prediction.response) @ rates
         undone = AUTHORITY * (self._full_rate @ effect - effect[1:])
         # Once the set-points have caught up with the error, what comes later is a matter for later cycles.
         wanted = (spread - undone).max(axis=0, where=np.logical_and.accumulate(spread > undone), initial=0.0)
@@ -122,7 +122,7 @@ class Margins:
                 corrected.backoff[limit.name] = float(margins[at])
                 corrected.spread[limit.name] = float(np.sqrt(variance[0, at]))
         # The near future is better known, so a transient may use the part of the margin that is not needed yet.
-        corrected.forecast = replace(forecast, margins=np.vstack([0 * margins, spread.clip(floors, margins)]))
+        corrected.prediction = replace(prediction, margins=np.vstack([0 * margins, spread.clip(floors, margins)]))
 
     def _adapted(self, at: int, wanted: float, count: float, corrected: CorrectedModel) -> tuple[float, float]:
         """(the margin, the part of it that holds at every lead)."""
@@ -138,10 +138,10 @@ class Margins:
         floor = trust * own.least + (1 - trust) * own.most
         return max(min(wanted, own.most), floor), floor
 
-    def _learn(self, cycle: int, forecast: Forecast, sensors: Array, memory: Memory) -> tuple[Array, ...]:
+    def _learn(self, cycle: int, prediction: LimitPrediction, sensors: Array, memory: Memory) -> tuple[Array, ...]:
         """(count, V, rho, first_room, scatter), by exponential forgetting."""
         cycles, (scores, sigmas, residuals) = self._leads.cycles[1:], sensors
-        rooms = zip(self._slots, np.maximum(-forecast.excess[0], 0.0).tolist(), strict=True)
+        rooms = zip(self._slots, np.maximum(-prediction.excess[0], 0.0).tolist(), strict=True)
         learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0, first_room=room) for slot, room in rooms]
         count = np.array([own.count + 1 for own in learnt])
         weight = 1 / np.minimum(YOUNG_MEMORY * (count + PRIOR_CYCLES), self._memory)
@@ -157,11 +157,11 @@ class Margins:
         variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
         remaining = (self._phases - cycle) % cycles
         pending = PENDING.read(memory) or PendingErrors(np.zeros((*remaining.shape, len(learnt))))
-        revisions = pending.revisions + self._leads.interpolation[remaining] @ np.nan_to_num(forecast.revision)
+        revisions = pending.revisions + self._leads.interpolation[remaining] @ np.nan_to_num(prediction.revision)
         due = (remaining == 0)[:, :, None]
-        squares = np.fmin(revisions**2, OUTLIER**2 * (variance + sigmas**2 + forecast.variance[0]))
-        # Each finished forecast stands for the cycles since the last one of its lead.
-        shares = np.minimum(weight * cycles[:, None], 1.0) / FORECASTS
+        squares = np.fmin(revisions**2, OUTLIER**2 * (variance + sigmas**2 + prediction.variance[0]))
+        # Each finished prediction stands for the cycles since the last one of its lead.
+        shares = np.minimum(weight * cycles[:, None], 1.0) / PREDICTIONS
         variance = variance + shares * (due * (squares - variance)).sum(axis=0)
         PENDING.write(memory, PendingErrors(np.where(due, 0.0, revisions)))
         first_room = np.array([own.first_room for own in learnt])

@@ -1,4 +1,4 @@
-"""From the filter's estimate to the limits: their forecast, their margins, and the readings that it does not follow."""
+"""From the estimate to the limits: their prediction, their margins, and the readings that it does not follow."""
 
 from dataclasses import replace
 
@@ -8,8 +8,8 @@ from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.filter import Update
 from supervisor.estimation.ekf.tracker import Estimate
-from supervisor.estimation.limits.forecast import Forecaster
 from supervisor.estimation.limits.margins import Margins
+from supervisor.estimation.limits.prediction import LimitPredictor
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Limit
 from supervisor.numerics.dynamic.leads import Leads
@@ -20,7 +20,7 @@ NOISE = 3.0  # standard deviations of a reading's noise, within which it agrees 
 RESIDUALS = Slot("limits.residuals", dict[str, float])
 
 
-def forecast_limits(plant: OperatedPlant) -> list[Limit]:
+def predicted_limits(plant: OperatedPlant) -> list[Limit]:
     """Those that a transient can break. A set-point's own range bounds only the set-point, not its variable."""
     setup = plant.setup
     direct = {*setup.fixed_inputs, *(name for name, valve in setup.manipulated.items() if name == valve)}
@@ -41,7 +41,7 @@ class LimitMonitor:
         self._steering = np.array(
             [binding or limit.name in augmented.plant.setup.settings.backoff.adapted for limit in limits]
         )
-        self._forecaster = Forecaster(augmented, limits, leads)
+        self._predictor = LimitPredictor(augmented, limits, leads)
         units = np.array([augmented.errors.units.of(limit.variable) for limit in limits])
         self._margins = Margins(augmented.plant.setup, limits, leads, units, binding)
         # Each limit's own sensor, or else the entry after the last.
@@ -54,9 +54,9 @@ class LimitMonitor:
         corrected: CorrectedModel,
         memory: Memory,
     ) -> None:
-        """Give `corrected` its forecast, margins and unexplained excesses."""
+        """Give `corrected` its prediction, margins and unexplained excesses."""
         update = estimate.update
-        corrected.forecast = replace(self._forecaster(estimate), binding=self._steering)
+        corrected.prediction = replace(self._predictor(estimate), binding=self._steering)
         # An unmeasured variable is predicted about as well as the measured ones.
         news = update.scores[np.isfinite(update.scores)]
         scores = np.append(update.scores, np.sqrt(np.mean(news**2)) if len(news) else np.nan)

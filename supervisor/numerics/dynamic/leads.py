@@ -1,4 +1,4 @@
-"""The times ahead at which a forecast is made: every cycle at first, then ever further apart."""
+"""The times ahead at which a prediction is made: every cycle at first, then ever further apart."""
 
 from functools import cached_property
 

@@ -1,10 +1,10 @@
-"""The filter's forecast of each limited variable, on the model linearised at the estimate.
+"""The filter's prediction of each limited variable, on the model linearised at the estimate.
 
 With the matrices of `transition`, the excess over a limit at a lead of t cycles is
 
     g(t) = g(0) + C Gamma(t) f + G(t) du + (what the disturbances' trends add),   G(t) = D + C Gamma(t) B
 
-G is the step response to the set-points. F(t), the derivative of g(t) by the filter's state, gives the forecast's
+G is the step response to the set-points. F(t), the derivative of g(t) by the filter's state, gives the prediction's
 variance F P F', and the revision F dz that this cycle's readings made to it.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from supervisor.estimation.corrected_model import Forecast
+from supervisor.estimation.corrected_model import LimitPrediction
 from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.prediction import TREND_CYCLES
 from supervisor.estimation.ekf.tracker import Estimate
@@ -20,10 +20,10 @@ from supervisor.model.compiled import Limit
 from supervisor.numerics.dynamic.leads import Leads
 
 RUNAWAY = 1e4  # times the first effect of a state
-MOST_VARIABLES = 20  # each costs a pass through the model, so only those nearest to their limits are forecast
+MOST_VARIABLES = 20  # each costs a pass through the model, so only those nearest to their limits are predicted
 
 
-class Forecaster:
+class LimitPredictor:
     """For these `limits`, whose variables are among the augmented model's outputs."""
 
     def __init__(self, augmented: AugmentedModel, limits: Sequence[Limit], leads: Leads) -> None:
@@ -42,7 +42,7 @@ class Forecaster:
         # A lag is the plant's if the model has no states, and otherwise only the sensor's.
         self._lagging, self._lags = np.nonzero((self._outputs[:, None] == augmented.lagging) & augmented.static)
 
-    def __call__(self, estimate: Estimate) -> Forecast:
+    def __call__(self, estimate: Estimate) -> LimitPrediction:
         update, rates, values = estimate.update, estimate.rates, estimate.values
         augmented, belief, leads, linear = self._augmented, update.state.belief, self._leads, update.linear
         now, controls = values[self._positions], augmented.controls
@@ -52,7 +52,7 @@ class Forecaster:
         states, inputs, drifts = [by_states], [by_inputs], [np.zeros(len(chosen))]
         runaway = RUNAWAY * np.abs(by_states).max(initial=0.0)
         for cycles in np.diff(leads.cycles).tolist():
-            # A linear forecast of a runaway soon means nothing, so it is then left where it is.
+            # A linear prediction of a runaway soon means nothing, so it is then left where it is.
             seconds = cycles * augmented.plant.setup.period * (np.abs(by_states).max(initial=0.0) <= runaway)
             by_states, integral = linear.step_back(seconds, by_states) if seconds else (by_states, 0 * by_states)
             states.append(by_states)
@@ -74,7 +74,7 @@ class Forecaster:
             level[:, lagging] += left * (belief.mean[augmented.lagged][self._lags] - now[lagging])
             response[:, lagging] *= 1 - left[:, :, None]
             spread[:, lagging] += left[:, :, None] * (columns[augmented.lagged][self._lags] - spread[0, lagging])
-        return Forecast(
+        return LimitPrediction(
             self._limits,
             leads,
             excess=self._signs * (level - self._values),
