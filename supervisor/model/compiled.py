@@ -1,7 +1,7 @@
 """A checked model: its variables in one fixed order, and one function of them."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf, isfinite
@@ -43,15 +43,20 @@ class Variable:
     exact: bool = field(default=False, repr=False)  # a parameter that is declared to be a true constant
     inner: bool = field(default=False, repr=False)  # a state inside a delay or a transfer function: not shown
     tabulated: tuple[float, float] = field(default=(-inf, inf), repr=False)  # the range of the tables read at it
+    rank: int | None = field(default=None, repr=False)  # of its limits, if the settings give one
 
 
 @dataclass(frozen=True)
 class Limit:
-    """An operating limit. It holds where its excess, sign * (variable - value), is not positive."""
+    """An operating limit. It holds where its excess, sign * (variable - value), is not positive.
+
+    When not all limits can be kept, those with the greatest `rank` are given up first.
+    """
 
     variable: str
     side: Literal["min", "max"]
     value: float
+    rank: float = field(default=inf, repr=False, compare=False)
 
     @property
     def name(self) -> str:
@@ -60,6 +65,12 @@ class Limit:
     @property
     def sign(self) -> float:
         return 1.0 if self.side == "max" else -1.0
+
+
+def rank_levels(limits: Sequence[Limit]) -> list[list[int]]:
+    """The limits' positions, grouped by rank. The first group is given up last, and the last group first."""
+    ranks = sorted({limit.rank for limit in limits})
+    return [[position for position, limit in enumerate(limits) if limit.rank == rank] for rank in ranks]
 
 
 @dataclass(frozen=True)
@@ -118,12 +129,13 @@ class CompiledModel:
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
-        both = (
-            limit
-            for variable in self.variables.values()
-            for limit in (Limit(variable.name, "min", variable.min), Limit(variable.name, "max", variable.max))
-        )
-        return tuple(limit for limit in both if isfinite(limit.value))
+        """Once any limit has a rank, an input's limits have rank 0: no valve travels further to keep another limit."""
+        ranked = any(variable.rank for variable in self.variables.values())
+        limits = []
+        for variable in self.variables.values():
+            rank = 0 if ranked and variable.kind == "input" else variable.rank or inf
+            limits += [Limit(variable.name, "min", variable.min, rank), Limit(variable.name, "max", variable.max, rank)]
+        return tuple(limit for limit in limits if isfinite(limit.value))
 
     def point(self, changes: Mapping[str, float], start: Array | None = None) -> Array:
         """A copy of the point in `start` (by default the nominal one), with some entries replaced."""

@@ -1,6 +1,7 @@
 """`[plant]`: which model, and with what values and limits."""
 
 from collections.abc import Iterator
+from math import isinf
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,15 +12,16 @@ from supervisor.model.compiled import KINDS, CompiledModel
 from supervisor.model.draft import at_first_guess
 from supervisor.model.loader import load_model
 from supervisor.plants import bundled_models
-from supervisor.settings.tables.base import PathText, Table, misnamed
+from supervisor.settings.tables.base import Count, PathText, Table, misnamed
 from supervisor.settings.text import read_text
 
 
 class Limits(Table):
-    """An infinite limit removes the model's own."""
+    """An infinite limit removes the model's own. Limits of `rank` 1 are given up last, and those with none first."""
 
     min: Annotated[float, AllowInfNan(), Field(lt=float("inf"))] | None = None
     max: Annotated[float, AllowInfNan(), Field(gt=-float("inf"))] | None = None
+    rank: Count | None = None
 
 
 class PlantSettings(Table):
@@ -47,6 +49,8 @@ class PlantSettings(Table):
         for name, variable in self.altered(model).variables.items():
             if variable.min > variable.max:
                 yield f"{table}.limits.{name}: min {variable.min:g} is above max {variable.max:g}"
+            if variable.rank and isinf(variable.min) and isinf(variable.max):
+                yield f"{table}.limits.{name}.rank: {name} has no limit to rank; give it a min or a max"
             if name in self.limits and (variable.min < variable.tabulated[0] or variable.max > variable.tabulated[1]):
                 ends = "from {:g} to {:g}".format(*variable.tabulated)
                 yield f"{table}.limits.{name}: a table is read at {name}, and runs only {ends}"
