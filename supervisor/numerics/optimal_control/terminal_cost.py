@@ -74,6 +74,7 @@ class TargetOptimizer:
 
     def __init__(self, dynamics: Dynamics, constrained: Sequence[str], cost_scale: float, time_scale: float) -> None:
         self._dynamics, self._pace = dynamics, time_scale
+        self._exposures: dict[bytes, Array] = {}
         w, u, self._p = dynamics.symbols
         rates, residuals, costate, cost = dynamics.function(w, u, self._p)
         positions = dynamics.model.positions(constrained)
@@ -98,6 +99,12 @@ class TargetOptimizer:
 
     def exposure(self, steady_target: SteadyTarget) -> Array:
         """For each set-point, the sum over the active limits of |multiplier * steady gain|. Zero if singular."""
+        key = np.append(steady_target.w, steady_target.multipliers).tobytes()
+        if key not in self._exposures:  # only a cache: each update of a plan asks for the same
+            self._exposures = {key: self._exposure(steady_target)}
+        return self._exposures[key]
+
+    def _exposure(self, steady_target: SteadyTarget) -> Array:
         size, count = self._dynamics.size, self._constrained.numel()
         x, multipliers = np.append(steady_target.w, steady_target.u), np.abs(steady_target.multipliers[:count])
         active = np.flatnonzero(multipliers)

@@ -1,6 +1,6 @@
 """Two-level dynamic real-time optimisation (D-RTO), after Kadam and others 2003.
 
-The upper level (`formulation`, `planner`) finds the economic optimum of a whole trajectory: the *plan*. Each cycle the
+The upper level (`problems`, `planner`) finds the economic optimum of a whole trajectory: the *plan*. Each cycle the
 `trigger` updates it for the latest estimate, or asks for a new one; the result is the *reference*. The lower level
 (`mpc`) tracks that. `strategy` puts a cycle together.
 

@@ -1,4 +1,4 @@
-"""The upper level: solves the problem of `formulation` for a plan, from a warm or a cold start. This is the slow
+"""The upper level: solves the problem of `problems` for a plan, from a warm or a cold start. This is the slow
 work.
 """
 
@@ -15,6 +15,7 @@ from supervisor.numerics.optimal_control.solve import optimise
 from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 from supervisor.numerics.solvers.nlp import EXPLANATIONS
 from supervisor.strategies.drto.formulation import Formulation
+from supervisor.strategies.drto.problems import pose
 from supervisor.strategies.drto.records import Plan, PlanRequest, Reference
 
 PLAN_TOLERANCE = TOLERANCE / 10  # on a plan's bounds, which leaves most of TOLERANCE to its updates
@@ -57,8 +58,8 @@ def posed(formulation: Formulation, plan_request: PlanRequest) -> tuple[ControlP
         if horizon_spec.transition
         else formulation.steady_target(horizon_spec, initial, plan_request.steady_target)
     )
-    return formulation.pose(
-        horizon_spec, formulation.mesh(horizon_spec), initial, steady_target, formulation.period or 0.0
+    return pose(
+        formulation, horizon_spec, formulation.mesh(horizon_spec), initial, steady_target, formulation.period or 0.0
     ), steady_target
 
 

@@ -23,6 +23,7 @@ from supervisor.numerics.optimal_control.problem import TOLERANCE, ControlProble
 from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.strategies.drto.formulation import Formulation
+from supervisor.strategies.drto.problems import pose
 from supervisor.strategies.drto.records import InitialCondition, Plan, Reference
 from supervisor.text import listing
 
@@ -151,7 +152,7 @@ class Trigger:
             plan.horizon_spec, initial, near or plan.steady_target
         )
         horizon_spec, mesh = formulation.tail(plan.horizon_spec, reference.first, reference.elapsed)
-        problem = formulation.pose(horizon_spec, mesh, initial, steady_target, reference.lead, plan.steady_target)
+        problem = pose(formulation, horizon_spec, mesh, initial, steady_target, reference.lead, plan.steady_target)
         return problem if plan.penalty_weights is None else problem.with_penalties(
             plan.penalty_weights[reference.first :]
         ), steady_target
