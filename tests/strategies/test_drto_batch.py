@@ -11,7 +11,7 @@ from supervisor.numerics.optimal_control.exact_penalty import raise_penalties
 from supervisor.numerics.optimal_control.solve import interior_point, optimise, sqp
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.load import load
-from supervisor.strategies.drto import formulation
+from supervisor.strategies.drto import formulation, problems
 from supervisor.strategies.drto.planner import first_guess, posed
 from supervisor.strategies.drto.single_plan import first_request
 
@@ -79,8 +79,8 @@ def test_a_batch_ends_on_spec_whatever_the_guesses_and_units(tmp_path, mol, gues
 
 
 def test_penalty_weights_that_are_far_too_low_give_up_neither_a_spec_nor_a_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(formulation, "LIMIT_PENALTY", 1e-3)
-    monkeypatch.setattr(formulation, "SPEC_PENALTY", 1e-5)
+    monkeypatch.setattr(problems, "LIMIT_PENALTY", 1e-3)
+    monkeypatch.setattr(problems, "SPEC_PENALTY", 1e-5)
     result = Run(fed(tmp_path, full=1.14)).result
     assert result.final_values["V"] == approx(1.14, abs=1e-3)
     assert result.final_values["D"] <= 0.15
@@ -94,7 +94,7 @@ def test_a_limit_comes_before_a_spec_although_the_spec_is_worth_more(tmp_path):
     posing = formulation.Formulation(OperatedPlant(setup), closed_loop=False)
     plan_request = first_request(posing, {})
     problem, _ = posed(posing, plan_request)
-    problem = problem.with_penalties(np.minimum(problem.stage_costs.penalty_weights, 1.01 * formulation.SPEC_PENALTY))
+    problem = problem.with_penalties(np.minimum(problem.stage_costs.penalty_weights, 1.01 * problems.SPEC_PENALTY))
     solution = optimise(posing.collocation, problem, first_guess(posing, plan_request, problem, None))
     assert "V.max" in posing.broken(problem.stage_costs, solution.results, 1e-6)
     problem, solution = raise_penalties(posing.collocation, problem, solution, 1e-6)
@@ -167,7 +167,7 @@ def test_with_a_limit_out_of_reach_a_scaled_cost_gives_the_same_plan_and_multipl
         assert again.status == "optimal"
         assert again.path.u == approx(solution.path.u, abs=2e-3)
     # The multiplier of a violated bound equals its penalty weight, whatever the cost's scaling.
-    assert scaled.duals.results.max() == approx(formulation.LIMIT_PENALTY, rel=0.1)
+    assert scaled.duals.results.max() == approx(problems.LIMIT_PENALTY, rel=0.1)
 
 
 def test_sqp_says_why_it_stopped(tmp_path):
