@@ -56,11 +56,15 @@ class PlantServer:
             self._started = time.monotonic()
 
     async def open(self, host: str, port: int) -> None:
-        """`port` is the first server's. If it is 0, every server takes a free one."""
+        """`port` is the first server's. If it is 0, every server takes a free one.
+
+        So does a server whose port is another's too, as is usual where they are on different hosts.
+        """
         self._host, self._listeners[0].port = host, port
         address = f"[{host}]" if ":" in host else host
-        for listener in self._listeners:
-            await self._listen(listener, address, port and listener.port)
+        for place, listener in enumerate(self._listeners):
+            shared = any(earlier.port == listener.port for earlier in self._listeners[:place])
+            await self._listen(listener, address, 0 if shared or not port else listener.port)
         self._open, self._starts = True, self._starts + 1
         first, *others = (
             {"server": listener.name, "url": f"opc.tcp://{address}:{listener.port}"} for listener in self._listeners

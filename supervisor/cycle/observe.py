@@ -10,7 +10,7 @@ from supervisor.cycle.state import Heartbeat, ReadBack, Readings, Scan, State
 from supervisor.events import Event, Note
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import Measurement, tag_key
-from supervisor.signals.checks import check, number
+from supervisor.signals.checks import Reading, check, number
 from supervisor.signals.cycle_input import Loop
 from supervisor.signals.limits import MeasuredLimits
 from supervisor.text import listing
@@ -156,7 +156,10 @@ class Observer:
     ) -> tuple[State, dict[str, float]]:
         measured, tracks = {}, {}
         for name, key, rules in self._measurements:
-            value, track = check(readings.get(key), rules, state.tracks.get(name), time)
+            reading = readings.get(key)
+            if reading and reading.quality == "limited" and self._is_beyond(name, rules, reading):
+                reading = reading._replace(quality="good")
+            value, track = check(reading, rules, state.tracks.get(name), time)
             if track is not None:
                 tracks[name] = track
             if isinstance(value, str):
@@ -166,3 +169,8 @@ class Observer:
             else:
                 measured[name] = value
         return replace(state, tracks=tracks), measured
+
+    def _is_beyond(self, name: str, rules: Measurement, reading: Reading) -> bool:
+        """A saturated transmitter gives no true value, but it can still show that a limit is broken (promise 8)."""
+        value = reading.value
+        return isinstance(value, float | int) and bool(self._limits.exceeded({name: rules.from_raw(value)}))

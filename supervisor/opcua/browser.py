@@ -1,6 +1,7 @@
 """Walk a server's address space for its variables."""
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -9,6 +10,7 @@ from asyncua import ua
 from supervisor.errors import InputError
 from supervisor.opcua.parts import Part
 from supervisor.opcua.session import Session
+from supervisor.opcua.structures import Undefined, layout_of_value, member_names
 from supervisor.opcua.tagmap import WRITABLE
 from supervisor.opcua.values import node_id, reading
 from supervisor.settings.tables.node import NodeAddress
@@ -26,6 +28,7 @@ class BrowsedTag:
     writable: bool
     value: object
     status: str
+    members: list[str]  # of a structure, as the key `member` spells them; `[]` marks an array
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ async def browse(session: Session, under: NodeAddress | None, match: str, most: 
     nodes = [node for node, _, _ in variables]
     values, access = await session.read(nodes), await session.read(nodes, "UserAccessLevel")
     tags = [
-        _describe(name, text, value, level.Value.Value)
+        _describe(name, text, value, level.Value.Value, await _members(session, value))
         for (_, name, text), value, level in zip(variables, values, access, strict=True)
     ]
     return Listing(tags, unbrowsed, exhausted)
@@ -79,8 +82,17 @@ def _id(session: Session, node: ua.NodeId) -> str:
     return str(NodeAddress(uri or index, node.Identifier))
 
 
-def _describe(path: str, node: str, data: ua.DataValue, access: int | None) -> BrowsedTag:
+async def _members(session: Session, data: ua.DataValue) -> list[str]:
+    value = data.Value.Value
+    first = value[0] if isinstance(value, list) and value else value
+    if isinstance(first, ua.ExtensionObject):
+        with suppress(Undefined):
+            return list(member_names(await layout_of_value(session, first, first.TypeId)))
+    return []
+
+
+def _describe(path: str, node: str, data: ua.DataValue, access: int | None, members: list[str]) -> BrowsedTag:
     array = data.Value.Value if isinstance(data.Value.Value, list) else None
     sample = reading(data, Part(0 if array else None), datetime.now(UTC), 1.0)
     kind = data.Value.VariantType.name + ("" if array is None else f"[{len(array)}]")
-    return BrowsedTag(path, node, kind, bool((access or 0) & WRITABLE), sample.value, sample.status)
+    return BrowsedTag(path, node, kind, bool((access or 0) & WRITABLE), sample.value, sample.status, members)

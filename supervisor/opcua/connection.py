@@ -12,6 +12,7 @@ from supervisor.opcua.session import Session, connect
 from supervisor.opcua.tagmap import TagMap
 
 CONNECTED = Event("connected", "info", ("url",))
+WEAK_SECURITY = Event("weak_security", "warning", ("setting",))
 PAUSES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)  # wall seconds between attempts
 PAIR_PAUSE = 2.0  # the longest for a server of a pair, which may be needed at any moment
 LOG_IN_PAUSE = 60.0  # a directory locks an account that fails often
@@ -31,6 +32,7 @@ class Connection:
         self.dropped = False  # a session has been lost since this was last cleared
         self.tried = asyncio.Event()  # the first attempt has ended, either way
         self._lost = asyncio.Event()
+        self._doubt = ""  # the last that was logged
 
     async def maintain(self) -> None:
         """Connect, and connect again, until cancelled. Each attempt has a fresh client and looks every tag up anew."""
@@ -43,6 +45,7 @@ class Connection:
                     self.tags, failures = tags, 0
                     self._lost.clear()
                     self._log(CONNECTED(f"connected to {self.url}", url=self.url))
+                    self._warn_of_doubts()
                     self.tried.set()
                     await self._watch(tags)
             except LinkError as error:
@@ -51,6 +54,12 @@ class Connection:
             pause = min(PAUSES[min(failures, len(PAUSES) - 1)], longest)
             await asyncio.sleep(LOG_IN_PAUSE if "log-in" in self.fault and failures else pause)
             failures += 1
+
+    def _warn_of_doubts(self) -> None:
+        doubt = self._security.doubt(self.url)
+        if doubt and doubt != self._doubt:
+            self._log(WEAK_SECURITY(doubt, setting=f"{self._security.table}.strict_certificates"))
+        self._doubt = doubt
 
     async def _watch(self, tags: TagMap) -> None:
         """Keeps the session from lapsing, and notices its loss before a cycle has to."""

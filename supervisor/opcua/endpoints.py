@@ -1,6 +1,8 @@
 """Our client, and what a server offers it."""
 
-from collections.abc import Iterator, Sequence
+import socket
+import struct
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -36,6 +38,13 @@ class GuardedClient(Client):  # type: ignore[misc]
         self.secure_channel_timeout = int(settings.channel_lifetime * 1000)
         self.max_messagesize, self.max_chunkcount = settings.max_messagesize, settings.max_chunkcount
         self.password_recipient: x509.Certificate | None = None  # the pinned server, on an unsecured channel
+        self.review: Callable[[str | None], None] = lambda application_uri: None
+
+    async def create_session(self) -> ua.CreateSessionResult:
+        """`review` hears what the server calls itself, and may object before any secret is sent."""
+        session, policy = await super().create_session(), self.security_policy
+        self.review(self.find_endpoint(session.ServerEndpoints, policy.Mode, policy.URI).Server.ApplicationUri)
+        return session
 
     async def activate_session(self, *arguments: Any, **options: Any) -> Any:
         if self.password_recipient is not None:  # in place of whichever certificate the server has sent
@@ -65,6 +74,30 @@ def closing_socket(client: Client) -> Iterator[None]:
         client.disconnect_socket()
 
 
+@contextmanager
+def abandoning_unanswered(client: Client) -> Iterator[None]:
+    """If the request inside gets no answer, the connection is reset at once.
+
+    After an ordinary close the kernel goes on offering the request for minutes. A write could then
+    land when a cut cable is mended, long after the other server of a pair has taken over.
+    """
+    _reset_on_close(client, True)
+    try:
+        yield
+    except LinkError as error:
+        if not isinstance(error.__cause__, ua.UaStatusCodeError):  # a status is an answer
+            client.disconnect_socket()
+        raise
+    finally:
+        _reset_on_close(client, False)
+
+
+def _reset_on_close(client: Client, reset: bool) -> None:
+    transport = getattr(client.uaclient.protocol, "transport", None)
+    if transport is not None and not transport.is_closing():
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+
+
 def policy_name(uri: str | None) -> str:
     """As `opcua.security` spells it."""
     return (uri or "").rpartition("#")[2].replace("_", "").replace("None", "none")
@@ -87,7 +120,7 @@ async def discover(settings: ServerSettings, url: str) -> list[ua.EndpointDescri
         except Exception as error:  # servers refuse with a status, by hanging up, or by silence
             raise NoDiscovery(
                 f"the server will not list its endpoints on an unsecured channel [{type(error).__name__}]; "
-                "get its certificate from the site, and name that file in server_certificate"
+                "get its certificate from the site, and name that file in server_certificate or put it in trust_folder"
             ) from error
         with suppress(Exception):
             await client.close_secure_channel()

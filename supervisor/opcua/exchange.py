@@ -12,7 +12,7 @@ from supervisor.opcua import certificates
 from supervisor.opcua.causes import cause
 from supervisor.opcua.endpoints import offered_chain
 from supervisor.opcua.security import key_password
-from supervisor.opcua.trust import Chain, objection
+from supervisor.opcua.trust import Chain, validate
 from supervisor.settings.tables.service import ServerSettings
 
 VALID_DAYS = 5 * 365
@@ -60,7 +60,7 @@ def theirs(settings: ServerSettings) -> Chain:
 
 def is_trusted(settings: ServerSettings, offered: Chain) -> bool:
     if folder := settings.trust_folder:
-        return folder.is_dir() and not objection(offered, folder, urlsplit(settings.urls[0]).hostname or "")
+        return folder.is_dir() and not validate(offered, folder, urlsplit(settings.urls[0]).hostname or "").objection
     pin = settings.server_certificate
     return pin is not None and pin.exists() and certificates.read(pin) == offered[0]
 

@@ -1,6 +1,8 @@
 """The daemon's link: the control system and any further servers, as one set of tags."""
 
 import asyncio
+import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,17 +10,16 @@ from functools import partial
 
 from supervisor.cycle.state import Scan
 from supervisor.events import Event, Note
-from supervisor.opcua.connection import Connection
+from supervisor.opcua.connection import WEAK_SECURITY, Connection
+from supervisor.opcua.further import FurtherServer
 from supervisor.opcua.redundancy import ServerSet
 from supervisor.opcua.security import securities
 from supervisor.opcua.tagmap import TagMap
 from supervisor.settings.root import Settings
-from supervisor.signals.checks import bad
 
 LINK_DOWN = Event("link_down", "warning", ("url",), lasting=True)
 TAG_FAULT = Event("tag_fault", "error", ("setting",), lasting=True)
 CERTIFICATE_EXPIRING = Event("certificate_expiring", "warning", ("setting",), lasting=True)
-WEAK_SECURITY = Event("weak_security", "warning", ("setting",))
 
 
 class Link:
@@ -34,14 +35,19 @@ class Link:
             self._servers[name] = ServerSet(
                 [Connection(url, security, tag_map, log) for url in security.settings.urls], log
             )
+        period = (settings.supervisor.period or math.inf) / speed
+        self._further = {
+            name: FurtherServer(name, self._servers[name], period, speed) for name in settings.opcua.servers
+        }
         self._homes = {tag.key: tag.server for tag in settings.tags() if tag.node}
         self.tried = asyncio.Event()  # the first attempts have ended, either way
 
     async def maintain(self) -> None:
         """Keep every connection up, until cancelled."""
         connections = [connection for server in self._servers.values() for connection in server.connections]
-        tasks = [asyncio.create_task(connection.maintain()) for connection in connections]
-        tasks.append(asyncio.create_task(self._await_first_attempts(connections)))
+        parts: list[Connection | FurtherServer] = [*connections, *self._further.values()]
+        tasks = [asyncio.create_task(part.maintain()) for part in parts]
+        tasks.append(asyncio.create_task(self._await_first_attempts([part.tried for part in parts])))
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
             for task in done:
@@ -50,13 +56,13 @@ class Link:
             while running := [task for task in tasks if task.cancel()]:  # again, if the library swallowed it
                 await asyncio.wait(running, timeout=self._timeout + 2)
 
-    async def _await_first_attempts(self, connections: list[Connection]) -> None:
+    async def _await_first_attempts(self, attempts: list[asyncio.Event]) -> None:
         """A server that hangs does not keep the cycle waiting, once one of the control system's has answered."""
         while not self.tried.is_set():
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._timeout):
-                    for connection in connections:
-                        await connection.tried.wait()
+                    for attempt in attempts:
+                        await attempt.wait()
             if any(connection.tried.is_set() for connection in self._servers[None].connections):
                 self.tried.set()
 
@@ -80,16 +86,15 @@ class Link:
         return notes
 
     async def read(self, keys: Sequence[str] | None = None) -> Scan:
-        wanted: dict[str | None, list[str]] = {None: []}
+        wanted: defaultdict[str | None, list[str]] = defaultdict(list)
         for key in self._homes if keys is None else keys:
-            wanted.setdefault(self._homes[key], []).append(key)
-        scan, *further = await asyncio.gather(*(self._servers[name].read(own) for name, own in wanted.items()))
+            wanted[self._homes[key]].append(key)
+        scan = await self._servers[None].read(wanted[None])
         if scan.fault is not None:
             return scan
         readings = dict(scan.readings)
-        for name, other in zip(list(wanted)[1:], further, strict=True):
-            lost = bad(f"BadNoCommunication (with the server {name})")
-            readings |= other.readings if other.fault is None else dict.fromkeys(wanted[name], lost)
+        for name, server in self._further.items():
+            readings |= server.readings(wanted[name])
         return replace(scan, readings=readings)
 
     async def write(self, values: Mapping[str, float | str], session: int) -> dict[str, str]:

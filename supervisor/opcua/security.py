@@ -68,6 +68,7 @@ class Security:
         self._issuers: dict[str, list[x509.Certificate]] = {}
         self._keys: dict[str, object] = {}
         self._password: str | None = None
+        self._doubts: dict[str, list[str]] = {}  # of the certificate that each url last showed
         self._read()
 
     def _read(self) -> None:
@@ -102,10 +103,10 @@ class Security:
         settings = self.settings
         if settings.url is None:
             yield "opcua.url: missing; give the server's address, like 'opc.tcp://host:4840'"
-        if settings.security == "none":
+        if settings.security == "none" and settings.username is None:
             return
         advice = 'then run `rto-supervisor certificate`; or say security = "none" for a plain channel'
-        for key in ("certificate", "private_key"):
+        for key in ("certificate", "private_key") if settings.security != "none" else ():
             if getattr(settings, key) is None:
                 yield f"opcua.{key}: missing; name a file for it, {advice}"
         if settings.server_certificate is None and settings.trust_folder is None:
@@ -135,23 +136,52 @@ class Security:
         }
         return {f"{self.table}.{key}": f"{self.table}.{key}: {text}" for key, (made, text) in choices.items() if made}
 
-    async def client(self, url: str) -> Client:
-        """A fresh client, ready to connect to a server whose certificate we trust."""
+    def doubt(self, url: str) -> str:
+        """In words, what Part 4 would have refused at the last connect; empty if nothing."""
+        if not (doubts := self._doubts.get(url)):
+            return ""
+        return (
+            f"the certificate of {url} is accepted, though {', and '.join(doubts)}; "
+            f"once that is mended, set {self.table}.strict_certificates"
+        )
+
+    async def clients(self, url: str) -> list[Client]:
+        """Fresh clients, each for a certificate that we trust, to be tried in turn.
+
+        There is only one, unless the server will not say which of the trust folder's certificates it has.
+        """
         self._read()
-        settings = self.settings
-        client = GuardedClient(settings, url)
+        if self.settings.security == "none" and self._password is None:
+            return [self._client(url)]
+        servers, doubts = await self._trusted_servers(url)
+        return [self._secure_client(url, server, doubts) for server in servers]
+
+    def _client(self, url: str) -> GuardedClient:
+        client = GuardedClient(self.settings, url)
         client.application_uri = self._uri
         if self._password is not None:
-            client.set_user(settings.username)
+            client.set_user(self.settings.username)
             client.set_password(self._password)
+        return client
+
+    def _secure_client(self, url: str, server: x509.Certificate, doubts: tuple[str, ...]) -> Client:
+        settings, client = self.settings, self._client(url)
+
+        def review(application_uri: str | None) -> None:
+            every = [*doubts, *trust.session_doubts(server, application_uri, settings.security)]
+            if every and settings.strict_certificates:
+                raise LinkError(
+                    f"the server's certificate is refused by {self.table}.strict_certificates: {', and '.join(every)}"
+                )
+            self.known["server_certificate"], self._doubts[url] = server, every
+
+        client.review = review
         if settings.security == "none":
-            if self._password is not None:
-                client.password_recipient = await self._trusted_server(url)
+            client.password_recipient = server
             return client
-        server, own = await self._trusted_server(url), self.known["certificate"]
         client.security_policy = getattr(security_policies, f"SecurityPolicy{settings.security}")(
             server,
-            own,
+            self.known["certificate"],
             self._keys["certificate"],
             security_mode(settings),
             host_cert_chain=self._issuers["certificate"],
@@ -161,26 +191,26 @@ class Security:
         client.user_private_key = self._keys.get("user_certificate")
         return client
 
-    async def _trusted_server(self, url: str) -> x509.Certificate:
+    async def _trusted_servers(self, url: str) -> tuple[list[x509.Certificate], tuple[str, ...]]:
+        """(the certificates that the server may have, the doubts about their chain)."""
         # Discovery is not authenticated. It is the channel, encrypted to this certificate, that proves the server.
-        folder = self.settings.trust_folder
+        folder, host = self.settings.trust_folder, urlsplit(url).hostname or ""
         try:
             chain = await offered_chain(self.settings, url)
         except NoDiscovery:
-            if folder:
-                raise
-            return self.known["server_certificate"]
+            if pinned := trust.pinned(folder, host) if folder else [self.known["server_certificate"]]:
+                return pinned, ()
+            raise
         if folder:
-            objection = trust.objection(chain, folder, urlsplit(url).hostname or "")
-            fault = objection and f"trusted by {self.table}.trust_folder: {objection}"
+            verdict = trust.validate(chain, folder, host)
+            if not verdict.objection:
+                return chain[:1], verdict.doubts
+            fault = f"trusted by {self.table}.trust_folder: {verdict.objection}"
+        elif chain[0] == self.known["server_certificate"]:
+            return chain[:1], ()
         else:
-            fault = (
-                "" if chain[0] == self.known["server_certificate"] else f"the one in {self.table}.server_certificate"
-            )
-        if fault:
-            raise LinkError(
-                f"the server's certificate (thumbprint {certificates.thumbprint(chain[0])}) is not {fault}; if the "
-                "site has renewed it, confirm the thumbprint with them and trust it with `rto-supervisor certificate`"
-            )
-        self.known["server_certificate"] = chain[0]
-        return chain[0]
+            fault = f"the one in {self.table}.server_certificate"
+        raise LinkError(
+            f"the server's certificate (thumbprint {certificates.thumbprint(chain[0])}) is not {fault}; if the "
+            "site has renewed it, confirm the thumbprint with them and trust it with `rto-supervisor certificate`"
+        )

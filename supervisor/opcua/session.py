@@ -11,7 +11,7 @@ from asyncua import Client, ua
 from supervisor.errors import LinkError
 from supervisor.opcua import certificates
 from supervisor.opcua.causes import cause
-from supervisor.opcua.endpoints import closing_socket, discover, offers
+from supervisor.opcua.endpoints import abandoning_unanswered, closing_socket, discover, offers
 from supervisor.opcua.security import Security
 from supervisor.opcua.statuses import status_name
 
@@ -107,7 +107,8 @@ class Session:
         """Fills `statuses` by key as answers come, so that they outlive a failure part-way."""
         for keys in _chunks(list(items), self._write_limit):
             request = ua.WriteParameters(NodesToWrite=[items[key] for key in keys])
-            answers = await self.call(self.client.uaclient.write(request))
+            with abandoning_unanswered(self.client):
+                answers = await self.call(self.client.uaclient.write(request))
             if len(answers or ()) != len(keys):
                 raise LinkError("the server answered a write with the wrong number of statuses")
             statuses.update({key: status_name(answer) for key, answer in zip(keys, answers, strict=True)})
@@ -152,24 +153,36 @@ def _chunks(items: Sequence[Any], size: int) -> Iterator[list[Any]]:
 @asynccontextmanager
 async def connect(security: Security, url: str | None = None) -> AsyncIterator[Session]:
     """Always disconnects: an abandoned session keeps one of the server's few slots."""
-    settings, client, url = security.settings, None, url or security.settings.urls[0]
+    settings, url = security.settings, url or security.settings.urls[0]
     try:
+        async with asyncio.timeout(6 * settings.timeout):
+            clients = await security.clients(url)
+    except Exception as error:
+        raise LinkError(cause(error, url)) from error
+    faults = []
+    for client in clients:
         try:
-            async with asyncio.timeout(6 * settings.timeout):
-                client = await security.client(url)
-                await client.connect()
-        except Exception as error:
-            ours = security.known.get("certificate") if client else None
-            text = cause(error, url, certificates.thumbprint(ours) if ours else None)
-            if client is not None and isinstance(error, ua.UaError):  # the server is there, and has refused
-                with suppress(Exception):
-                    text += f"; {offers(await discover(settings, url))}"
-            raise LinkError(text) from error
-        session = Session(client, security, url)
-        await session.prepare()
-        yield session
-    finally:
-        if client is not None:
+            try:
+                async with asyncio.timeout(6 * settings.timeout):
+                    await client.connect()
+            except Exception as error:
+                faults.append(await _refusal(security, url, error))
+                continue
+            session = Session(client, security, url)
+            await session.prepare()
+            yield session
+            return
+        finally:
             with closing_socket(client), suppress(Exception):
                 async with asyncio.timeout(settings.timeout + 1):
                     await client.disconnect()
+    raise LinkError("; or ".join(dict.fromkeys(faults)))
+
+
+async def _refusal(security: Security, url: str, error: Exception) -> str:
+    ours = security.known.get("certificate")
+    text = cause(error, url, certificates.thumbprint(ours) if ours else None)
+    if isinstance(error, ua.UaError):  # the server is there, and has refused
+        with suppress(Exception):
+            text += f"; {offers(await discover(security.settings, url))}"
+    return text

@@ -4,6 +4,7 @@ asyncua can do this too, but it runs code made from the server's names and keeps
 process, where two servers' types would collide.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -64,6 +65,13 @@ async def layout_of_value(session: Session, value: Any, declared: ua.NodeId) -> 
         _, types = await session.browse(value.TypeId, ua.ObjectIds.HasEncoding, ua.BrowseDirection.Inverse)
         declared = types[0].NodeId if types else declared
     return await layout_of(session, declared)
+
+
+def member_names(layout: Layout) -> Iterator[str]:
+    """The path to each value in a structure. `[]` marks an array."""
+    for field, inner in layout.members if isinstance(layout, Structure) else ():
+        name = field.Name + ("" if field.ValueRank < 0 else "[]")
+        yield from [f"{name}.{rest}" for rest in member_names(inner)] or [name]
 
 
 def decode(body: bytes, layout: Layout) -> Any:

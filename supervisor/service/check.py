@@ -74,9 +74,11 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Securitie
 
 
 def _security_warnings(security: Securities) -> list[str]:
-    return [
-        text for server in security.values() for text in (*server.expiring().values(), *server.weaknesses().values())
-    ]
+    warnings: list[str] = []
+    for server in security.values():
+        doubts = filter(None, map(server.doubt, server.settings.urls))
+        warnings += [*server.expiring().values(), *server.weaknesses().values(), *doubts]
+    return warnings
 
 
 def _note_instability(setup: Setup, unstable: str | None, findings: Findings) -> None:

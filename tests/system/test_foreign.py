@@ -6,24 +6,14 @@ from contextlib import contextmanager
 
 import pytest
 from pytest import approx
-from support import ROOT, Daemon, Process, run, run_json, wait_for
-from support.mixer import free_port, journal_writes, mixer
+from support import Daemon, run, run_json, wait_for
+from support.foreign import PASSWORD, TAGS, Foreign
+from support.mixer import journal_writes, mixer
 
 from supervisor.opcua import certificates
 
 pytestmark = pytest.mark.peers
 
-TAGS = [
-    {"id": "s=RTO.Enable", "type": "Boolean", "value": True, "writable": True},
-    {"id": "i=1001", "type": "Int16", "value": 32700, "writable": True},
-    {"id": "s=RTO.Status", "type": "UInt32", "value": 0, "writable": True},
-    {"id": "s=RTO.Reason", "type": "String", "value": "", "writable": True},
-    {"id": "s=Flows", "type": "Float", "value": [0, 8.2]},
-    {"id": 's="DB1"."T"', "type": "Float", "value": 42.8},
-    {"id": "s=Steam.SP", "type": "Float", "value": 3.3, "writable": True, "ceiling": 4.55},
-    {"id": "s=Steam.Advice", "type": "Float", "value": 0, "writable": True},
-    {"id": "s=Water.SP", "type": "Float", "value": 5.1, "writable": True},
-]
 SECURITY = """
 certificate = "ours.der"
 private_key = "ours.key"
@@ -34,18 +24,13 @@ password_file = "password"
 
 
 @contextmanager
-def foreign(folder, trusting, tags=TAGS, mode="SignAndEncrypt", policies=("Basic256Sha256",), keys=""):
-    port = free_port()
-    settings = {"folder": str(folder), "port": port, "namespace": "urn:site", "user": "rto", "password": "tests only"}
-    settings |= {"mode": mode, "policies": policies}
-    (folder / "dcs.json").write_text(json.dumps(settings | {"trusting": trusting, "tags": tags}))
-    (folder / "password").write_text("tests only\n")
-    config, url = mixer(folder), f"opc.tcp://127.0.0.1:{port}"
-    config.write_text(config.read_text().replace('security = "none"', f'url = "{url}"{SECURITY}{keys}'))
-    with Process(["node", ROOT / "tests/system/foreign/dcs.js", folder / "dcs.json"]) as server:
-        thumbprint = certificates.thumbprint(certificates.read(folder / server.expect("ready")["certificate"]))
-        run("rto-supervisor", "certificate", config, f"--trust={thumbprint}")
-        yield server, config, url
+def foreign(folder, keys="", **settings):
+    (folder / "password").write_text(f"{PASSWORD}\n")
+    with Foreign(folder, **settings) as server:
+        config = mixer(folder)
+        config.write_text(config.read_text().replace('security = "none"', f'url = "{server.url}"{SECURITY}{keys}'))
+        run("rto-supervisor", "certificate", config, f"--trust={certificates.thumbprint(server.certificate)}")
+        yield server, config, server.url
 
 
 def test_the_daemon_optimises_a_plant_on_another_stack(tmp_path):
@@ -130,3 +115,61 @@ def test_weaker_security_on_another_stack(tmp_path, mode, policies, keys):
         findings = run_json("rto-supervisor", "check", config)
     assert findings["problems"] == []
     assert any("anyone on the network" in warning for warning in findings["warnings"])
+
+
+def test_a_command_tag_with_a_read_back_and_a_vendors_structures(tmp_path):
+    block = {"name": "FC101", "history": [7, 9], "SP": {"command": 5.1, "inUse": 42.8}}
+    tags = [
+        *TAGS,
+        {"id": "s=CMD", "type": "Float", "value": 5.3, "writable": True, "drives": "s=InUse"},
+        {"id": "s=InUse", "type": "Float", "value": 5.3},
+        {"id": "s=Mode", "type": "Int32", "value": 4},
+        {"id": "s=Whole", "type": "Block", "value": block},
+        {"id": "s=Exposed", "type": "Block", "value": block, "exposed": True},
+    ]
+    overrides = [
+        "setpoints.steam.node=nsu=urn:site;s=CMD",
+        "setpoints.steam.readback=nsu=urn:site;s=InUse",
+        "setpoints.steam.remote=nsu=urn:site;s=Mode",
+        "setpoints.steam.remote_when=[8]",
+        "setpoints.water.member=SP.Command",
+        "measurements.T={node = 'nsu=urn:site;s=Whole', member = 'SP.InUse'}",
+        "signals.older={node = 'nsu=urn:site;s=Whole', member = 'History', index = 1, min = 9, max = 9}",
+    ]
+    with foreign(tmp_path, tags=tags) as (server, config, url):
+        whole, exposed = (f"setpoints.water.node=nsu=urn:site;s={name}" for name in ("Whole", "Exposed"))
+        options = [f"--set={override}" for override in (*overrides, whole)]
+        (problem,) = run_json("rto-supervisor", "check", config, *options, status=1)["problems"]
+        assert "a write would overwrite its neighbours" in problem
+        (listed,) = run_json("rto-supervisor", "browse", config, "--match=Whole")["tags"]
+        assert listed["members"] == ["Name", "History[]", "SP.Command", "SP.InUse"]
+
+        with Daemon(config, url, tmp_path / "state", *overrides, exposed) as daemon:
+            daemon.expect("cycle", mode="active")
+            server.set("s=InUse", 3.0)  # in local; the command tag keeps its 5.3
+            daemon.expect("cycle", lambda cycle: cycle["setpoints"].get("steam") == 3.0)
+            assert not server.all("write", id="s=CMD")
+            server.set("s=Mode", 8)
+            first = server.expect("write", id="s=CMD")
+            assert (first["before"], first["value"]) == approx((5.3, 3.1), abs=1e-3)
+            daemon.expect("cycle", lambda cycle: cycle["setpoints"] == approx({"steam": 4.1, "water": 5.9}, abs=1e-3))
+            assert daemon.stop() == 0
+        assert {write["outcome"] for write in journal_writes(tmp_path / "state")} == {"confirmed"}
+        members = run_json("rto-supervisor", "browse", config, "--match=Exposed/SP/")["tags"]
+        values = {tag["path"].rpartition("/")[2]: tag["value"] for tag in members}
+        assert values == approx({"Command": 5.9, "InUse": 42.8}, abs=1e-3)
+
+
+def test_a_cleared_heartbeat_with_a_range_and_a_chosen_uncertain_code(tmp_path):
+    overrides = (
+        "handshake.heartbeat_cleared=true",
+        "handshake.heartbeat_max=10000",
+        "measurements.feed.accept_uncertain=['UncertainSubNormal']",
+    )
+    tags = [tag | {"value": 0, "cleared": True} if tag["id"] == "i=1001" else tag for tag in TAGS]
+    with foreign(tmp_path, tags=tags) as (server, config, url):
+        server.set("s=Flows", [0, 8.2], "UncertainSubNormal")
+        with Daemon(config, url, tmp_path / "state", *overrides) as daemon:
+            daemon.expect("cycle", mode="active", message="at the optimum")
+    assert "holding" not in {cycle["mode"] for cycle in daemon.all("cycle")}
+    assert all(beat["before"] == 0 < beat["value"] <= 10000 for beat in server.all("write", id="i=1001"))

@@ -9,6 +9,8 @@ import pytest
 from asyncua import Server, ua
 from support.mixer import mixer
 
+from supervisor.cycle.observe import Observer
+from supervisor.cycle.state import Scan, State
 from supervisor.errors import InputError
 from supervisor.opcua.browser import browse
 from supervisor.opcua.endpoints import discover
@@ -174,7 +176,9 @@ def test_service_levels_a_pair_and_a_further_server(tmp_path):
                 first = await link.read()
                 assert [first.readings[key].value for key in ("setpoint:water", "measurement:purity")] == [3, 2]
                 await b.stop()
-                second = await link.read()
+                async with asyncio.timeout(60):
+                    while (second := await link.read()).readings["measurement:purity"].quality == "good":  # noqa: ASYNC110
+                        await asyncio.sleep(0.05)
                 assert (second.session, second.readings["setpoint:water"].value) == (first.session, 3)
                 assert second.readings["measurement:purity"].status.startswith("BadNoCommunication")
 
@@ -203,6 +207,20 @@ def test_a_short_session_is_kept_alive_and_check_finds_the_heartbeats_range(tmp_
             setup, findings = load(mixer(tmp_path), [f"opcua.url={server.url}"]), Findings()
             await asyncio.to_thread(check_plant, setup, securities(setup.settings.opcua), findings)
             assert any("ends at 10000; set handshake.heartbeat_max" in warning for warning in findings.warnings)
+
+    asyncio.run(scene())
+
+
+def test_a_write_that_gets_no_answer_resets_the_connection_so_that_it_is_not_sent_on(tmp_path):
+    async def scene():
+        async with serving() as server, linked(tmp_path, f"opcua.url={server.url}", "opcua.timeout=3") as link:
+            scan, (peer,) = await link.read(), server.bserver.clients
+            peer.transport.pause_reading()
+            assert await link.write({"setpoint:water": 9}, scan.session) == {}
+            await asyncio.sleep(0)  # asyncio closes a socket in its next turn
+            with peer.transport.get_extra_info("socket").dup() as theirs, pytest.raises(ConnectionError):
+                theirs.send(b"?")  # this would pass after an ordinary close
+            peer.transport.abort()
 
     asyncio.run(scene())
 
@@ -236,6 +254,16 @@ def test_no_socket_to_a_hung_server_is_left_open(tmp_path):
 def test_saturated_and_uncertain_measurements(code, rules, outcome):
     sample = reading(ua.DataValue(ua.Variant(7.0), ua.StatusCode(code)), Part(), datetime.now(UTC), 1, measured=True)
     assert check(sample, Measurement(**rules), None, 0)[0] == outcome
+
+
+@pytest.mark.parametrize(("value", "used"), [(59.0, False), (100.0, True)])
+def test_a_saturated_reading_counts_only_where_it_shows_a_broken_limit(tmp_path, value, used):
+    setup = load(mixer(tmp_path), ["plant.limits.T.max=60"])
+    sample = reading(
+        ua.DataValue(ua.Variant(value), ua.StatusCode(0x0600)), Part(), datetime.now(UTC), 1, measured=True
+    )
+    seen = Observer(setup, handshake=False)(State(), Scan({"measurement:T": sample}), 0.0)
+    assert (seen.measured, seen.exceeded) == (({"T": value}, "T is above its limit of 60") if used else ({}, ""))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from supervisor.opcua.session import STATE, connect
 from supervisor.settings.load import load_connection
 
 FILES = 'certificate = "pki/ours.der"\nprivate_key = "pki/ours.key"\nserver_certificate = "pki/server.pem"'
-PASSWORD = "correct hörse"
+SECRET = "x7q9-staple"  # looked for by itself, since the rest has many encodings
+PASSWORD = f"{SECRET} hörse"
 
 
 def secure(folder, identity):
@@ -61,7 +62,8 @@ def test_the_daemon_writes_over_an_encrypted_channel_across_its_renewals(site, t
         assert daemon.stop() == 0
     assert len(daemon.all("connected")) == 1
     assert emulator.all("write", role="setpoint")
-    assert PASSWORD not in str(daemon.events + daemon.noise)
+    kept = [path.read_bytes().decode("latin-1") for path in tmp_path.iterdir() if path.is_file()]
+    assert SECRET not in str(daemon.events + daemon.noise + kept)
     assert (config.parent / "pki/ours.key").stat().st_mode & 0o777 == 0o600
 
 

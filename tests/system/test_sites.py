@@ -3,7 +3,7 @@
 from itertools import groupby
 
 from support import Daemon, Emulator, run_json
-from support.mixer import faults, mixer, safe_writes
+from support.mixer import faults, free_port, mixer, safe_writes
 
 SITE = "nsu=urn:site;s="
 RECIPES = (
@@ -31,8 +31,10 @@ def test_a_fail_over_under_moving_set_points_has_no_bump(tmp_path):
         '{fault = "operator-setpoint", name = "steam", at = 40, value = 1.5}',
         '{fault = "fail-over", at = 150}',
     )
-    unbound = ("opcua.url=['opc.tcp://127.0.0.1:1', 'opc.tcp://127.0.0.1:2']", lab("opc.tcp://127.0.0.1:3"))
-    with Emulator(config, *RECIPES, *unbound, script, speed=20) as emulator:
+    port = free_port()  # the same on each host, as at a site
+    first, second, third = (f"opc.tcp://127.0.0.{host}:{port}" for host in (1, 2, 3))
+    unbound = (f"opcua.url=['{first}', '{second}']", lab(third))
+    with Emulator(config, *RECIPES, *unbound, script, speed=20, port=port) as emulator:
         partner, further = (other["url"] for other in emulator.expect("ready")["others"])
         pair, overrides = f"['{emulator.url}', '{partner}']", (*RECIPES, lab(further))
         options = [f"--set={override}" for override in (f"opcua.url={pair}", *overrides)]

@@ -1,53 +1,29 @@
 """Security as sites have it: older policies, keys with passwords, and chains of authorities."""
 
 import asyncio
-from contextlib import asynccontextmanager
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
+from contextlib import asynccontextmanager, closing, suppress
+from urllib.parse import urlsplit
 
 import pytest
-from asyncua import Server, ua
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import rsa
-from cryptography.hazmat.primitives.serialization import pkcs12
+from asyncua import Server
+from cryptography.x509.oid import ExtendedKeyUsageOID
 from support.mixer import mixer
+from support.pki import issue, publish_list, save_chain, save_key, save_pfx
 
 from plant_emulator.access import Access
 from supervisor.errors import InputError, LinkError
-from supervisor.opcua import certificates, endpoints
+from supervisor.opcua import certificates
 from supervisor.opcua.security import Security
 from supervisor.opcua.session import connect
-from supervisor.opcua.trust import objection
+from supervisor.opcua.trust import validate
 from supervisor.settings.load import load
 
-NOW, DAY = datetime.now(UTC), timedelta(days=1)
-KEYS = {name: rsa.generate_private_key(65537, 2048) for name in ("Root", "Issuing", "DCS")}
 OURS = "certificate = 'ours.der', private_key = 'ours.key'"
 USER = "server_certificate = 'server.der', username = 'rto', password_file = 'password'"
 
 
-def named(name):
-    return x509.Name.from_rfc4514_string(f"CN={name}")
-
-
-def issue(subject, issuer, signer=None, authority=None, start=-9, end=9):
-    dates = (NOW + start * DAY, NOW + end * DAY)
-    key, serial = KEYS[subject].public_key(), x509.random_serial_number()
-    hosts = [x509.DNSName("DCS-A"), x509.IPAddress(ip_address("127.0.0.1")), x509.UniformResourceIdentifier("urn:a")]
-    return (
-        x509.CertificateBuilder(named(issuer), named(subject), key, serial, *dates)
-        .add_extension(x509.BasicConstraints(subject != "DCS" if authority is None else authority, None), True)
-        .add_extension(x509.SubjectAlternativeName(hosts), False)
-        .sign(KEYS[signer or issuer], hashes.SHA256())
-    )
-
-
-def revoke(certificate, issuer, folder):
-    entry = x509.RevokedCertificateBuilder(certificate.serial_number, NOW).build()
-    crl = x509.CertificateRevocationListBuilder(named(issuer), NOW, NOW + DAY).add_revoked_certificate(entry)
-    signed = crl.sign(KEYS[issuer], hashes.SHA256())
-    (folder / f"{issuer}.crl").write_bytes(signed.public_bytes(serialization.Encoding.DER))
+def objection(chain, folder, host):
+    return validate(chain, folder, host).objection
 
 
 def test_a_root_vouches_for_a_sound_chain_to_our_host_and_for_nothing_else(tmp_path):
@@ -67,10 +43,33 @@ def test_a_root_vouches_for_a_sound_chain_to_our_host_and_for_nothing_else(tmp_p
     ):
         assert words in objection(chain, tmp_path, "dcs-a")
     certificates.save(issuing, tmp_path / "issuing.pem")
-    revoke(issuing, "Root", tmp_path)
+    publish_list("Root", tmp_path, issuing)
     assert objection([server], tmp_path, "dcs-a") == "its issuer 'CN=Issuing' is revoked"
-    revoke(server, "Issuing", tmp_path)
+    publish_list("Issuing", tmp_path, server)
     assert objection([server], tmp_path, "dcs-a").startswith("it is revoked")
+
+
+def test_a_chain_is_doubted_until_each_authority_has_a_current_list_of_its_own(tmp_path):
+    root, issuing, server = issue("Root", "Root"), issue("Issuing", "Root"), issue("DCS", "Issuing")
+
+    def doubts(certificate=server):
+        verdict = validate([certificate], tmp_path, "dcs-a")
+        assert not verdict.objection
+        return verdict.doubts
+
+    certificates.save(issuing, tmp_path / "issuing.der")
+    publish_list("Issuing", tmp_path)
+    assert doubts() == ("the authority 'CN=Root' is not in the folder",)
+    certificates.save(root, tmp_path / "root.der")
+    unknown = ("the folder has no current revocation list from 'CN=Root'",)
+    assert doubts() == unknown
+    for flaw in ({"end": -1}, {"signer": "DCS"}):
+        publish_list("Root", tmp_path, **flaw)
+        assert doubts() == unknown
+    publish_list("Root", tmp_path)
+    assert doubts() == ()
+    client = issue("DCS", "Issuing", uses=[ExtendedKeyUsageOID.CLIENT_AUTH])
+    assert doubts(client) == ("it was not issued for use by a server",)
 
 
 @pytest.fixture
@@ -97,6 +96,25 @@ async def serving(setup):
         yield server, f"opc.tcp://127.0.0.1:{server.bserver.port}"
 
 
+@asynccontextmanager
+async def tapped(url):
+    """(an address that leads to the server, every byte that clients have sent to it)."""
+    sent = bytearray()
+
+    async def copy(reader, writer, record):
+        with closing(writer), suppress(ConnectionError):
+            while data := await reader.read(65536):
+                record.extend(data)
+                writer.write(data)
+
+    async def relay(reader, writer):
+        answers, requests = await asyncio.open_connection("127.0.0.1", urlsplit(url).port)
+        await asyncio.gather(copy(reader, requests, sent), copy(answers, writer, bytearray()))
+
+    async with await asyncio.start_server(relay, "127.0.0.1", 0) as tap:
+        yield f"opc.tcp://127.0.0.1:{tap.sockets[0].getsockname()[1]}", sent
+
+
 async def connects(security, url):
     async with connect(security, url) as session:
         return bool(session.namespaces)
@@ -114,49 +132,81 @@ def test_a_weaker_choice_works_is_warned_of_and_never_bares_the_password(site, k
         async with serving(site(keys)) as (server, url):
             security = Security(site(keys).settings.opcua)
             assert warning in str(security.weaknesses())
-            tokens, decrypt = [], server.iserver.decrypt_user_token
-            server.iserver.decrypt_user_token = lambda session, token: tokens.append(token) or decrypt(session, token)
-            assert await connects(security, url)
-            strict = site(f"security = 'Aes256Sha256RsaPss', {OURS}, {USER}").settings.opcua
-            with pytest.raises(LinkError, match=r"it offers (none|Basic256 \(sign_only\)) with username"):
-                await connects(Security(strict), url)
-            for endpoint in server.iserver.endpoints:
-                endpoint.UserIdentityTokens[0].SecurityPolicyUri = "http://opcfoundation.org/UA/SecurityPolicy#None"
-            with pytest.raises(LinkError, match="so it was not sent"):
-                await connects(security, url)
-            (token,) = tokens
-            assert b"tests only" not in token.Password
+            async with tapped(url) as (through, sent):
+                assert await connects(security, through)
+                strict = site(f"security = 'Aes256Sha256RsaPss', {OURS}, {USER}").settings.opcua
+                with pytest.raises(LinkError, match=r"it offers (none|Basic256 \(sign_only\)) with username"):
+                    await connects(Security(strict), through)
+                for policy in ("None", "Basic128Rsa15"):
+                    for endpoint in server.iserver.endpoints:
+                        uri = f"http://opcfoundation.org/UA/SecurityPolicy#{policy}"
+                        endpoint.UserIdentityTokens[0].SecurityPolicyUri = uri
+                    with pytest.raises(LinkError, match="so it was not sent"):
+                        await connects(security, through)
+            assert sent.count(b"\x03\0\0\0rto") == 1  # the user's name can be read, in the one log-in that was sent
+            assert b"tests only" not in sent
 
     asyncio.run(scene())
 
 
-def test_files_are_read_at_each_connect_and_a_pinned_server_needs_no_discovery(site, tmp_path, monkeypatch):
-    async def refuse(_):
-        raise ua.UaStatusCodeError(ua.StatusCodes.BadSecurityPolicyRejected)
+def test_an_encrypted_channel_hides_a_password_that_the_server_wants_as_it_is(site):
+    async def scene():
+        setup = site(f"{OURS}, {USER}")
+        async with serving(setup) as (server, url), tapped(url) as (through, sent):
+            for endpoint in server.iserver.endpoints:
+                endpoint.UserIdentityTokens[0].SecurityPolicyUri = "http://opcfoundation.org/UA/SecurityPolicy#None"
+            assert await connects(Security(setup.settings.opcua), through)
+        assert b"#Basic256Sha256" in sent
+        assert b"tests only" not in sent
 
+    asyncio.run(scene())
+
+
+def test_files_are_read_at_each_connect(site, tmp_path):
     async def scene():
         setup = site(f"{OURS}, {USER}")
         async with serving(setup) as (_, url):
+            pin = (tmp_path / "server.der").read_bytes()
+            (tmp_path / "server.der").write_bytes(certificates.der(issue("DCS", "DCS")))
             (tmp_path / "password").write_text("the old one")
             security = Security(setup.settings.opcua)
+            with pytest.raises(LinkError, match="is not the one in"):
+                await connects(security, url)
+            (tmp_path / "server.der").write_bytes(pin)
             with pytest.raises(LinkError, match="refused the log-in"):
                 await connects(security, url)
             (tmp_path / "password").write_text("tests only")
-            monkeypatch.setattr(endpoints.GuardedClient, "get_endpoints", refuse)
             assert await connects(security, url)
-            with pytest.raises(LinkError, match="name that file in server_certificate"):
-                await connects(Security(site(f"{OURS}, trust_folder = '.'").settings.opcua), url)
+
+    asyncio.run(scene())
+
+
+def test_a_server_that_misnames_itself_is_warned_of_or_refused_before_the_log_in(site):
+    async def scene():
+        async with serving(site(f"{OURS}, {USER}")) as (server, url):
+            lenient, strict = (
+                Security(site(f"{OURS}, {USER}, strict_certificates = {choice}").settings.opcua)
+                for choice in ("false", "true")
+            )
+            assert await connects(strict, url)
+            for endpoint in server.iserver.endpoints:
+                endpoint.Server.ApplicationUri = "urn:other"
+            assert await connects(lenient, url)
+            assert "'urn:server', but the server calls itself 'urn:other'" in lenient.doubt(url)
+            tokens = []
+            server.iserver.decrypt_user_token = lambda session, token: tokens.append(token)
+            with pytest.raises(LinkError, match=r"refused by opcua\.strict_certificates"):
+                await connects(strict, url)
+            assert not tokens
 
     asyncio.run(scene())
 
 
 def test_a_pfx_file_with_its_chain_and_a_key_with_a_password(site, tmp_path):
     own, issuing = issue("DCS", "Issuing"), issue("Issuing", "Root")
-    locked = serialization.BestAvailableEncryption(b"tests only")
-    (tmp_path / "ours.pfx").write_bytes(pkcs12.serialize_key_and_certificates(b"", KEYS["DCS"], own, [issuing], locked))
-    pem = serialization.Encoding.PEM
-    (tmp_path / "chain.pem").write_bytes(own.public_bytes(pem) + issuing.public_bytes(pem))
-    (tmp_path / "locked.key").write_bytes(KEYS["DCS"].private_bytes(pem, serialization.PrivateFormat.PKCS8, locked))
+    save_pfx(tmp_path / "ours.pfx", "DCS", b"tests only", own, issuing)
+    save_chain(tmp_path / "chain.pem", own, issuing)
+    save_key(tmp_path / "locked.key", "DCS", b"tests only")
     forms = (
         "certificate = 'ours.pfx', private_key = 'ours.pfx'",
         "certificate = 'chain.pem', private_key = 'locked.key'",

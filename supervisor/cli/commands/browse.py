@@ -38,13 +38,18 @@ def browse(
 
     async def walk() -> browser.Listing:
         faults: list[str] = []
-        for url in security.settings.urls:  # either server of a pair will do
+        listings = []
+        for url in security.settings.urls:  # a stand-by is listed only if its partner cannot be
             try:
                 async with connect(security, url) as session:
-                    return await browser.browse(session, root, match, limit)
+                    listings.append(await browser.browse(session, root, match, limit))
+                    if not session.out_of_service:
+                        break
             except LinkError as error:
                 faults += error.problems
-        raise LinkError(*faults)
+        if not listings:
+            raise LinkError(*faults)
+        return listings[-1]
 
     listing = asyncio.run(walk())
     tags, complete = listing.tags, listing.exhausted and not listing.unbrowsed
@@ -59,6 +64,8 @@ def browse(
             if isinstance(tag.value, float)
             else repr(tag.value)
         )
+        if tag.members:
+            value = f"members {repr(', '.join(tag.members))[1:-1]}"
         facts = f"{repr(tag.path)[1:-1]}: {tag.type}, {'writable' if tag.writable else 'read-only'}, {value}"
         print(f"node = {json.dumps(tag.node, ensure_ascii=False)}  # {facts}")  # a JSON string is a TOML string too
     for branch in listing.unbrowsed:

@@ -64,6 +64,7 @@ class ServerSettings(Table):
     key_password_file: FilePath | None = None
     server_certificate: FilePath | None = None
     trust_folder: FilePath | None = None
+    strict_certificates: bool = False
     application_uri: Printable | None = None
     username: Printable | None = None
     password_file: FilePath | None = None
@@ -83,7 +84,9 @@ class ServerSettings(Table):
         rules = {
             "a password is never sent over a plain channel as it is: remove username, set a security policy, "
             "or give the server_certificate to encrypt it to": (
-                self.username is not None and self.security == "none" and self.server_certificate is None
+                self.username is not None
+                and self.security == "none"
+                and not (self.server_certificate or self.trust_folder)
             ),
             "sign_only needs a security policy": self.sign_only and self.security == "none",
             "username goes with exactly one of password_file and password_credential": (
