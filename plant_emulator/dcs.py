@@ -5,6 +5,7 @@ import random
 from collections import deque
 from typing import Any
 
+from plant_emulator.forecasts import ForecastTag
 from plant_emulator.plant import Plant
 from plant_emulator.truth import Start
 from supervisor.cycle.tag_types import nearest
@@ -24,13 +25,18 @@ class Dcs:
     It takes any write that a real system would, safe or not, so that a test can judge the writer.
     """
 
-    def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
+    def __init__(self, setup: Setup, scenario: Scenario, start: Start, began: float | None = None) -> None:
         self.setup = setup
         self._coming = deque(sorted(scenario.faults, key=lambda fault: fault.at))
         self._begun: list[Fault] = []
         self._present: dict[tuple[FaultKind, str | None], Fault] = {}
-        self.plant = Plant(setup, scenario, start)
+        self.plant = Plant(setup, scenario, start, began)
         self.tags = {tag.key: tag for tag in setup.settings.tags()}
+        self._arrays = {
+            key: ForecastTag(setup, tag.name, self.plant.schedule, began)
+            for key, tag in self.tags.items()
+            if tag.role == "forecast"
+        }
         self._rules: dict[str, Measurement] = {**setup.settings.measurements, **setup.settings.signals}
         self.setpoints: dict[str, float] = {}  # raw
         self._stored: dict[str, Any] = {"enable": True, "heartbeat": 0, "status": 0, "reason": "", "pulse": 0}
@@ -56,7 +62,13 @@ class Dcs:
             return "String" if isinstance(when[0], str) else "Int32"
         if tag.role in ("enable", "remote", "manual", "windup_low", "windup_high"):
             return "Boolean"
-        named = {"heartbeat": emulator.heartbeat_type, "status": "Int16", "reason": "String", "pulse": "Int16"}
+        named = {
+            "heartbeat": emulator.heartbeat_type,
+            "status": "Int16",
+            "reason": "String",
+            "pulse": "Int16",
+            "forecast": "Double",
+        }
         return named.get(tag.role, emulator.analogue_type)
 
     def fault(self, kind: FaultKind, name: str | None = None) -> Fault | None:
@@ -78,6 +90,8 @@ class Dcs:
     def read(self, key: str) -> Reading:
         if self._stale and key in self._stale:
             return self._stale[key]
+        if key in self._arrays:
+            return self._arrays[key].read(self.plant.time)
         tag = self.tags[key]
         kind = self.kind(tag)
         if tag.role == "measurement":
@@ -231,7 +245,9 @@ class Dcs:
             self._stale = None
         elif self._stale is None:
             self._stale = {
-                key: self.read(key) for key, tag in self.tags.items() if tag.role in ("measurement", "pulse")
+                key: self.read(key)
+                for key, tag in self.tags.items()
+                if tag.role in ("measurement", "pulse", "forecast")
             }
 
     def _watch(self) -> None:

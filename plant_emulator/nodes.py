@@ -147,7 +147,9 @@ class Nodes:
             else:
                 elements.setdefault(tag.index, reading.value)
         native = NATIVE.get(kind, int)
-        if tags[0].index is not None:
+        if tags[0].role == "forecast":
+            value = readings[0].value
+        elif tags[0].index is not None:
             unused = math.nan if native is float else 0
             value = [native(elements.get(index, unused)) for index in range(max(tag.index or 0 for tag in tags) + 1)]
         else:

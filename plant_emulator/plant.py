@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from plant_emulator.forecasts import Following
 from plant_emulator.process import Controller, Process
 from plant_emulator.recording import recordings
 from plant_emulator.scenario import Schedule
@@ -18,7 +19,8 @@ TABLE_EDGE = 1e-3  # of a table's range: a plant that is held at its end may be 
 class Plant:
     """The true process under its scenario, with the figures by which a run is judged."""
 
-    def __init__(self, setup: Setup, scenario: Scenario, start: Start) -> None:
+    def __init__(self, setup: Setup, scenario: Scenario, start: Start, began: float | None = None) -> None:
+        """`began` is the date of time zero, in seconds since 1970. With none, forecasts count from time zero."""
         settings, model = setup.settings, start.model
         self.time = 0.0
         self.warnings: dict[str, str] = {}  # why the run may not be the rehearsal that was meant, by kind
@@ -35,8 +37,10 @@ class Plant:
         ]
         self.process = Process(start, [*self.loops.values(), *self.fallbacks])
         self._signals = {name: signal.value for name, signal in settings.signals.items()}
-        base = model.named(start.point) | self._signals
-        self.schedule = Schedule(scenario, base, setup.period, recordings(setup, scenario))
+        base = {name: setup.model.variables[name].value for name in settings.forecasts}
+        base |= model.named(start.point) | self._signals
+        following = Following(setup, model.names("disturbance", "parameter"), began)
+        self.schedule = Schedule(scenario, base, setup.period, recordings(setup, scenario), following.at)
         sensors = settings.emulator.sensors | scenario.sensors
         self.instruments = {
             name: Instrument(

@@ -1,7 +1,8 @@
 """What a scenario does to the disturbances and parameters over time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,8 @@ class Noise:
 class Schedule:
     """The values that a scenario's changes give at each time.
 
-    Steps, ramps and recordings set a level, in order of time; waves and noise add to it.
+    Steps, ramps and recordings set a level, in order of time; waves and noise add to it. Until they do, the level is
+    the one that `forecast` gives, with a time up to which it holds; or else that of `base`.
     """
 
     def __init__(
@@ -39,7 +41,9 @@ class Schedule:
         base: Mapping[str, float],
         tick: float,
         recordings: Mapping[tuple[Path, str], Recording],
+        forecast: Callable[[float], tuple[dict[str, float], float]] = lambda _: ({}, math.inf),
     ) -> None:
+        self._forecast, self._nominal = lru_cache(2)(forecast), base
         self._changes = changes = sorted(scenario.changes, key=lambda change: change.at)
         self._base = {change.name: base[change.name] for change in changes}
         self._noise = {
@@ -62,13 +66,26 @@ class Schedule:
         moment = next((moment for moment in self._breaks if moment > time), math.inf)
         starts = ((self._changes[slot].at, recording) for slot, recording in self._recordings.items())
         return min(
-            tick, time + self._stride, moment, *(at + recording.next_sample(time - at) for at, recording in starts)
+            tick,
+            time + self._stride,
+            moment,
+            self._forecast(time)[1],
+            *(at + recording.next_sample(time - at) for at, recording in starts),
         )
 
     def values(self, time: float, since: float | None = None) -> dict[str, float]:
         """The values at `time`. With `since`, as they are reached from then, before any jump at `time`."""
         phase = time if since is None else since
-        levels, added = dict(self._base), dict.fromkeys(self._base, 0.0)
+        return self._changed(self._base | self._forecast(phase)[0], time, phase, self._noise)
+
+    def foreseen(self, name: str, time: float) -> float:
+        """What the changes will make of a variable at `time`, without their noise."""
+        return self._changed(self._base | {name: self._nominal[name]}, time, time, {})[name]
+
+    def _changed(
+        self, levels: dict[str, float], time: float, phase: float, noise: Mapping[int, Noise]
+    ) -> dict[str, float]:
+        added = dict.fromkeys(levels, 0.0)
         for slot, change in enumerate(self._changes):
             if phase < change.at or (change.until is not None and phase >= change.until):
                 continue
@@ -76,9 +93,9 @@ class Schedule:
                 levels[change.name] += _progress(change, time) * (change.to - levels[change.name])
             elif change.amplitude is not None and change.period:
                 added[change.name] += change.amplitude * math.sin(2 * math.pi * (time - change.at) / change.period)
-            elif slot in self._noise:
-                added[change.name] += self._noise[slot].at(phase)
-            else:
+            elif slot in noise:
+                added[change.name] += noise[slot].at(phase)
+            elif slot in self._recordings:
                 levels[change.name] = self._recordings[slot].at(time - change.at, phase - change.at)
         return {name: level + added[name] for name, level in levels.items()}
 

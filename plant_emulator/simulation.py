@@ -11,6 +11,7 @@ from supervisor.cycle.state import Decision, Heartbeat, Scan, State
 from supervisor.cycle.statistics import RunStatistics, troubled
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
+from supervisor.forecasts.feed import ForecastFeed
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.address import Address
 from supervisor.settings.tables.emulator import Scenario
@@ -83,14 +84,15 @@ def supervise(
     worker = VirtualWorker(advisor or Advisor(setup), setup.settings.emulator.solve_delay)
     listened = setup.settings.handshake.listen_cycles
     state = State(Heartbeat(scenario.seed, shown=0.0, quiet=listened, echoes=1), session=0, pulse=(None, 0.0))
-    session, serving = 0, dcs.serving
+    session, serving, forecasts = 0, dcs.serving, ForecastFeed(setup, rehearsal=True)
     for time in _times(setup.period, until):
         dcs.run_to(time)
         session, serving = session + (dcs.serving != serving), dcs.serving
         if dcs.fault("silent-link") or dcs.fault("restart") or (serving and len(setup.settings.opcua.urls) < 2):
             scan, session = Scan(fault="the link to the DCS is down"), session + 1
         else:
-            scan = Scan({key: dcs.read(key) for key in dcs.tags}, session=session)
+            forecasts.read_files()
+            scan = forecasts.added_to(Scan({key: dcs.read(key) for key in dcs.tags}, session=session), time)
         state, decision = worker.step(cycle, state, scan, time)
         values: dict[str, Any] = {tag_key("setpoint", write.name): write.raw for write in decision.writes}
         state = cycle.sent(

@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import sys
+import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any
 from urllib.parse import urlsplit
@@ -30,10 +31,11 @@ def serve(
     ] = None,
     overrides: Overrides = None,
     piloted: Annotated[bool, typer.Option(hidden=True)] = False,
+    rehearsal: Annotated[bool, typer.Option(hidden=True)] = False,
 ) -> None:
     """Serve the configuration's tags from the emulated plant, until stopped."""
     # When piloted, by `demo` or a test, it reports in JSON lines, starts its clock on the first line
-    # of standard input, and ends when that closes.
+    # of standard input, and ends when that closes. In a rehearsal, forecasts count from its start, as in `simulate`.
     from plant_emulator import truth
     from plant_emulator.dcs import Dcs
     from plant_emulator.server import PlantServer
@@ -50,7 +52,7 @@ def serve(
         raise InputError("opcua.url: missing; give it, or --port")
     silence_libraries()
     start = truth.start(setup, script)
-    dcs = Dcs(setup, script, start)
+    dcs = Dcs(setup, script, start, None if rehearsal else time.time())
     for warning in () if piloted else dcs.plant.warnings.values():
         print(f"warning: {warning}", file=sys.stderr)
     server = PlantServer(dcs, speed, until or math.inf, emit if piloted else _announce)

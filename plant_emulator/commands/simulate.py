@@ -61,7 +61,11 @@ def simulate(
     advisors = {name: advisor_for(setup, name) for name in names if name != "none"}  # a refusal comes before any run
     start = truth.start(setup, script)
     results, ending = {}, RunEnding(setup, names)
-    recorder = _Recorder(setup, [*ending.aims, *(change.name for change in script.changes)], until) if report else None
+    recorder = (
+        _Recorder(setup, [*ending.aims, *setup.settings.forecasts, *(change.name for change in script.changes)], until)
+        if report
+        else None
+    )
     errors = console(stderr=True)
     with (
         exporting(setup, csv) if csv else nullcontext() as export,

@@ -12,6 +12,7 @@ from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import Measurement, tag_key
 from supervisor.signals.checks import Reading, check, number
 from supervisor.signals.cycle_input import Loop
+from supervisor.signals.forecast import shortcomings
 from supervisor.signals.limits import MeasuredLimits
 from supervisor.text import listing
 
@@ -58,7 +59,7 @@ class Observer:
         if scan.fault is not None:
             return Observation(state, time, scan, None, {}, {}, (Trouble("link", scan.fault),))
         troubles: list[Trouble] = []
-        notes: list[Note] = []
+        notes = list(shortcomings(scan.forecasts))
         if scan.session != state.session:
             state = new_session(self._setup, state, scan.session, time)
         state = self._check_pulse(state, scan.readings, time, troubles)

@@ -8,6 +8,7 @@ from supervisor.events import Note
 from supervisor.memory import Memory
 from supervisor.signals.checks import Reading, Track
 from supervisor.signals.cycle_input import Finished, Loop, Request
+from supervisor.signals.forecast import Forecast
 from supervisor.strategies.interface import Proposal
 
 Mode = Literal["advising", "standby", "off", "active", "holding", "shed"]
@@ -23,6 +24,7 @@ class Scan:
     readings: Readings = field(default_factory=dict)
     fault: str | None = None
     session: int = 0  # changes with each new connection
+    forecasts: dict[str, Forecast] = field(default_factory=dict)  # as they stood at the read
 
 
 @dataclass(frozen=True)

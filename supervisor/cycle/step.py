@@ -64,7 +64,16 @@ class Cycle:
         state = seen.state
         row = self._row(state, self._known_faults(seen), seen.time)
         in_control = row.mode == "active" and self._claimed(state.heartbeat)
-        return CycleInput(seen.time, state.cycle, seen.measured, seen.loops, in_control, state.busy, state.finished)
+        return CycleInput(
+            seen.time,
+            state.cycle,
+            seen.measured,
+            seen.loops,
+            in_control,
+            state.busy,
+            state.finished,
+            seen.scan.forecasts,
+        )
 
     def commit(
         self, seen: Observation, answer: Answer | None, again: Scan, time: float, journal_fault: str | None = None

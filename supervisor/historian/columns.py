@@ -35,12 +35,17 @@ class Record:
     skipped: list[str]
 
 
-def read_columns(path: Path, names: Sequence[str | Channel], options: ReplaySettings | None = None) -> Record:
-    """Every one of these columns, or tags of a file with a row per tag. A `Channel` adds a name's unit and node."""
+def read_columns(
+    path: Path, names: Sequence[str | Channel], options: ReplaySettings | None = None, zone: str = ""
+) -> Record:
+    """Every one of these columns, or tags of a file with a row per tag. A `Channel` adds a name's unit and node.
+
+    `zone` is that of times which give none, in place of UTC.
+    """
     options = options or ReplaySettings()
     channels = [Channel(name) if isinstance(name, str) else name for name in names]
     times, values = ({channel.label: array("d") for channel in channels} for _ in range(2))
-    with read(path, Names(channels, options.columns), options) as export:
+    with read(path, Names(channels, options.columns), options, zone=zone) as export:
         if absent := [label for label in times if label not in export.recorded]:
             hint = advise("columns", "HEADING", absent[0])
             raise InputError(

@@ -46,6 +46,7 @@ class Export:
     skipped: list[str]
     first: float = math.inf
     last: float = -math.inf
+    zone: str | None = None  # in which its times were taken to be, if they are those of a local clock
 
     def samples(self) -> Iterator[Sample]:
         users: dict[int, list[Recorded]] = {}

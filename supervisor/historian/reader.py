@@ -34,8 +34,13 @@ Progress = Callable[[str, float], None]  # the stage, and the share of it that i
 MOST_STRANGERS = 1000  # unused tags that are remembered by name
 
 
-def read(path: Path, names: Names, options: ReplaySettings, progress: Progress = lambda *_: None) -> Export:
-    """Use the result in a `with`. At least one of the measurements among `names` has samples in it."""
+def read(
+    path: Path, names: Names, options: ReplaySettings, progress: Progress = lambda *_: None, zone: str = ""
+) -> Export:
+    """Use the result in a `with`. At least one of the measurements among `names` has samples in it.
+
+    `zone` is that of times which give none, in place of UTC.
+    """
     if not any(channel.role == "measurement" for channel in names.channels.values()):
         raise InputError("measurements: missing; add a table [measurements.NAME] for each variable to be read")
     try:
@@ -43,7 +48,7 @@ def read(path: Path, names: Names, options: ReplaySettings, progress: Progress =
             sheet, layout, other_sheets = _find_table(path, names, options)
             spool = Spool()
             on_failure.callback(spool.close)
-            export = _Reader(sheet, layout, names, options, spool).read(progress)
+            export = _Reader(sheet, layout, names, options, spool, zone).read(progress)
             export.skipped += other_sheets
             on_failure.pop_all()
             return export
@@ -107,10 +112,14 @@ class _Source:
 
 
 class _Reader:
-    def __init__(self, sheet: Sheet, layout: Layout, names: Names, options: ReplaySettings, spool: Spool) -> None:
+    def __init__(
+        self, sheet: Sheet, layout: Layout, names: Names, options: ReplaySettings, spool: Spool, zone: str
+    ) -> None:
         self._sheet, self._layout, self._names, self._options, self._spool = sheet, layout, names, options, spool
         self._calendar = Calendar(options.date_order, self._dates)
-        self._clocks = [Clock(options, self._calendar, one.timing.zone, one.timing.unit) for one in layout.blocks]
+        self._clocks = [
+            Clock(options, self._calendar, one.timing.zone or zone, one.timing.unit) for one in layout.blocks
+        ]
         self._numbers = Numbers(options.decimal, sheet.separator, self._values)
         self._order, self._marks = Order(options.repeated_hour), Marks()
         self._strays = Strays(layout, names, sheet.separator)
@@ -148,6 +157,7 @@ class _Reader:
         progress("Sorting", 0.0)
         self._spool.sort(self._order.direction, self._order.is_second)
         export = Export(self._spool, recorded, faults, self._how_read(), self._what_skipped(recorded))
+        export.zone = next((clock.zone_name or "UTC" for clock in self._clocks if clock.wall), None)
         cells = sum(one.cells for one in self._sources.values())
         export.take_stock(lambda count: progress("Sorting", min(count / cells, 1.0)))
         return export

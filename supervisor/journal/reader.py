@@ -16,6 +16,7 @@ from supervisor.journal.memories import load_memory
 from supervisor.journal.schema import FILE_NAME, open_to_read
 from supervisor.memory import Memory
 from supervisor.signals.cycle_input import CycleInput, Finished, Loop, Request
+from supervisor.signals.forecast import Forecast
 
 PAGE_ROWS = 200
 
@@ -55,8 +56,16 @@ class Entry:
         asked, done = record["situation"], record["situation"]["finished"]
         finished = Finished(Request(**done["request"]), done["result"], done["error"]) if done else None
         loops = {name: Loop(**loop) for name, loop in record["loops"].items()}
+        forecasts = {name: Forecast(**fields) for name, fields in record.get("forecasts", {}).items()}
         return CycleInput(
-            self.time, record["cycle"], record["measured"], loops, asked["in_control"], asked["busy"], finished
+            self.time,
+            record["cycle"],
+            record["measured"],
+            loops,
+            asked["in_control"],
+            asked["busy"],
+            finished,
+            forecasts,
         )
 
 

@@ -52,6 +52,7 @@ def recompute(setup: Setup, reader: Reader, entry: Entry) -> Recomputed | None:
             measured={name: value for name, value in cycle_input.measured.items() if name in known},
             loops={name: cycle_input.loops[name] for name in setup.manipulated},
             finished=None,
+            forecasts={name: then for name, then in cycle_input.forecasts.items() if name in setup.settings.forecasts},
         )
     now, then, read = advisor.propose(cycle_input, memory).proposal, entry.proposal, entry.setpoints
     agrees = now.hold == then.get("hold") and all(

@@ -60,11 +60,16 @@ def shares_working_memory(setup: Setup, run: dict[str, Any]) -> bool:
     return not changes(setup, run) and run["setpoints"] == list(setup.manipulated)
 
 
+def _first(value: Any) -> Any:
+    """Of an array. The rest of it is kept with the forecasts."""
+    return next(iter(value), None) if isinstance(value, list) else value
+
+
 def describe_cycle(decision: Decision, readings: Readings, cycle_input: CycleInput | None) -> dict[str, Any]:
     record: dict[str, Any] = {
         "cycle": decision.cycle,
         "measured": decision.measured,
-        "readings": {key: [reading.value, reading.status] for key, reading in readings.items()},
+        "readings": {key: [_first(reading.value), reading.status] for key, reading in readings.items()},
         "loops": {name: vars(loop) for name, loop in decision.loops.items()},
         "messages": decision.messages,
         "notes": [vars(note) for note in decision.notes],
@@ -84,4 +89,6 @@ def describe_cycle(decision: Decision, readings: Readings, cycle_input: CycleInp
             "finished": finished
             and {"request": vars(finished.request), "result": finished.result, "error": finished.error},
         }
+        if cycle_input.forecasts:
+            record["forecasts"] = {name: vars(forecast) for name, forecast in cycle_input.forecasts.items()}
     return record

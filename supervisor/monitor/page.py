@@ -115,11 +115,11 @@ def _plan(left: Document, view: View, decision: Decision) -> None:
     plan, model = decision.proposal and decision.proposal.plan, view.setup.operated
     if not plan or troubled(decision.mode, decision.cause):
         return
-    first = [*view.setup.manipulated, *view.setup.settings.measurements]
+    first = [*view.setup.manipulated, *view.setup.settings.forecasts, *view.setup.settings.measurements]
     names = [name for name in dict.fromkeys([*first, *plan]) if name in plan and name in model.variables]
     panels = []
     for name in names[:MOST_PLANNED]:
-        steps = name in view.setup.manipulated and model.variables[name].kind == "input"
+        steps = model.variables[name].kind in ("input", "disturbance", "parameter")
         panels.append(
             trends.variable_panel(model, name, [Line("plan", plan["time"][: len(plan[name])], plan[name], steps)])
         )

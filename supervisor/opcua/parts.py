@@ -25,9 +25,14 @@ class Part:
     member: tuple[str, ...] = ()
     bit: int | None = None
     layout: Layout | None = None  # of the structure, if asyncua does not know it
+    whole_array: bool = False
 
     def of(self, value: Any, kind: str) -> tuple[Any, str]:
         """(the part, its OPC UA type)."""
+        if self.whole_array:
+            if not isinstance(value, list) or not all(isinstance(element, (float, int)) for element in value):
+                raise NoSuchPart("BadTypeMismatch (it is no array of numbers)")
+            return value, kind
         index = self.index
         for name in self.member:
             if isinstance(value, list):

@@ -84,7 +84,7 @@ class TagMap:
                 continue
             if member and (own := await member_node(self.session, node, member)) is not None:
                 node, member = own, ()
-            bindings[key] = Binding(node, Part(tag.index, member, tag.bit))
+            bindings[key] = Binding(node, Part(tag.index, member, tag.bit, whole_array=tag.role == "forecast"))
         return bindings, faults
 
     async def _examine(self, tag: Tag, binding: Binding, data: ua.DataValue, declared: object) -> Fault | None:

@@ -56,7 +56,7 @@ def reading(data: ua.DataValue, part: Part, now: datetime, speed: float, measure
             return bad(str(error))._replace(type="Null")
     if isinstance(value, ua.LocalizedText):
         value = value.Text or ""
-    if not isinstance(value, SCALARS):
+    if not isinstance(value, list if part.whole_array else SCALARS):
         value = None
     stamp = data.SourceTimestamp
     age = (now - stamp).total_seconds() * speed if stamp is not None and stamp.year > 1601 else None

@@ -8,6 +8,7 @@ from supervisor.cycle.statistics import MOST_CYCLES
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
 from supervisor.errors import InputError, NoResult
+from supervisor.forecasts.feed import ForecastFeed
 from supervisor.historian.export import Export
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.replay.feed import Feed
@@ -20,6 +21,7 @@ from supervisor.strategies.advisor import Advisor
 from supervisor.text import listing
 
 GAP = "the file has a gap (see replay.max_gap)"
+DATED = 6.3e8  # seconds since 1970: a file whose times are less counts them from a start of its own
 
 
 def replay(setup: Setup, export: Export, watch: Callable[[Decision], None] | None = None) -> ReplayResult:
@@ -36,8 +38,11 @@ def replay(setup: Setup, export: Export, watch: Callable[[Decision], None] | Non
     start = _start(advisor.plant, export)
     result = ReplayResult(advisor.plant, start, shed_after)
     followed = _as_tags(setup, start)
+    forecasts = ForecastFeed(setup, export.zone, rehearsal=export.first < DATED).checked()
     for time, seconds, readings in feed:
-        scan = Scan(fault=GAP) if readings is None else Scan(readings | followed)
+        scan = (
+            Scan(fault=GAP) if readings is None else forecasts.added_to(Scan(readings | followed), export.first + time)
+        )
         state, decision = worker.step(cycle, state, scan, time)
         state = cycle.sent(state, decision, {tag_key("setpoint", write.name): "Good" for write in decision.writes})
         moves = _advice(decision)

@@ -15,10 +15,11 @@ SENSITIVITY_NOTE = "Each is the change in that total of the plan for one unit mo
 
 
 def columns(setup: Setup, planned: Planned) -> dict[tuple[str, str], list[float]]:
-    """(Heading, variable) to its values, the most telling first: set-points, aims, limited variables, states."""
+    """(Heading, variable) to its values, the most telling first: forecasts, set-points, aims, limits, states."""
     model, campaign = setup.operated, setup.settings.drto.campaign
     looped = {name for name, valve in setup.manipulated.items() if valve != name}
-    shown = {(f"{name} set-point" if name in looped else name, name): path for name, path in planned.setpoints.items()}
+    shown = {(name, name): planned.values[name] for name in setup.settings.forecasts}
+    shown |= {(f"{name} set-point" if name in looped else name, name): path for name, path in planned.setpoints.items()}
     targets: list[Target] = [campaign, *campaign.targets.values()] if campaign else []
     names = [name for target in targets for name in (*target.spec, *target.end)] + list(
         campaign.end_value if campaign else ()
@@ -44,7 +45,9 @@ def sensitivities(model: CompiledModel, planned: Planned) -> tuple[list[str], li
 def document(setup: Setup, planned: Planned) -> Document:
     model, unit = setup.operated, amount_unit(setup.operated)
     page = Document("Plan", model.name)
-    if planned.status != "optimal":
+    for warning in planned.warnings:
+        page.text(Abnormal(warning))
+    if not planned.time:
         page.facts([("Status", Abnormal(planned.status), "")])
         page.text(Abnormal(planned.message))
         return page
@@ -54,9 +57,11 @@ def document(setup: Setup, planned: Planned) -> Document:
             ("Cost" if model.sense > 0 else "Profit", planned.objective, unit),
             ("Total cost minimised", planned.total_cost, unit),
             ("Transition" if settles else "Duration", planned.duration, "s"),
-            ("Status", planned.status, ""),
+            ("Status", planned.status if planned.status == "optimal" else Abnormal(planned.status), ""),
         ]
     )
+    if planned.status != "optimal":
+        page.text(Abnormal(planned.message))
     page.text(f"Limits reached: {listing(planned.active)}." if planned.active else "No limit is reached.")
     page.heading("Trajectory")
     campaign, panels = setup.settings.drto.campaign, []
@@ -69,7 +74,7 @@ def document(setup: Setup, planned: Planned) -> Document:
         if target and name in target.spec:
             ends = zip(("spec min", "spec max"), target.spec[name].ends, strict=True)
             limits |= {label: end for label, end in ends if isfinite(end)}
-        steps = title != name or (name in planned.setpoints and variable.kind == "input")
+        steps = title != name or variable.kind in ("input", "disturbance", "parameter")
         panels.append(Panel(title, variable.unit, [Line("plan", planned.time, values, steps)], limits))
     page.trends(panels)
     if planned.sensitivities:

@@ -1,14 +1,16 @@
 """Everything that would stop the daemon or make it hold, found at once and without a single write."""
 
 import asyncio
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from supervisor.cycle import heartbeat
 from supervisor.cycle.observe import Observation, Observer
 from supervisor.cycle.state import Scan, State
 from supervisor.errors import LinkError, SupervisorError
+from supervisor.forecasts.feed import ForecastFeed
 from supervisor.journal.schema import FILE_NAME, inspect
 from supervisor.numerics.linear.stability import growth
 from supervisor.numerics.steady.operated_plant import OperatedPlant
@@ -17,7 +19,8 @@ from supervisor.opcua.session import connect
 from supervisor.opcua.tagmap import TagMap
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import tag_key
-from supervisor.signals.checks import Reading
+from supervisor.signals.checks import Reading, bad
+from supervisor.signals.forecast import present_values, shortcomings
 from supervisor.strategies.advisor import Advisor, unsafe_hold
 from supervisor.strategies.interface import runs_batches, strategy_class
 from supervisor.text import assignments
@@ -59,6 +62,10 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Securitie
     if not runs_batches(setup) and not plant.optimum.solved:
         steady = not strategy_class(setup.settings.supervisor.strategy).needs.dynamics
         (findings.problems if steady else findings.warnings).append(f"at the nominal values, {plant.optimum.message}")
+    with findings.noting():
+        forecasts = ForecastFeed(setup).checked().at(time.time(), {})
+        off_line = {name: forecast for name, forecast in forecasts.items() if not setup.settings.forecasts[name].node}
+        findings.warnings += [note.message for note in shortcomings(off_line)]
     if (journal := setup.state_dir / FILE_NAME).exists():
         with findings.noting():
             inspect(journal, thorough=True)
@@ -97,6 +104,12 @@ def check_plant(setup: Setup, security: Securities, findings: Findings) -> None:
             return
         # The pulse and the heartbeat need time to show anything; here they only have to be readable.
         state = State(pulse=(None, 0.0))
+        feed = ForecastFeed(setup)
+        feed.read_files()
+        forecasts = feed.at(time.time(), scan.readings)
+        scan = replace(
+            scan, forecasts={name: forecasts[name] for name in forecasts if setup.settings.forecasts[name].node}
+        )
         seen = Observer(setup, setup.settings.supervisor.mode == "closed-loop")(state, scan, 0.0)
         findings.problems += [
             trouble.text for trouble in seen.troubles if not any(status in trouble.text for status in faulty)
@@ -120,7 +133,19 @@ def check_plant(setup: Setup, security: Securities, findings: Findings) -> None:
                     f"setpoints.{name}.node: its loop is in remote, but this user may not write it"
                 )
         if len(seen.loops) == len(setup.manipulated) and not any(trouble.cause == "input" for trouble in seen.troubles):
-            _compare(setup, seen, findings)
+            _compare(setup, seen, present_values(forecasts), findings)
+
+
+def read_forecast_tags(setup: Setup) -> dict[str, Reading]:
+    """The arrays of the forecasts, as they are now. Those of a server that cannot be reached read as bad."""
+    readings: dict[str, Reading] = {}
+    for name, security in securities(setup.settings.opcua).items():
+        if keys := [tag.key for tag in setup.settings.tags() if tag.role == "forecast" and tag.server == name]:
+            try:
+                readings |= asyncio.run(_read_best(setup, name, security, Findings()))[1]
+            except LinkError as error:
+                readings |= dict.fromkeys(keys, bad(f"BadNoCommunication ({error})"))
+    return readings
 
 
 async def _read(setup: Setup, security: Securities, findings: Findings) -> tuple[Scan, set[str], set[str]]:
@@ -202,13 +227,13 @@ def _excluded(setup: Setup, seen: Observation) -> Iterator[str]:
             yield f"setpoints.{name}: the DCS's limits exclude the present value {loop.value:g}"
 
 
-def _compare(setup: Setup, seen: Observation, findings: Findings) -> None:
+def _compare(setup: Setup, seen: Observation, forecast: Mapping[str, float], findings: Findings) -> None:
     plant, model = OperatedPlant(setup), setup.model
     given = {
         name: seen.measured[name] for name in model.names("disturbance", "parameter", "input") if name in seen.measured
     }
     manual = frozenset(name for name, loop in seen.loops.items() if loop.mode == "manual")
-    steady = plant.steady_state({name: loop.value for name, loop in seen.loops.items()}, given, manual)
+    steady = plant.steady_state({name: loop.value for name, loop in seen.loops.items()}, {**forecast, **given}, manual)
     for name, value in given.items():
         expected = model.variables[name]
         if expected.deviation and abs(value - expected.value) > 3 * expected.deviation:

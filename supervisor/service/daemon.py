@@ -37,7 +37,8 @@ T = TypeVar("T")
 class Daemon:
     """The long-running service: it connects, runs the cycle on schedule, and obeys signals.
 
-    `load` gives the settings, at start and again on SIGHUP. `on_cycle` hears of each decision.
+    `load` gives the settings, at start and again on SIGHUP. `on_cycle` hears of each decision. In a rehearsal,
+    forecasts go by the `scenario_clock`.
     """
 
     def __init__(
@@ -46,7 +47,9 @@ class Daemon:
         speed: float = 1.0,
         quiet: bool = False,
         on_cycle: Callable[[Decision], None] | None = None,
+        scenario_clock: Callable[[], float] | None = None,
     ) -> None:
+        self._scenario_clock = scenario_clock
         self._load, self._speed, self._on_cycle = load, speed, on_cycle
         self._setup = load()
         self.monitor = Monitor(self._setup, quiet, speed)
@@ -122,7 +125,7 @@ class Daemon:
         with suppress(TimeoutError):
             async with asyncio.timeout(2):
                 await self._link.tried.wait()
-        self._runner = Runner(self._engine, self._link, self._journal, self._speed)
+        self._runner = Runner(self._engine, self._link, self._journal, self._speed, self._scenario_clock)
         stack.push_async_callback(self._runner.read_back)
         self._schedule = Schedule(self._cycle, setup.period / self._speed, self._engine.patience)
         self._schedule.start()

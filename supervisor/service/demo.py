@@ -3,6 +3,7 @@
 import asyncio
 import json
 import signal
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -45,13 +46,14 @@ class Demo:
     ) -> None:
         self._setup, self._speed, self._state_dir = setup, speed, state_dir
         self._command = [
-            *module_command("plant_emulator"), "serve", str(setup.path), "--piloted", "--port=0",
+            *module_command("plant_emulator"), "serve", str(setup.path), "--piloted", "--port=0", "--rehearsal",
             f"--speed={speed!r}", f"--until={until!r}", *([f"--scenario={scenario}"] if scenario else []),
             *(f"--set={override}" for override in (*overrides, PLAIN)),
         ]  # fmt: skip
         self.progress = DemoState()
         self.ending = RunEnding(setup, [setup.settings.supervisor.strategy])
         self.daemon: Daemon | None = None
+        self._went: float | None = None  # when the plant's clock was started
 
     async def run(self, on_sample: Callable[[DemoState], None]) -> None:
         """Ends with `progress.end` set, unless it is interrupted."""
@@ -117,7 +119,9 @@ class Demo:
         supervisor = settings.supervisor.model_copy(update={"state_dir": self._state_dir})
         opcua = OpcuaSettings(url=url, security="none", timeout=settings.opcua.timeout)
         setup = replace(self._setup, settings=settings.model_copy(update={"supervisor": supervisor, "opcua": opcua}))
-        self.daemon = Daemon(lambda: setup, self._speed, quiet=True, on_cycle=self._count)
+        self.daemon = Daemon(
+            lambda: setup, self._speed, quiet=True, on_cycle=self._count, scenario_clock=self._plant_time
+        )
         self.daemon.monitor.keep_page = True
         self._serving = asyncio.create_task(self.daemon.run())
 
@@ -140,6 +144,10 @@ class Demo:
             progress.running = self._begun(decision) or self.daemon.cycles >= PATIENCE
             if progress.running:
                 self._emulator.stdin.write(b"go\n")
+                self._went = time.monotonic()
+
+    def _plant_time(self) -> float:
+        return 0.0 if self._went is None else (time.monotonic() - self._went) * self._speed
 
     def _begun(self, decision: Decision) -> bool:
         """The plant waits until the daemon is in control; but a batch's clock runs from the first proposal."""

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from supervisor.journal.writer import Journal
 from supervisor.memory import Memory
 from supervisor.opcua.link import Link
 from supervisor.service.engine import Engine
+from supervisor.service.live_forecasts import LiveForecasts
 from supervisor.settings.tables.tags import tag_key
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.advisor import Answer
@@ -33,12 +34,20 @@ LONGEST_GAP = 86400.0  # of plant time across a restart, so that a wrong wall cl
 class Runner:
     """Carries the cycle's state, and does its reading, journalling and writing."""
 
-    def __init__(self, engine: Engine, link: Link, journal: Journal, speed: float) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        link: Link,
+        journal: Journal,
+        speed: float,
+        scenario_clock: Callable[[], float] | None = None,
+    ) -> None:
         self.engine, self._link, self._journal, self._speed = engine, link, journal, speed
         resume = journal.resume()
         self.state = resume.state(engine.setup, journal.resume_memory(engine.setup), secrets.randbits(63))
         self._offset = resume.time + min(max(time.time() - resume.wall, 0.0) * speed, LONGEST_GAP)
         self._origin = time.monotonic()
+        self._forecasts = LiveForecasts(engine.setup, speed, scenario_clock)
         self._pause = min(GLANCE_EVERY, engine.setup.period / speed / 4)
         self._reading = asyncio.Lock()  # so that reads are taken note of in the order that the server saw them
         self._glances: list[tuple[Scan, float]] = []
@@ -47,6 +56,7 @@ class Runner:
     def adopt(self, engine: Engine) -> None:
         """New settings. What was worked out under the old ones is forgotten; what was learnt is kept."""
         self.engine = engine
+        self._forecasts.adopt(engine.setup)
         self.state = replace(self.state, memory=Memory(lasting=self.state.memory.lasting), busy=False, finished=None)
 
     async def cycle(self, stopping: asyncio.Event) -> tuple[Decision, list[Note], float] | None:
@@ -54,7 +64,9 @@ class Runner:
         engine, cycle = self.engine, self.engine.cycle
         if finished := engine.collect():
             self.state = cycle.deliver(self.state, finished)
+        await self._forecasts.read_files()
         self.state, scan = await self._read(self.state)
+        scan = self._forecasts.added_to(scan)
         seen = cycle.observe(self.state, scan, self._now())
         cycle_input = cycle.cycle_input(seen)
         answer = await self._propose(cycle_input, seen, stopping) if cycle_input else None

@@ -13,6 +13,7 @@ from supervisor.settings.tables.design import DesignSettings
 from supervisor.settings.tables.drto import DrtoSettings
 from supervisor.settings.tables.emulator import EmulatorSettings
 from supervisor.settings.tables.estimation import EstimationSettings
+from supervisor.settings.tables.forecasts import ForecastSettings
 from supervisor.settings.tables.monitor import MonitorSettings
 from supervisor.settings.tables.plant import PlantSettings
 from supervisor.settings.tables.policy import PolicySettings
@@ -36,6 +37,7 @@ class Settings(Table):
     measurements: Annotated[dict[str, Measurement], Field(max_length=MOST_MEASUREMENTS)] = Field(default_factory=dict)
     signals: Annotated[dict[str, Signal], Field(max_length=MOST_MEASUREMENTS)] = Field(default_factory=dict)
     setpoints: Annotated[dict[str, Setpoint], Field(max_length=MOST_SETPOINTS)] = Field(default_factory=dict)
+    forecasts: dict[str, ForecastSettings] = Field(default_factory=dict)
     estimation: EstimationSettings = Field(default_factory=EstimationSettings)
     backoff: BackoffSettings = Field(default_factory=BackoffSettings)
     rte: RteSettings = Field(default_factory=RteSettings)
@@ -65,6 +67,9 @@ class Settings(Table):
             ]
         for name, setpoint in self.setpoints.items():
             tags += setpoint.tags(name)
+        for name, forecast in self.forecasts.items():
+            if forecast.node:
+                tags.append(Tag("forecast", name, f"forecasts.{name}.node", forecast.node, server=forecast.server))
         return tags
 
     def recorded_tags(self) -> dict[str, Tag]:
@@ -75,7 +80,7 @@ class Settings(Table):
                 tag = replace(tag, **vars(readback))
             if tag.role == "measurement" or (tag.role == "setpoint" and tag.name not in self.measurements):
                 recorded[tag.name] = tag
-            elif tag.name and tag.role not in ("advice", "readback"):
+            elif tag.name and tag.role not in ("advice", "readback", "forecast"):
                 recorded[f"{tag.name}.{tag.role}"] = tag
         return recorded
 

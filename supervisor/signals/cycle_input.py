@@ -1,7 +1,9 @@
 """What the estimator and the strategy are told in each cycle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
+
+from supervisor.signals.forecast import Forecast
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class CycleInput:
     in_control: bool = True  # false if this cycle's move is advice only
     busy: bool = False  # a request is still being worked on; another one would be ignored
     finished: Finished | None = None  # given once
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
 
     @property
     def setpoints(self) -> dict[str, float]:

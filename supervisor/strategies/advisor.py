@@ -1,16 +1,19 @@
 """The estimator, the configured strategy and the governor, in that order: everything that a worker runs."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from supervisor.errors import SupervisorError
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.interface import Estimator
+from supervisor.estimation.roles import Roles
 from supervisor.memory import Memory
 from supervisor.numerics.linear.stability import instability
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.registry import ESTIMATORS, registered
 from supervisor.settings.setup import Setup
+from supervisor.settings.tables.tags import Measurement
 from supervisor.signals.cycle_input import CycleInput, Finished, Request
+from supervisor.signals.forecast import present_values
 from supervisor.strategies.backoff_cost import BackoffCost
 from supervisor.strategies.governor import Governor
 from supervisor.strategies.interface import Proposal, strategy_class
@@ -33,7 +36,15 @@ class Advisor:
 
     def __init__(self, setup: Setup) -> None:
         setup.require_cycle()
-        self.plant = OperatedPlant(setup)
+        # The present value of a forecast counts as the reading of a variable that has no sensor.
+        settings = setup.settings
+        unmeasured = {
+            name: Measurement(critical=False) for name in settings.forecasts if name not in settings.measurements
+        }
+        settings = settings.model_copy(update={"measurements": settings.measurements | unmeasured})
+        self.plant = OperatedPlant(replace(setup, settings=settings) if unmeasured else setup)
+        # It also stands in for a price's bad reading. Any other bad reading is better estimated from its effects.
+        self._read_from_forecast = {*unmeasured, *(Roles.of(self.plant).prices if settings.forecasts else ())}
         strategy = strategy_class(setup.settings.supervisor.strategy)
         estimator: type[Estimator] = registered(ESTIMATORS, setup.settings.estimation.method)
         if not strategy.needs.dynamics:
@@ -51,6 +62,9 @@ class Advisor:
 
     def propose(self, cycle_input: CycleInput, memory: Memory) -> Answer:
         """Whatever goes wrong, the plant gets a hold."""
+        present = present_values(cycle_input.forecasts)
+        if standing_in := {name: value for name, value in present.items() if name in self._read_from_forecast}:
+            cycle_input = replace(cycle_input, measured=standing_in | cycle_input.measured)
         before, memory, estimated = memory.working, memory.copy(), {}
         try:
             corrected = self._estimator.update(cycle_input, memory)

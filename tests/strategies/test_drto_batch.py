@@ -13,7 +13,7 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.load import load
 from supervisor.strategies.drto import formulation, problems
 from supervisor.strategies.drto.planner import first_guess, posed
-from supervisor.strategies.drto.single_plan import first_request
+from supervisor.strategies.drto.start import first_request
 
 # A + B -> C and 2 B -> D, with B fed. `mol` is the size of the unit of D.
 FED = """

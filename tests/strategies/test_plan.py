@@ -23,7 +23,7 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimu
 from supervisor.settings.load import load
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import first_guess, posed
-from supervisor.strategies.drto.single_plan import first_request
+from supervisor.strategies.drto.start import first_request
 
 CAR = """
 m = Model("car")

@@ -16,7 +16,7 @@ Reference (recalled): Biegler, Nonlinear Programming, 2010, chapter 10.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
@@ -39,7 +39,8 @@ ADJOINT_TOLERANCE = 1e-3  # relative; the sensitivities are only compared with a
 class Trajectory:
     """A discretised trajectory from the states `start`, for the given `p`.
 
-    `lengths`, `u` and `w` have a row for each interval. States and set-points are scaled as in `Dynamics`.
+    `lengths`, `u` and `w` have a row for each interval. States and set-points are scaled as in `Dynamics`. Where
+    forecasts say that p will change, `ahead` has a row for each interval too: what is added to the varying p in it.
     """
 
     start: Array
@@ -47,13 +48,19 @@ class Trajectory:
     lengths: Array  # seconds
     u: Array
     w: Array  # the unknowns at each of the interval's points in turn; the last point is its end
+    ahead: Array | float = 0.0
 
     @cached_property
     def edges(self) -> Array:
         return np.concatenate([[0.0], self.lengths.cumsum()])
 
     def along(self, w: Array) -> "Trajectory":
-        return Trajectory(self.start, self.p, self.lengths, self.u, w)
+        return Trajectory(self.start, self.p, self.lengths, self.u, w, self.ahead)
+
+    def part(self, intervals: slice, start: Array) -> "Trajectory":
+        """Only these intervals, from the states `start`."""
+        ahead = self.ahead[intervals] if isinstance(self.ahead, np.ndarray) else self.ahead
+        return Trajectory(start, self.p, self.lengths[intervals], self.u[intervals], self.w[intervals], ahead)
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,7 @@ class Collocation:
         v = np.empty((len(path.lengths), self.size + path.u.shape[1] + 1 + len(self.varying)))
         length = self.size + path.u.shape[1]
         v[:, : self.size], v[:, self.size : length] = path.w, path.u
-        v[:, length], v[:, length + 1 :] = path.lengths, path.p[self.varying]
+        v[:, length], v[:, length + 1 :] = path.lengths, path.p[self.varying] + path.ahead
         return v, np.concatenate([path.start[None], path.w[:-1, self.ends]]), path.p
 
     def results(self, path: Trajectory) -> Array:
@@ -163,12 +170,15 @@ class Collocation:
         )
 
     def adjoint(self, linear: Linearised, weights: Array) -> tuple[Array, Array, Array]:
-        """For L = the weighted sum of results: the equations' multipliers, dL/d(start), and dL/d(varying p)."""
+        """For L = the weighted sum of results: the equations' multipliers, dL/d(start), and dL/d(varying p).
+
+        The last has a row for each interval.
+        """
         direct = linear.result_jacobian.weighted(weights)
         adjoint = -linear.chain.solve_transposed(direct[:, : self.size])
         by_start = self._differentiation[:, 0] @ adjoint[0].reshape(self.points, -1)[:, : self.dynamics.states]
-        by_rest = (direct[:, self.size :] + linear.equations.weighted(adjoint)).sum(axis=0)
-        return adjoint, by_start, by_rest[len(by_rest) - len(self.varying) :]
+        by_rest = direct[:, self.size :] + linear.equations.weighted(adjoint)
+        return adjoint, by_start, by_rest[:, by_rest.shape[1] - len(self.varying) :]
 
     def sensitivities(self, path: Trajectory, weights: Array, near: Linearised, adjoint: Array) -> Array | None:
         """dL/d(varying p), or None. The factors and multipliers of a nearby trajectory are refined if they will do."""
@@ -186,7 +196,7 @@ class Collocation:
                 break
             adjoint, last = adjoint - step, size
         try:
-            return self.adjoint(self.linearise(path), weights)[2]
+            return np.asarray(self.adjoint(self.linearise(path), weights)[2].sum(axis=0))
         except Singular:
             return None
 
@@ -269,7 +279,7 @@ class Collocation:
 
     def outer_domain(self, guess: Trajectory) -> tuple[Array, Array]:
         """The bounds on one interval's w: the domains, with room for that error where the model has a value there."""
-        first = replace(guess, lengths=guess.lengths[:1], u=guess.u[:1])
+        first = guess.part(slice(1), guess.start)
         ends = [end.copy() for end in self.dynamics.domain]
         for sign, end in zip((-1, 1), ends, strict=True):
             for slot in np.flatnonzero(np.isfinite(end)):

@@ -104,7 +104,8 @@ class CondensedQp:
         self._hessian_times_v = None
         self._adjoint: Array | None = None
         if duals is not None:
-            self._adjoint, self.by_start, self.by_varying = collocation.adjoint(linear, duals.result_weights)
+            self._adjoint, self.by_start, self.by_ahead = collocation.adjoint(linear, duals.result_weights)
+            self.by_varying = self.by_ahead.sum(axis=0)
             self._hessian_times_v = (
                 collocation.hessian(path, self._adjoint, duals.result_weights)
                 .times(self._v_by_q)
@@ -117,11 +118,13 @@ class CondensedQp:
         """The most that a move across its range changes any state. An unstable plant's grows with the horizon."""
         return float(np.abs(self._v_by_q[:, self.collocation.ends, :-1]).max())
 
-    def shift(self, start: Array, p: Array) -> Shift:
-        """For another start and p, at the same q."""
+    def shift(self, start: Array, p: Array, ahead: Array | float | None = None) -> Shift:
+        """For another start and p, and if it is given another `ahead`, at the same q."""
         varying, change = self.collocation.varying, p - self.path.p
         rest = np.zeros((len(self.path.u), self.path.u.shape[1] + 1 + len(varying), 1))
-        rest[:, rest.shape[1] - len(varying) :, 0] = change[varying]
+        rest[:, rest.shape[1] - len(varying) :, 0] = change[varying] + (
+            0.0 if ahead is None else ahead - self.path.ahead
+        )
         defects, results, gradient, lagrangian = self.linear.defects, self.linear.results, np.zeros(1), 0.0
         if np.delete(change, varying).any():
             effects = self.collocation.parameter_effects(self.path, p, self._adjoint, self.duals.result_weights)
@@ -136,7 +139,9 @@ class CondensedQp:
         """The predicted trajectory for these set-points and this tau."""
         size = self.collocation.size
         w = self.path.w + shift.v[:, :size, 0] + (self._v_by_q @ (q - problem.q(self.path)))[:, :size]
-        return Trajectory(problem.start, problem.p, problem.mesh.lengths(q[-1]), q[:-1].reshape(len(w), -1), w)
+        return Trajectory(
+            problem.start, problem.p, problem.mesh.lengths(q[-1]), q[:-1].reshape(len(w), -1), w, problem.ahead
+        )
 
     def change(self, problem: ControlProblem, shift: Shift) -> LagrangianChange:
         """The change of the Lagrangian for the start and p of `problem`.
@@ -156,7 +161,7 @@ class CondensedQp:
         lagrangian = float((self.duals.result_weights * (results - self.linear.results)).sum())
         expected = self.by_start @ (path.start - self.path.start)
         expected += self.by_varying @ (path.p - self.path.p)[collocation.varying]
-        expected += shift.lagrangian
+        expected += (self.by_ahead * (path.ahead - self.path.ahead)).sum() + shift.lagrangian
         sensitivities: Array | None = self.by_varying
         if len(collocation.varying):
             sensitivities = collocation.sensitivities(path, self.duals.result_weights, self.linear, self._adjoint)

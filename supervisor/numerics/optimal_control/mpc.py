@@ -77,7 +77,7 @@ class TrackingMpc:
 
     def _fault(self, problem: ControlProblem, path: Trajectory, predicted: Array, near: Chain) -> str:
         """What is wrong with the first step on the nonlinear model, if anything. Later steps are never applied."""
-        first = Trajectory(path.start, path.p, path.lengths[:1], path.u[:1], path.w[:1])
+        first = path.part(slice(1), path.start)
         simulated = self._collocation.simulate(first, near, CHECK_TOLERANCE)
         if simulated is None:
             return "runs away"
@@ -107,5 +107,13 @@ class TrackingMpc:
         moves = Moves(lower, upper, np.full(len(low), np.nan), 0.0, self._rates, 0 * low).reachable(lengths)
         effort = np.append(EFFORT * shares * np.ones(len(low)), 0.0)
         return ControlProblem(
-            start, window.p, Mesh(lengths, 0 * lengths), moves, stage_costs, 0.0, effort, np.append(window.u, 0.0)
+            start,
+            window.p,
+            Mesh(lengths, 0 * lengths),
+            moves,
+            stage_costs,
+            0.0,
+            effort,
+            np.append(window.u, 0.0),
+            window.ahead,
         )

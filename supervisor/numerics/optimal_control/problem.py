@@ -40,6 +40,10 @@ class Mesh:
     def lengths(self, tau: float) -> Array:
         return self.fixed + self.stretch * tau
 
+    def first_lengths(self) -> Array:
+        """A first guess: with tau as near to one as it may be."""
+        return self.lengths(min(max(1.0, self.span[0]), self.span[1]))
+
 
 @dataclass(frozen=True)
 class Moves:
@@ -141,7 +145,7 @@ class Duals:
 
 @dataclass(frozen=True)
 class ControlProblem:
-    """The problem that this module states, from the states `start` and for the given `p`."""
+    """The problem that this module states, from the states `start` and for the given `p` and `ahead`."""
 
     start: Array
     p: Array
@@ -151,6 +155,7 @@ class ControlProblem:
     time_cost: float = 0.0
     effort: Array | float = 0.0
     q_reference: Array | float = 0.0
+    ahead: Array | float = 0.0  # as in `Trajectory`
 
     def q(self, path: Trajectory) -> Array:
         return _joined(path.u, self.mesh.tau(path.lengths))

@@ -10,6 +10,7 @@ Optimization, chapter 18; recalled) in having no line search on a merit function
 undoes the one before. That is cheap but does not ensure convergence, so the interior-point method stands behind it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,22 +58,23 @@ def optimise(
     problem: ControlProblem,
     guess: Trajectory,
     duals: Duals | None = None,
-    ipopt_first: bool = False,
+    watch: Callable[[str], None] = lambda _: None,
 ) -> Solution:
-    """The local optimum from `guess`. With `ipopt_first` it is slower, but seldom misled by a poor guess."""
-    guess = replace(guess, start=problem.start, p=problem.p)
+    """The local optimum from `guess`. `watch` is told, in words, of each stage."""
+    guess = replace(guess, start=problem.start, p=problem.p, ahead=problem.ahead)
     duals = duals or problem.no_duals()
     multipliers = np.abs(duals.results)
     violated = float(multipliers.max(where=multipliers >= SATURATED * problem.stage_costs.penalty_weights, initial=0.0))
     with np.errstate(all="ignore"):
-        if not ipopt_first:
-            solution = sqp(collocation, problem, guess, duals, SQP_ITERATIONS_VIOLATED if violated else SQP_ITERATIONS)
-            if solution.status == "optimal":
-                return solution
+        solution = sqp(
+            collocation, problem, guess, duals, SQP_ITERATIONS_VIOLATED if violated else SQP_ITERATIONS, watch
+        )
+        if solution.status == "optimal":
+            return solution
+        watch("Solving by the interior-point method, which is slower")
         rough = interior_point(collocation, problem, guess, 1 / max(violated / LARGEST_MULTIPLIER, 1.0))
         if rough.status != "optimal":
-            solution = sqp(collocation, problem, guess, problem.no_duals()) if ipopt_first else rough
-            return solution if solution.status == "optimal" else rough
+            return rough
         # The interior-point answer stays a little inside its bounds. SQP finds the exact active set.
         polished = sqp(collocation, problem, rough.path, rough.duals, SQP_ITERATIONS_POLISH)
     if polished.status == "optimal" and _merit(problem, polished) <= _merit(problem, rough) + MERIT_TOLERANCE:
@@ -88,12 +90,18 @@ def _merit(problem: ControlProblem, solution: Solution) -> float:
 
 
 def sqp(
-    collocation: Collocation, problem: ControlProblem, path: Trajectory, duals: Duals, iterations: int = SQP_ITERATIONS
+    collocation: Collocation,
+    problem: ControlProblem,
+    path: Trajectory,
+    duals: Duals,
+    iterations: int = SQP_ITERATIONS,
+    watch: Callable[[str], None] = lambda _: None,
 ) -> Solution:
     """SQP with exact Hessians, from `path` and `duals`."""
     radius, last = TRUST_RADIUS, np.zeros(path.u.size + 1)
     unknown = np.full(problem.stage_costs.linear.shape, np.nan)
     for iteration in range(1, iterations + 1):
+        watch(f"Solving, iteration {iteration}")
         try:
             condensed = CondensedQp(collocation, problem, path, duals)
         except Singular:
@@ -135,7 +143,7 @@ def interior_point(
         w,
         ca.reshape(q[:-1], controls, intervals),
         (problem.mesh.fixed + q[-1] * ca.DM(problem.mesh.stretch)).T,
-        ca.repmat(ca.DM(problem.p[collocation.varying]), 1, intervals),
+        ca.DM((np.tile(problem.p[collocation.varying], (intervals, 1)) + problem.ahead).T),
     )
     starts = ca.horzcat(problem.start, w[collocation.ends, :])[:, :intervals]
     defects, results = collocation.interval.function.map(intervals)(v, starts, problem.p)

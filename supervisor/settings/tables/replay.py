@@ -49,6 +49,7 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+Zone = Annotated[str, AfterValidator(_zone)]
 Text = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 Texts = Annotated[list[Text], BeforeValidator(_as_list), Field(min_length=1)]
 
@@ -68,7 +69,7 @@ class ReplaySettings(Table):
     decimal: Literal["point", "comma"] | None = None
     date_order: DateOrder | None = None
     time_unit: Literal["ms", "s", "min", "h"] | None = None
-    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    timezone: Zone | None = None
     repeated_hour: Literal["first", "second"] | None = None
     good_quality: Texts | None = None
     empty_cells: Literal["bad", "unchanged"] | None = None

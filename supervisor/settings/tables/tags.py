@@ -12,7 +12,7 @@ from supervisor.settings.tables.node import Node
 
 Role = Literal[
     "measurement", "setpoint", "remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high",
-    "advice", "enable", "heartbeat", "status", "reason", "pulse", "readback",
+    "advice", "enable", "heartbeat", "status", "reason", "pulse", "readback", "forecast",
 ]  # fmt: skip
 LOOP_ROLES: tuple[Role, ...] = ("remote", "manual", "low_limit", "high_limit", "windup_low", "windup_high", "advice")
 HANDSHAKE_ROLES: tuple[Role, ...] = ("enable", "heartbeat", "status", "reason", "pulse")

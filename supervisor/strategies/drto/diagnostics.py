@@ -41,7 +41,7 @@ class PlanDiagnostics:
         model, controls = formulation.model, formulation.dynamics.controls
         drawn = [
             name
-            for name in dict.fromkeys([*formulation.constrained, *model.names("state")])
+            for name in dict.fromkeys([*formulation.constrained, *model.shown_names("state")])
             if name not in (*controls, "time")
         ]
         self._drawn, constrained = drawn[:MOST_DRAWN], formulation.constrained
@@ -70,13 +70,15 @@ class PlanDiagnostics:
             if trigger_result.update
             else (plan.path, plan.duals)
         )
-        proposal.target = dict(
-            zip(
-                dynamics.controls,
-                ((steady_target.u if steady_target else path.u[-1]) * dynamics.spans).tolist(),
-                strict=True,
+        target = steady_target.u if steady_target else path.u[-1]
+        if (
+            cycle_input.forecasts and proposal.plan
+        ):  # the plant is not meant to settle, so the advice is what the plan does now
+            target, steady_target = (
+                np.array([proposal.plan[name][0] for name in dynamics.controls]) / dynamics.spans,
+                None,
             )
-        )
+        proposal.target = dict(zip(dynamics.controls, (target * dynamics.spans).tolist(), strict=True))
         multipliers = (
             self.plan_multipliers(path, duals, plan.horizon_spec)
             if steady_target is None
@@ -154,6 +156,8 @@ class PlanDiagnostics:
         u = np.concatenate([reference_path.u[first:], reference_path.u[-1:]]) * dynamics.spans
         drawn = np.concatenate([estimate.values[None, self._positions], results[first:, self._rows] * self._scales])
         time = [0.0, *np.maximum(reference_path.edges[first + 1 :] - offset, 0).tolist()]
-        return dict(
-            zip(["time", *dynamics.controls, *self._drawn], [time, *u.T.tolist(), *drawn.T.tolist()], strict=True)
-        )
+        columns = [time, *u.T.tolist(), *drawn.T.tolist()]
+        foreseen = formulation.preview.along(reference_path)
+        return dict(zip(["time", *dynamics.controls, *self._drawn], columns, strict=True)) | {
+            name: values[first:] for name, values in foreseen.items()
+        }

@@ -18,6 +18,7 @@ from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.settings.tables.drto import Campaign, Target
 from supervisor.signals.cycle_input import Loop
+from supervisor.strategies.drto.preview import Preview, aligned_lengths
 from supervisor.strategies.drto.records import HorizonSpec, InitialCondition
 from supervisor.strategies.drto.sizing import check_size, default_horizon, typical_cost_rate
 
@@ -55,9 +56,11 @@ class Formulation:
         self.constrained = [name for name in model.variables if name in named or name in limited]
         self._slots = {name: slot for slot, name in enumerate(self.constrained)}
         self._rows = self._slots | {name: len(self.constrained) + dynamics.controls.index(name) for name in direct}
-        wanted = setup.settings.measurements if closed_loop else model.names("disturbance")
-        varying = [name for name in dynamics.given if name in wanted or name in setup.settings.estimation.parameters]
+        changing = setup.settings.measurements if closed_loop else model.names("disturbance")
+        wanted = {*changing, *setup.settings.estimation.parameters, *setup.settings.forecasts}
+        varying = [name for name in dynamics.given if name in wanted]
         self.varying = varying + (list(dynamics.loops.values()) if closed_loop else [])
+        self.preview = Preview(dynamics, self.varying, self.horizon)
         steady_end = self.campaign is not None and not self.batch
         self.collocation = Collocation(
             dynamics, settings.points, self.constrained, dynamics.slots(self.varying), steady_end
@@ -133,21 +136,32 @@ class Formulation:
     def steady_target(
         self, horizon_spec: HorizonSpec, initial: InitialCondition, near: SteadyTarget | None
     ) -> SteadyTarget:
-        """The steady optimum for the campaign's target. Raises `NoResult` if there is none."""
+        """The steady optimum for the campaign's target and the forecasts' means. Raises `NoResult` if it has none."""
         assert self.target_optimizer is not None
         lower, upper = self.spec_bounds(self.target(horizon_spec.target), initial.lower, initial.upper, end=True)
-        return self.target_optimizer.find(initial.p, lower, upper, near, self._target_guesses(initial))
+        p = self.preview.typical(initial.forecasts, initial.p, self.rolling)
+        return self.target_optimizer.find(p, lower, upper, near, self._target_guesses(initial))
 
     def _target_guesses(self, initial: InitialCondition) -> Iterator[Array]:
         usual = self.first_guess(self.plant.reference)
         yield usual
         yield np.append(initial.w, np.where(np.isnan(initial.u), usual[len(initial.w) :], initial.u))
 
+    def aligned(self, horizon_spec: HorizonSpec, initial: InitialCondition) -> HorizonSpec:
+        """With the intervals of a rolling horizon fitted to the forecasts' steps."""
+        if horizon_spec.transition or not initial.forecasts:
+            return horizon_spec
+        period = self.period if self.closed_loop else None
+        return replace(
+            horizon_spec, lengths=aligned_lengths(initial.forecasts, self.rolling, self.settings.intervals, period)
+        )
+
     def mesh(self, horizon_spec: HorizonSpec) -> Mesh:
         """The transition's equal intervals; then any settling; then, for a steady end, one of no length."""
         count = self.settings.intervals
         if self.campaign is None or not horizon_spec.transition:
-            return Mesh(np.full(count, self.rolling / count), np.zeros(count))
+            lengths = np.array(horizon_spec.lengths or [self.rolling / count] * count)
+            return Mesh(lengths, 0 * lengths)
         settle, parts = self.campaign.settle, self.campaign.settle_intervals
         after = ([settle / parts] * parts if settle else []) + ([] if self.batch else [0.0])
         stretch = np.append(

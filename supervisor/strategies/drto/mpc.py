@@ -1,5 +1,7 @@
 """The lower level's part of a cycle: from a reference trajectory to this cycle's moves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from supervisor.numerics.dynamic.collocation import Trajectory
@@ -42,6 +44,7 @@ class LowerLevel:
         low, high = np.array([[loop.low, loop.high] for loop in loops]).T / dynamics.spans
         remaining = float(reference_path.edges[-1]) - offset if self._formulation.batch else np.inf
         window = self._mpc.window(reference_path, offset, initial.p, remaining)
+        window = replace(window, ahead=self._formulation.preview.ahead(initial.forecasts, initial.p, window.edges))
         slack = LIMIT_SLACK * (np.arange(len(initial.lower)) < len(self._formulation.constrained))
         lower = np.minimum(initial.lower, np.maximum(initial.lower - slack, self._limits[0]))
         upper = np.maximum(initial.upper, np.minimum(initial.upper + slack, self._limits[1]))

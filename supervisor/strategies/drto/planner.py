@@ -58,8 +58,11 @@ def posed(formulation: Formulation, plan_request: PlanRequest) -> tuple[ControlP
         if horizon_spec.transition
         else formulation.steady_target(horizon_spec, initial, plan_request.steady_target)
     )
+    mesh = formulation.mesh(horizon_spec)
+    lengths = plan_request.guess.lengths if plan_request.guess else mesh.first_lengths()
+    edges = np.append(0.0, lengths.cumsum())
     return pose(
-        formulation, horizon_spec, formulation.mesh(horizon_spec), initial, steady_target, formulation.period or 0.0
+        formulation, horizon_spec, mesh, initial, steady_target, edges, formulation.period or 0.0
     ), steady_target
 
 
@@ -68,7 +71,7 @@ def first_guess(
 ) -> Trajectory:
     """A cold start: a straight line to the steady target, or with none a simulation at constant set-points."""
     collocation, mesh, initial = formulation.collocation, problem.mesh, plan_request.initial
-    lengths = mesh.lengths(min(max(1.0, mesh.span[0]), mesh.span[1]))
+    lengths = mesh.first_lengths()
     if steady_target is None and not formulation.batch:
         try:
             steady_target = formulation.steady_target(plan_request.horizon_spec, initial, plan_request.steady_target)

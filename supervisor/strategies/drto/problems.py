@@ -5,7 +5,7 @@
                 the limits at the end of each interval, and the set-points' ranges and rates
 
 x are the states, z the algebraic variables, u the set-points (constant in each interval), p the disturbances and
-parameters (taken to stay as they are), and l the model's objective as a cost. It has three forms:
+parameters (constant, but for their `preview`), and l the model's objective as a cost. It has three forms:
 
 - Rolling horizon. T is fixed. The terminal cost is costate . (x(T) - x*) + |x(T) - x*|^2_W / 2, where x* is the steady
   target (see `terminal_cost`) and W is diagonal.
@@ -17,13 +17,15 @@ This is problem P2a of Kadam and others 2003. It departs from that in the rollin
 keeping limits, specs and end values by an exact penalty, so that there is a plan even when they cannot all be kept.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.optimal_control.problem import ControlProblem, Mesh, Moves, StageCosts
 from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
 from supervisor.strategies.drto.formulation import Formulation
-from supervisor.strategies.drto.records import HorizonSpec, InitialCondition
+from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, PlanRequest
 
 # The weights below apply to costs over `Formulation.plan_cost_scale`, and to variables over their scales.
 LIMIT_PENALTY, SPEC_PENALTY = 1e4, 1e2  # first penalty weights; the gap gives limits priority over specs and end values
@@ -43,12 +45,14 @@ def pose(
     mesh: Mesh,
     initial: InitialCondition,
     steady_target: SteadyTarget | None,
+    edges: Array,
     lead: float,
     curvature_from: SteadyTarget | None = None,
 ) -> ControlProblem:
     """The problem of a rolling horizon if there is a `steady_target`, and otherwise that of a campaign.
 
-    The present set-points are taken to have lasted `lead` seconds. An update passes its plan's steady target as
+    The forecasts are read between the `edges`, in seconds from now; with a free end time these are only expected. The
+    present set-points are taken to have lasted `lead` seconds. An update passes its plan's steady target as
     `curvature_from`, so that the terminal cost keeps the Hessian that has been condensed already.
     """
     count, constrained, rows = len(mesh.fixed), len(formulation.constrained), formulation.collocation.constrained_rows
@@ -69,7 +73,20 @@ def pose(
     weights = _move_weights(formulation) + _caution(formulation, curvature_from or steady_target)
     moves = Moves(lower, upper, initial.u, lead, formulation.rates, weights).reachable(mesh.lengths(mesh.span[0]))
     time_cost = formulation.time_cost * float(mesh.stretch.sum()) / formulation.plan_cost_scale
-    return ControlProblem(initial.w[: formulation.dynamics.states], initial.p, mesh, moves, stage_costs, time_cost)
+    ahead = formulation.preview.ahead(initial.forecasts, initial.p, edges)
+    return ControlProblem(
+        initial.w[: formulation.dynamics.states], initial.p, mesh, moves, stage_costs, time_cost, ahead=ahead
+    )
+
+
+def with_true_bounds(formulation: Formulation, problem: ControlProblem, plan_request: PlanRequest) -> StageCosts:
+    """The stage costs with the bounds that were asked for, where a rolling horizon has eased them."""
+    if plan_request.horizon_spec.transition:
+        return problem.stage_costs
+    stage_costs, rows = problem.stage_costs, formulation.collocation.constrained_rows
+    lower, upper, count = stage_costs.lower.copy(), stage_costs.upper.copy(), len(formulation.constrained)
+    lower[:, rows], upper[:, rows] = plan_request.initial.lower[:count], plan_request.initial.upper[:count]
+    return replace(stage_costs, lower=lower, upper=upper)
 
 
 def _move_weights(formulation: Formulation) -> Array:
@@ -158,7 +175,15 @@ def _add_rolling_costs(
         1 / (formulation.cost_scale * formulation.rolling) if formulation.campaign else 1 / formulation.plan_cost_scale
     )
     stage_costs.linear[:, 0] = cost_weight
-    if target.spec or steady_target.relaxation.any():
+    if initial.forecasts:  # their means may be out of reach although the plan is not
+        _add_spec(
+            formulation,
+            stage_costs,
+            slice(None),
+            formulation.spec_bounds(target, initial.lower, initial.upper, False),
+            initial,
+        )
+    elif target.spec or steady_target.relaxation.any():
         low, high = formulation.spec_bounds(target, initial.lower, initial.upper, False)
         _add_spec(
             formulation,

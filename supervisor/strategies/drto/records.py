@@ -1,11 +1,12 @@
 """The records that pass between the cycles and the workers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Trajectory
 from supervisor.numerics.optimal_control.problem import Duals
 from supervisor.numerics.optimal_control.terminal_cost import SteadyTarget
+from supervisor.signals.forecast import Forecast
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class InitialCondition:
     p: Array
     lower: Array
     upper: Array
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class HorizonSpec:
     serial: int = 0  # tells one campaign from the next
     transition: int = 0
     elapsed: float = 0.0  # seconds of the transition that are already over
+    lengths: list[float] = field(default_factory=list)  # of a rolling horizon's intervals, if they are unequal
 
 
 @dataclass(frozen=True)
@@ -84,3 +87,4 @@ class Reference:
     p: Array
     lengths: Array
     u: Array
+    ahead: Array | float = 0.0

@@ -1,12 +1,12 @@
 """One plan from a given start, with its sensitivities: what `plan` prints."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array
+from supervisor.numerics.dynamic.collocation import Trajectory
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.exact_penalty import raise_penalties
 from supervisor.numerics.optimal_control.problem import ACTIVE, ControlProblem
@@ -15,15 +15,19 @@ from supervisor.numerics.optimal_control.terminal_cost import NoSteadyTarget, St
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.numerics.solvers.nlp import EXPLANATIONS, Status
 from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
-from supervisor.numerics.steady.optimum import SteadyOptimizer
 from supervisor.settings.setup import Setup
+from supervisor.signals.forecast import Forecast, shortcomings, too_short
 from supervisor.strategies.drto.diagnostics import PlanDiagnostics
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import first_guess, posed
-from supervisor.strategies.drto.records import HorizonSpec, InitialCondition, PlanRequest
+from supervisor.strategies.drto.problems import with_true_bounds
+from supervisor.strategies.drto.records import HorizonSpec, PlanRequest
+from supervisor.strategies.drto.start import first_request
 from supervisor.text import listing
 
-IPOPT_FIRST_UP_TO = 20_000  # unknowns; a larger plan tries SQP first
+Progress = Callable[[str, float], None]  # the stage, and the share of the work that is done
+
+MOST_RETIMINGS = 8
 MOST_GAIN = 1e4  # of `CondensedQp.gain`; beyond it rounding errors spoil the parametric sensitivities
 AT_REST = 0.02  # of a state's size, in the time of a transition
 FEASIBLE = 1e-6  # of a variable's scale: a smaller violation is the solver's own error
@@ -34,7 +38,8 @@ PERTURBATION = 1e-5  # of a disturbance's typical size, for central differences
 class Planned:
     """The result of `plan`, in the model's units.
 
-    `objective` is the model's, integrated up to `duration`: the transition's end, or else the horizon's.
+    `objective` is the model's, integrated up to `duration`: the transition's end, or else the horizon's. If the
+    status is "infeasible", any trajectory is that of least excess, and `missed` gives each broken bound's worst.
     """
 
     status: Status
@@ -47,140 +52,114 @@ class Planned:
     setpoints: dict[str, list[float]] = field(default_factory=dict)
     sensitivities: dict[str, dict[str, float]] = field(default_factory=dict)
     active: list[str] = field(default_factory=list)
+    missed: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
-def plan_once(setup: Setup, at: Mapping[str, float]) -> Planned:
-    """The optimal plan from the start that `at` describes, or the reason why there is none."""
+def plan_once(
+    setup: Setup,
+    at: Mapping[str, float],
+    forecasts: Mapping[str, Forecast] | None = None,
+    progress: Progress = lambda *_: None,
+) -> Planned:
+    """The optimal plan from the start that `at` describes; or the nearest to one, or the reason why there is none."""
+    progress("Finding the start", 0.0)
     formulation = Formulation(OperatedPlant(setup), closed_loop=False)
-    plan_request = first_request(formulation, at)
+    plan_request = first_request(formulation, at, forecasts)
+    planned = _plan(formulation, plan_request, at, progress)
+    forecasts = plan_request.initial.forecasts
+    notes = [*shortcomings(forecasts), *too_short(forecasts, planned.time[-1] if planned.time else 0.0)]
+    return replace(planned, warnings=[note.message for note in notes])
+
+
+def _plan(formulation: Formulation, plan_request: PlanRequest, at: Mapping[str, float], progress: Progress) -> Planned:
+    progress("Finding the steady optimum", 0.1)
     try:
         problem, steady_target = posed(formulation, plan_request)
-        end = (
-            None
-            if formulation.batch
-            else steady_target or formulation.steady_target(plan_request.horizon_spec, plan_request.initial, None)
-        )
+        fault = _no_steady_end(formulation, plan_request, steady_target, at)
     except NoSteadyTarget as error:
         return Planned(error.status, f'{error}. For a batch, set terminal = "free"')
-    if end and (end.relaxation > FEASIBLE).any():
-        given = {name: value for name, value in at.items() if name in formulation.dynamics.given}
-        steady = find_optimum(setup, given | formulation.target(plan_request.horizon_spec.target).end)
-        return Planned(
-            "infeasible",
-            "no steady state keeps the spec" if steady.solved else steady.message,
-        )
-    collocation, guess = formulation.collocation, first_guess(formulation, plan_request, problem, steady_target)
-    solution = optimise(collocation, problem, guess, ipopt_first=guess.w.size <= IPOPT_FIRST_UP_TO)
+    guess = first_guess(formulation, plan_request, problem, steady_target)
+    problem, solution = _solve(formulation, plan_request, problem, guess, progress)
     if solution.status != "optimal":
-        return Planned(
-            solution.status,
-            "the equations have no solution" if solution.status == "infeasible" else EXPLANATIONS[solution.status],
-        )
-    problem, solution = raise_penalties(collocation, problem, solution, FEASIBLE)
-    if broken := formulation.broken(problem.stage_costs, solution.results, FEASIBLE):
-        missed = listing(f"{name} by {excess:.4g}" for name, excess in broken.items())
-        return Planned("infeasible", f"no plan keeps every bound; the nearest misses {missed}")
-    drift = np.abs(solution.results[-1, collocation.rate_rows]) * formulation.duration
-    if plan_request.horizon_spec.transition and (drift > AT_REST).any():
-        states = [*formulation.model.names("state"), *formulation.dynamics.loops.values()]
-        moving = listing(name for name, change in zip(states, drift, strict=True) if change > AT_REST)
-        return Planned("infeasible", f"no plan brings {moving} to rest in time; allow a longer horizon or settle")
+        cause = "the equations have no solution" if solution.status == "infeasible" else EXPLANATIONS[solution.status]
+        return Planned("infeasible", fault) if fault else Planned(solution.status, cause)
+    progress("Keeping the limits", 0.7)
+    problem, solution = raise_penalties(formulation.collocation, problem, solution, FEASIBLE)
+    # The problem's own bounds are eased where no steady state keeps them.
+    asked = with_true_bounds(formulation, problem, plan_request)
+    if missed := formulation.broken(asked, solution.results, FEASIBLE):
+        amounts = listing(f"{name} by {excess:.4g}" for name, excess in missed.items())
+        fault = f"{fault or 'no plan keeps every bound'}; the nearest {'plan ' * bool(fault)}misses {amounts}"
+    fault = fault or _not_at_rest(formulation, plan_request, solution)
     with np.errstate(all="ignore"):
-        return _describe(formulation, plan_request, problem, steady_target, solution)
+        planned = _describe(formulation, plan_request, problem, solution)
+        if fault:
+            return replace(planned, status="infeasible", message=fault, total_cost=np.nan, missed=missed)
+        progress("Finding the sensitivities", 0.9)
+        return replace(
+            planned, sensitivities=_sensitivities(formulation, plan_request, problem, steady_target, solution)
+        )
 
 
-def first_request(formulation: Formulation, at: Mapping[str, float]) -> PlanRequest:
-    """The plant starts at a steady state for the nominal disturbances; `at` then changes states and disturbances."""
-    model, dynamics, campaign = formulation.model, formulation.dynamics, formulation.campaign
-    if outside := [
-        n for n, value in at.items() if not model.variables[n].domain[0] <= value <= model.variables[n].domain[1]
-    ]:
-        raise InputError(*(f"--at: {name} is outside its domain {model.variables[name].domain}" for name in outside))
-    states, start = model.names("state"), formulation.settings.start
-    at = start | dict(at) if set(states) <= {*start, *at} else at
-    steady = not set(states) <= set(at)
-    if not steady and (derived := _derived(formulation, at)):
-        raise InputError(f"--at: every state is given, which leaves no freedom for {listing(derived)}")
-    values = (
-        _steady_start(formulation, at)
-        if steady
-        else np.array([variable.value for variable in model.variables.values()])
-    )
-    u = values[model.positions(dynamics.controls)] if steady else np.full(len(dynamics.controls), np.nan)
-    values[model.positions(at)] = list(at.values())
-    u = np.array([at.get(name, value) for name, value in zip(dynamics.controls, u, strict=True)]) / dynamics.spans
-    p, level = dynamics.p(at), formulation.first_guess(values)
-    w = dynamics.consistent(level[: dynamics.size], level[dynamics.size :], p)
-    if w is None:
-        raise NoResult("the algebraic equations have no solution at the starting states")
-    horizon_spec = HorizonSpec()
-    if campaign is not None:
-        signal = formulation.plant.setup.settings.signals.get(campaign.signal or "")
-        number = int(signal.value) if campaign.target is None and signal else campaign.target
-        if campaign.chosen(number) is None:
-            raise InputError(f"drto.campaign.target: missing; say which of {listing(campaign.targets)} to plan for")
-        horizon_spec = HorizonSpec(number, transition=formulation.settings.intervals)
-    return PlanRequest(0.0, horizon_spec, InitialCondition(w, u, p, *formulation.bounds(lambda limit: limit.value, {})))
+def _solve(
+    formulation: Formulation, plan_request: PlanRequest, problem: ControlProblem, guess: Trajectory, progress: Progress
+) -> tuple[ControlProblem, Solution]:
+    """With a free end time the intervals move along the forecasts, which are then read again until that settles."""
+    collocation, initial = formulation.collocation, plan_request.initial
+    solution = optimise(collocation, problem, guess, watch=lambda stage: progress(stage, 0.2))
+    for _ in range(MOST_RETIMINGS):
+        ahead = formulation.preview.ahead(initial.forecasts, initial.p, solution.path.edges)
+        if solution.status != "optimal" or np.allclose(ahead, problem.ahead, rtol=1e-4, atol=0):
+            break
+        problem = replace(problem, ahead=ahead)
+        solution = optimise(collocation, problem, solution.path, solution.duals)
+    return problem, solution
 
 
-def _derived(formulation: Formulation, at: Mapping[str, float]) -> list[str]:
-    """Values that only a steady state, with everything in `at` pinned, can give a meaning to."""
-    kinds = {name: formulation.model.variables[name].kind for name in at if name not in formulation.dynamics.controls}
-    return [name for name, kind in kinds.items() if kind in ("algebraic", "output")]
+def _no_steady_end(
+    formulation: Formulation, plan_request: PlanRequest, steady_target: SteadyTarget | None, at: Mapping[str, float]
+) -> str:
+    """Why no steady state that the plan could end in keeps the bounds; empty if one does, or none is needed."""
+    horizon_spec, initial = plan_request.horizon_spec, plan_request.initial
+    if formulation.batch or initial.forecasts:
+        return ""
+    if (steady_target or formulation.steady_target(horizon_spec, initial, None)).relaxation.max() <= FEASIBLE:
+        return ""
+    given = {name: value for name, value in at.items() if name in formulation.dynamics.given}
+    steady = find_optimum(formulation.plant.setup, given | formulation.target(horizon_spec.target).end)
+    return "no steady state keeps the spec" if steady.solved else steady.message
 
 
-def _steady_start(formulation: Formulation, at: Mapping[str, float]) -> Array:
-    model, setup = formulation.model, formulation.plant.setup
-    states = model.names("state")
-    pins = {name: value for name, value in at.items() if name not in formulation.dynamics.given}
-    if not _derived(formulation, at):
-        pins = formulation.settings.start or {name: value for name, value in pins.items() if name not in states}
-    optimum = formulation.plant.optimum
-    if pins:
-        free = [name for name in model.names("input") if name not in setup.fixed_inputs]
-        pins = {name: value for name, value in pins.items() if name not in setup.fixed_inputs}
-        optimizer = SteadyOptimizer(model, free, list(pins))
-        optimum = optimizer.solve(model.nominal, pins=pins)
-        if not optimum.solved:  # a plan may well have to start outside the limits
-            limits = [limit for limit in model.limits if limit.variable in free and limit.variable not in pins]
-            optimum = optimizer.solve(model.nominal, limits, pins)
-    if not optimum.solved or (formulation.batch and _finished(formulation, optimum.values)):
-        cause = "it comes to rest only when it is finished" if optimum.solved else optimum.message
-        missing = listing(name for name in states if name not in at)
-        raise NoResult(f"there is no steady state to start from ({cause}); give {missing} with --at or drto.start")
-    return optimum.values.copy()
-
-
-def _finished(formulation: Formulation, values: Array) -> bool:
-    """Whether this steady state is only that of a finished batch: the set-points have no effect, or it is not
-    isolated.
-    """
-    dynamics = formulation.dynamics
-    w, u = np.split(formulation.first_guess(values), [dynamics.size])
-    rates, residuals, *_ = dynamics.function(w, u + 0.1, dynamics.p({}))
-    effect = np.abs(np.append(rates.full() * formulation.horizon, residuals.full())).max()
-    return bool(effect < 1e-6 or formulation.plant.steady_map().undetermined(values))
+def _not_at_rest(formulation: Formulation, plan_request: PlanRequest, solution: Solution) -> str:
+    drift = np.abs(solution.results[-1, formulation.collocation.rate_rows]) * formulation.duration
+    if not (plan_request.horizon_spec.transition and (drift > AT_REST).any()):
+        return ""
+    states = [*formulation.model.names("state"), *formulation.dynamics.loops.values()]
+    moving = listing(name for name, change in zip(states, drift, strict=True) if change > AT_REST)
+    return f"no plan brings {moving} to rest in time; allow a longer horizon or settle"
 
 
 def _describe(
-    formulation: Formulation,
-    plan_request: PlanRequest,
-    problem: ControlProblem,
-    steady_target: SteadyTarget | None,
-    solution: Solution,
+    formulation: Formulation, plan_request: PlanRequest, problem: ControlProblem, solution: Solution
 ) -> Planned:
     dynamics, model, path = formulation.dynamics, formulation.model, solution.path
     counted = plan_request.horizon_spec.transition or len(path.lengths)
     # Each row has the set-points that hold from its time on, and the algebraic variables that go with them.
     timed = int(np.flatnonzero(path.lengths)[-1]) + 1
     u = np.concatenate([path.u, path.u[-1:]])[: timed + 1]
+    p = np.tile(path.p, (len(path.lengths), 1))
+    p[:, formulation.collocation.varying] += path.ahead
     rows = []
-    for w, setpoints in zip([plan_request.initial.w, *path.w[:timed, -dynamics.size :]], u, strict=True):
-        solved = dynamics.consistent(w, setpoints, path.p)
-        rows.append(dynamics.values(w if solved is None else solved, setpoints, path.p))
-    constant = set(model.names("parameter")) - set(formulation.varying)
+    for w, setpoints, given in zip(
+        [plan_request.initial.w, *path.w[:timed, -dynamics.size :]], u, [*p, p[-1]], strict=False
+    ):
+        solved = dynamics.consistent(w, setpoints, given)
+        rows.append(dynamics.values(w if solved is None else solved, setpoints, given))
+    hidden = set(model.names("parameter")) - set(formulation.varying)
+    hidden |= {name for name, variable in model.variables.items() if variable.inner}
     values = {
-        name: row for name, row in zip(model.variables, np.array(rows).T.tolist(), strict=True) if name not in constant
+        name: row for name, row in zip(model.variables, np.array(rows).T.tolist(), strict=True) if name not in hidden
     }
     diagnostics = PlanDiagnostics(formulation)
     multipliers = diagnostics.plan_multipliers(path, solution.duals, plan_request.horizon_spec)
@@ -193,7 +172,6 @@ def _describe(
         time=path.edges[: timed + 1].tolist(),
         values=values,
         setpoints=dict(zip(dynamics.controls, (u * dynamics.spans).T.tolist(), strict=True)),
-        sensitivities=_sensitivities(formulation, plan_request, problem, steady_target, solution),
         active=[
             *diagnostics.shadow_prices(multipliers, plan_request.horizon_spec),
             *_active_in_spec(formulation, plan_request.horizon_spec, problem, solution),
@@ -252,10 +230,12 @@ def _sensitivities(
     def figures(slot: int, nudge: float) -> Array:
         p = initial.p.copy()
         p[collocation.varying[slot]] += nudge
-        nudged, _ = posed(
-            formulation, replace(plan_request, initial=replace(initial, p=p), steady_target=steady_target)
-        )
-        nudged = nudged.with_penalties(problem.stage_costs.penalty_weights)
+        forecasts, name = dict(initial.forecasts), formulation.varying[slot]
+        if name in forecasts:  # one unit more at all times
+            forecasts[name] = replace(forecasts[name], values=[value + nudge for value in forecasts[name].values])
+        moved = replace(initial, p=p, forecasts=forecasts)
+        nudged, _ = posed(formulation, replace(plan_request, initial=moved, steady_target=steady_target))
+        nudged = replace(nudged, ahead=problem.ahead).with_penalties(problem.stage_costs.penalty_weights)
         step = condensed.step(nudged, condensed.shift(nudged.start, p)) if condensed.gain < MOST_GAIN else None
         if step and step.status == "optimal":
             cost = (

@@ -9,10 +9,12 @@ from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.linear.stability import poles
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.steady.operated_plant import OperatedPlant
+from supervisor.settings.root import Settings
 
 MOST_MOVES = 1500  # set-points times intervals: the programme is dense in these
 MOST_SENSITIVITIES = 100_000_000  # unknowns times moves: 0.8 GB for each copy
 HORIZON_TIME_CONSTANTS, HORIZON_CYCLES = 3, 20  # the default horizon: 95 % of a step response, and room to track
+DAY = 86400.0  # with forecasts, the longest default horizon
 INTEGRATING = 1e-9  # per second: a slower pole never settles
 
 
@@ -28,6 +30,7 @@ def check_size(plant: OperatedPlant, campaign_runs: bool) -> None:
         problems.append("drto.horizon: missing; give the seconds that the campaign takes, or may take at most")
     campaign = settings.campaign
     intervals = settings.intervals + (campaign.settle_intervals if campaign and campaign.settle else 0)
+    intervals += settings.intervals if plant.setup.settings.forecasts else 0  # for their steps
     moves, unknowns = controls * intervals, len(model.equation_names) * settings.points * intervals
     if moves > MOST_MOVES or moves * unknowns > MOST_SENSITIVITIES:
         problems.append(
@@ -39,16 +42,26 @@ def check_size(plant: OperatedPlant, campaign_runs: bool) -> None:
 
 
 def default_horizon(plant: OperatedPlant) -> float:
-    """A few of the slowest time constant or lag at the optimum, to two figures."""
+    """A few of the slowest time constant or lag at the optimum, to two figures. With forecasts, a day at most."""
+    settings = plant.setup.settings
+    longest = longest_plan(settings) if settings.forecasts else np.inf
     rates = np.abs(poles(plant.model, plant.reference, plant.steady_map().specified))
     lags = [setpoint.lag for setpoint in plant.setup.settings.setpoints.values() if setpoint.lag]
     times = [*(1 / rates[rates > INTEGRATING]), *lags]
     if not times or (rates <= INTEGRATING).any():
+        if settings.forecasts:
+            return longest
         raise InputError("drto.horizon: missing, and the model does not settle; give the seconds to plan ahead")
     return max(
-        float(f"{HORIZON_TIME_CONSTANTS * max(times):.2g}"),
+        min(float(f"{HORIZON_TIME_CONSTANTS * max(times):.2g}"), longest),
         HORIZON_CYCLES * (plant.setup.settings.supervisor.period or 0.0),
     )
+
+
+def longest_plan(settings: Settings) -> float:
+    """The seconds for which forecasts may be needed."""
+    drto, period = settings.drto, settings.supervisor.period or 0.0
+    return (drto.horizon or max(DAY, HORIZON_CYCLES * period)) + ((drto.campaign and drto.campaign.settle) or 0.0)
 
 
 def typical_cost_rate(dynamics: Dynamics, guess: Array) -> float:

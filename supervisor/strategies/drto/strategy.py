@@ -1,6 +1,7 @@
 """One cycle of D-RTO: estimate, update the plan or ask for a new one, and follow the reference."""
 
 from dataclasses import replace
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from supervisor.numerics.dynamic.collocation import Trajectory
 from supervisor.numerics.linear.stability import instability
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.signals.cycle_input import CycleInput, Request
+from supervisor.signals.forecast import too_short
 from supervisor.strategies.drto.campaign import PROGRESS, CampaignProgress, Campaigns
 from supervisor.strategies.drto.diagnostics import PlanDiagnostics
 from supervisor.strategies.drto.formulation import Formulation
@@ -27,6 +29,10 @@ from supervisor.strategies.interface import Proposal, Strategy
 REOPTIMISING = Event("reoptimising", "info", ("lagrangian_change", "sensitivity_change", "threshold"))
 
 ALWAYS = "the trigger is always"
+ROLLING = "the horizon moves on along the forecasts"
+RENEWAL_SHARE = (
+    0.1  # of its intervals: a plan with forecasts is then made afresh, so that it keeps looking as far ahead
+)
 FEWEST_CYCLES = 4  # in a horizon
 GRACE = 0.25  # of a transition's usual length: how long its plan is followed beyond its end
 
@@ -89,8 +95,13 @@ class Drto(Strategy):
             )
         else:
             initial = InitialCondition(
-                estimate.w, estimate.u, estimate.p, *formulation.bounds(corrected.bound, cycle_input.loops)
+                estimate.w,
+                estimate.u,
+                estimate.p,
+                *formulation.bounds(corrected.bound, cycle_input.loops),
+                cycle_input.forecasts,
             )
+            notes += too_short(cycle_input.forecasts, _reach(formulation, progress, state, cycle_input.time))
             proposal = self._decide(cycle_input, memory, state, progress, estimate, initial)
         return proposal
 
@@ -169,7 +180,7 @@ class Drto(Strategy):
             proposal.request = Request(
                 "plan", stored(self._plan_request(state, progress, cycle_input, initial, reference_path))
             )
-            if cause != ALWAYS:
+            if cause not in (ALWAYS, ROLLING):
                 figures = {name: trigger_result.figures.get(name) for name in REOPTIMISING.fields[:2]}
                 proposal.notes.append(REOPTIMISING(f"re-optimising: {cause}", **figures, threshold=settings.threshold))
         decision = (
@@ -177,12 +188,12 @@ class Drto(Strategy):
         )
         proposal.figures = {"decision": decision, **trigger_result.figures, "threshold": settings.threshold}
         if not proposal.hold:
-            self._diagnostics.describe(
-                proposal, cycle_input, memory, estimate, state.plan, state.steady_target, trigger_result
-            )
             if reference_path is not None and state.reference is not None:
                 offset = cycle_input.time - state.reference.time
                 proposal.plan = self._diagnostics.preview(reference_path, offset, estimate, trigger_result)
+            self._diagnostics.describe(
+                proposal, cycle_input, memory, estimate, state.plan, state.steady_target, trigger_result
+            )
             waiting = "re-optimising" if proposal.request or cycle_input.busy else "to be re-optimised"
             if cause and state.plan:
                 proposal.reason += f"; {waiting}: {cause}"
@@ -221,6 +232,11 @@ class Drto(Strategy):
             return "the transition is over"
         if not plan.horizon_spec.transition and time - plan.time >= self.formulation.rolling / 2:
             return "half of the horizon has passed"
+        if (
+            plan.horizon_spec.lengths
+            and time >= plan.time + plan.path.edges[ceil(RENEWAL_SHARE * len(plan.path.lengths))]
+        ):
+            return ROLLING
         if state.status.failure:
             return "the last attempt failed"
         if settings.trigger != "sensitivity":
@@ -242,6 +258,7 @@ class Drto(Strategy):
         horizon_spec = HorizonSpec(progress.target, progress.serial, 0 if progress.over else self._settings.intervals)
         if formulation.batch and progress.began is not None:
             horizon_spec = replace(horizon_spec, elapsed=time - progress.began)
+        horizon_spec = formulation.aligned(horizon_spec, initial)
         plan_request = PlanRequest(time, horizon_spec, initial, steady_target=state.steady_target)
         if not (plan and reference and reference_path) or plan.horizon_spec.serial != progress.serial:
             return plan_request
@@ -292,3 +309,10 @@ class Drto(Strategy):
         still = self.formulation.collocation.still(point.w, point.u, initial.p, np.ones(1))
         moves = self._lower_level.moves(still, 0.0, cycle_input, initial)
         return Proposal("waiting for the first plan, and keeping the plant where it is", moves=moves)
+
+
+def _reach(formulation: Formulation, progress: CampaignProgress, state: DrtoState, time: float) -> float:
+    """How many seconds ahead the plans look."""
+    if progress.over:
+        return formulation.rolling
+    return state.reference.time + float(state.reference.lengths.sum()) - time if state.reference else 0.0

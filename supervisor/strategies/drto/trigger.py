@@ -8,6 +8,9 @@ multipliers frozen, each cycle evaluates both at the new states x and disturbanc
 Otherwise the `CondensedQp` updates the plan. This departs from the paper in three ways. Only the part of dL that the
 old sensitivities do not predict counts. A change of the active set is not also required. And each update is simulated
 on the nonlinear model: one that fails that check sets the trigger off too.
+
+A price enters L linearly, so neither term sees that cheap hours have moved. A variable with a forecast therefore also
+counts with the sum over the intervals k of |dL/dd_k * (the change of d_k)|.
 """
 
 from dataclasses import dataclass, field, replace
@@ -82,6 +85,7 @@ class Trigger:
                 for name in formulation.varying
             ]
         )
+        self._foreseen = [formulation.varying.index(name) for name in formulation.plant.setup.settings.forecasts]
         # Only a cache, not state: one condensed programme serves all the cycles of an interval.
         self._cache: dict[tuple[bytes, int], CondensedQp] = {}
 
@@ -89,7 +93,16 @@ class Trigger:
         """The reference of a plan that has just been adopted. `previous` are the set-points before it."""
         path, lead = plan.path, self._formulation.period or 0.0
         return Reference(
-            plan.time, 0, plan.horizon_spec.elapsed, previous, lead, path.start, path.p, path.lengths, path.u
+            plan.time,
+            0,
+            plan.horizon_spec.elapsed,
+            previous,
+            lead,
+            path.start,
+            path.p,
+            path.lengths,
+            path.u,
+            path.ahead,
         )
 
     def joined(self, plan: Plan, reference: Reference, time: float, w: Array) -> Reference:
@@ -116,14 +129,14 @@ class Trigger:
         reference, share = _advanced(reference, time)
         try:
             problem, steady_target = self.problem(
-                plan, reference, self._seen_from_start(plan, reference, share, initial), near
+                plan, reference, self._seen_from_start(plan, reference, share, initial), near, time
             )
             condensed = self.condensed(plan, reference.first, problem)
         except Singular:
             return TriggerResult(fault="the model has no derivatives along the plan")
         except NoResult as error:
             return TriggerResult(fault=str(error))
-        shift = condensed.shift(problem.start, problem.p)
+        shift = condensed.shift(problem.start, problem.p, problem.ahead)
         figures, change = self._figures(condensed, problem, shift)
         result = self.update(plan, reference, steady_target, condensed, problem, shift)
         if result.update is None:
@@ -144,15 +157,25 @@ class Trigger:
         return replace(initial, w=w, u=np.where(np.isnan(initial.u), u, initial.u))
 
     def problem(
-        self, plan: Plan, reference: Reference, initial: InitialCondition, near: SteadyTarget | None
+        self,
+        plan: Plan,
+        reference: Reference,
+        initial: InitialCondition,
+        near: SteadyTarget | None,
+        time: float | None = None,
     ) -> tuple[ControlProblem, SteadyTarget | None]:
-        """The problem of the rest of the plan for a new initial condition, and its new steady target."""
-        formulation = self._formulation
-        steady_target = plan.steady_target and formulation.steady_target(
-            plan.horizon_spec, initial, near or plan.steady_target
-        )
+        """The problem of the rest of the plan for a new initial condition, and its new steady target.
+
+        With forecasts a plan is soon made afresh, and keeps its steady target until then.
+        """
+        formulation, steady_target = self._formulation, plan.steady_target
+        if steady_target and not initial.forecasts:
+            steady_target = formulation.steady_target(plan.horizon_spec, initial, near or steady_target)
+        edges = np.append(0.0, reference.lengths.cumsum()) - (0.0 if time is None else time - reference.time)
         horizon_spec, mesh = formulation.tail(plan.horizon_spec, reference.first, reference.elapsed)
-        problem = pose(formulation, horizon_spec, mesh, initial, steady_target, reference.lead, plan.steady_target)
+        problem = pose(
+            formulation, horizon_spec, mesh, initial, steady_target, edges, reference.lead, plan.steady_target
+        )
         return problem if plan.penalty_weights is None else problem.with_penalties(
             plan.penalty_weights[reference.first :]
         ), steady_target
@@ -168,19 +191,22 @@ class Trigger:
     def _rest(self, plan: Plan, first: int) -> Trajectory:
         path = plan.path
         start = path.w[first - 1, self._collocation.ends] if first else path.start
-        return Trajectory(start, path.p, path.lengths[first:], path.u[first:], path.w[first:])
+        return path.part(slice(first, None), start)
 
     def _figures(
         self, condensed: CondensedQp, problem: ControlProblem, shift: Shift
     ) -> tuple[dict[str, float | int | str | bool | None], float]:
-        """Both figures are shares of the plan's cost scale; S counts over each disturbance's expected range."""
+        """The figures are shares of the plan's cost scale; S counts over each disturbance's expected range."""
         change = condensed.change(problem, shift)
         if change.status == "diverged":
             return {"lagrangian_change": None, "sensitivity_change": None}, np.inf
         moved = float(np.abs(change.sensitivities * self._ranges).max(initial=0.0))
-        return {"lagrangian_change": change.unexplained, "sensitivity_change": moved}, max(
-            moved, abs(change.unexplained)
-        )
+        figures = {"lagrangian_change": change.unexplained, "sensitivity_change": moved}
+        if self._foreseen:
+            path, varying = condensed.path, self._collocation.varying
+            revision = (problem.p - path.p)[varying] + problem.ahead - path.ahead
+            figures["forecast_change"] = float(np.abs(condensed.by_ahead * revision)[:, self._foreseen].sum())
+        return dict(figures), max(map(abs, figures.values()))
 
     def update(
         self,
@@ -206,14 +232,14 @@ class Trigger:
             return UpdateResult("violates-bounds", f"the update breaks {violations}")
         if (np.abs(path.w - step.path.w) > PREDICTION_ERROR * np.maximum(np.abs(path.w), 1)).any():
             return UpdateResult("inaccurate", "the nonlinear model strays from the update's prediction")
-        reference = replace(reference, start=path.start, p=path.p, lengths=path.lengths, u=path.u)
+        reference = replace(reference, start=path.start, p=path.p, lengths=path.lengths, u=path.u, ahead=path.ahead)
         return UpdateResult("accepted", update=Update(reference, path, results, step, steady_target))
 
     def replay(self, plan: Plan, reference: Reference) -> Trajectory:
         """The trajectory of a reference, simulated again. It passed the check when it was made."""
         rest = self._rest(plan, reference.first)
-        guess = Trajectory(reference.start, reference.p, reference.lengths, reference.u, rest.w)
-        if all((getattr(guess, name) == getattr(rest, name)).all() for name in ("start", "p", "u")):
+        guess = Trajectory(reference.start, reference.p, reference.lengths, reference.u, rest.w, reference.ahead)
+        if all(np.all(getattr(guess, name) == getattr(rest, name)) for name in ("start", "p", "u", "ahead")):
             return rest
         simulated = self._collocation.simulate(guess, tolerance=1e-6)
         return simulated[0] if simulated else guess
