@@ -273,7 +273,6 @@ def test_a_set_point_that_is_no_input_is_followed_with_its_lag(tmp_path):
 def test_a_large_model_takes_the_sparse_route_to_the_same_answer(tmp_path, monkeypatch):
     dense = plan(heater(tmp_path), feed=11.5)
     monkeypatch.setattr("supervisor.numerics.solvers.block_lu.DENSE_UP_TO", 0)
-    monkeypatch.setattr("supervisor.strategies.drto.single_plan.IPOPT_FIRST_UP_TO", 0)
     sparse = plan(heater(tmp_path), feed=11.5)
     assert sparse.values["duty"] == approx(dense.values["duty"], rel=1e-5)
     assert sparse.sensitivities["feed"] == approx(dense.sensitivities["feed"], rel=1e-5)
