@@ -5,7 +5,7 @@ import socket
 from supervisor.errors import SupervisorError
 
 UNTRUSTED = "the server does not accept our certificate{ours}; have it added to the server's trusted certificates"
-LOG_IN = "the server refused the log-in; check opcua.username and its password, or the user certificate"
+LOG_IN = "the server refused the log-in; check opcua.username and its password (spaces count), or the user certificate"
 REMEDIES = {
     "BadUserAccessDenied": LOG_IN,
     "BadIdentityTokenRejected": LOG_IN,

@@ -18,7 +18,7 @@ from supervisor.settings.text import unicode_encoding
 
 WARNING_DAYS = 30
 PFX = (".pfx", ".p12")
-LOCKED = "or its password is not the one in key_password_file"
+LOCKED = "or its password is not the one in key_password_file, where spaces count too"
 
 
 def content(path: Path) -> bytes:

@@ -37,10 +37,10 @@ def key_password(settings: ServerSettings) -> bytes | None:
 
 
 def _secret(path: Path) -> str:
-    secret = read_text(path, comments=False).strip("\n")
-    if not secret or "\n" in secret:
+    lines = [line for line in read_text(path, comments=False).split("\n") if line.strip()]
+    if len(lines) != 1:
         raise InputError(f"{path} must hold the password alone, on one line")
-    return secret
+    return lines[0]
 
 
 def securities(opcua: OpcuaSettings) -> dict[str | None, "Security"]:
@@ -68,7 +68,8 @@ class Security:
         self._issuers: dict[str, list[x509.Certificate]] = {}
         self._keys: dict[str, object] = {}
         self._password: str | None = None
-        self._doubts: dict[str, list[str]] = {}  # of the certificate that each url last showed
+        self._shown: dict[str, x509.Certificate] = {}  # by url: the server's, at the last connect
+        self._doubts: dict[str, list[str]] = {}  # about each of those
         self._read()
 
     def _read(self) -> None:
@@ -115,11 +116,14 @@ class Security:
             yield f"opcua.trust_folder: {settings.trust_folder} is not a folder"
 
     def expiring(self) -> dict[str, str]:
-        """In words, each certificate that has expired or soon will, by its setting."""
+        """In words, each certificate that has expired or soon will, by its setting. Of a pair's, the earlier."""
+        watched = dict(self.known)
+        if self._shown:
+            watched.setdefault("server_certificate", min(self._shown.values(), key=certificates.days_left))
         return {
             f"{self.table}.{name}": f"{self.table}.{name} {'expires' if days > 0 else 'expired'} "
             f"on {certificate.not_valid_after_utc:%Y-%m-%d}"
-            for name, certificate in self.known.items()
+            for name, certificate in watched.items()
             if (days := certificates.days_left(certificate)) < certificates.WARNING_DAYS
         }
 
@@ -173,7 +177,7 @@ class Security:
                 raise LinkError(
                     f"the server's certificate is refused by {self.table}.strict_certificates: {', and '.join(every)}"
                 )
-            self.known["server_certificate"], self._doubts[url] = server, every
+            self._shown[url], self._doubts[url] = server, every
 
         client.review = review
         if settings.security == "none":

@@ -175,8 +175,25 @@ def test_files_are_read_at_each_connect(site, tmp_path):
             (tmp_path / "server.der").write_bytes(pin)
             with pytest.raises(LinkError, match="refused the log-in"):
                 await connects(security, url)
-            (tmp_path / "password").write_text("tests only")
+            (tmp_path / "password").write_text("\ntests only\n  \n")
             assert await connects(security, url)
+
+    asyncio.run(scene())
+
+
+def test_the_earlier_expiry_of_a_pair_is_warned_of(site, tmp_path):
+    async def scene():
+        setup = site(f"{OURS}, trust_folder = 'trusted'")
+        (tmp_path / "trusted").mkdir()
+        security = Security(setup.settings.opcua)
+        for days in (10, 99):
+            for name in ("server.der", "server.key"):
+                (tmp_path / name).unlink()
+            server = certificates.create(tmp_path / "server.der", tmp_path / "server.key", "urn:server", "DCS", days)
+            certificates.save(server, tmp_path / f"trusted/{days}.der")
+            async with serving(setup) as (_, url):
+                assert await connects(security, url)
+            assert list(security.expiring()) == ["opcua.server_certificate"]
 
     asyncio.run(scene())
 

@@ -66,6 +66,8 @@ def browse(
         )
         if tag.members:
             value = f"members {repr(', '.join(tag.members))[1:-1]}"
+        elif tag.type.endswith("]") and tag.status == "Good":
+            value = f"{value} at index 0"
         facts = f"{repr(tag.path)[1:-1]}: {tag.type}, {'writable' if tag.writable else 'read-only'}, {value}"
         print(f"node = {json.dumps(tag.node, ensure_ascii=False)}  # {facts}")  # a JSON string is a TOML string too
     for branch in listing.unbrowsed:
