@@ -7,7 +7,8 @@ x and u are scaled. This is problem P2b of Kadam and others 2003, with their env
 from that in tracking the states and not outputs, and in checking the first move on the nonlinear model.
 """
 
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,20 +27,36 @@ EFFORT = 0.01  # the weight of a set-point's deviation over its range, where a s
 TERMINAL_WEIGHT = 0.5  # on the last states, where the whole horizon has one: it stands for the time beyond
 WEIGHTED_STATES = 6  # more states share the weight of this many, so that they do not swamp EFFORT
 PENALTY_WEIGHT = 1.0  # on a broken limit: large beside the squares of small tracking errors
+NEGLIGIBLE = 1e-4  # of a variable's scale, summed over the steps: a smaller excess is no reason to leave the envelope
 ATTEMPTS = 4  # linearisations in one cycle
 CHECK_TOLERANCE = 1e-4  # of the simulation that checks a move: well below TOLERANCE
 
 
-class TrackingMpc:
-    """The controller. Its first step is one period, and the others grow to fill `horizon`.
+@dataclass(frozen=True)
+class Tracked:
+    """The set-points for this cycle, and the violations that are predicted after them.
 
-    The set-points stay within `envelope` of the reference's, or approach it as fast as their move limits allow.
+    Those have a row for each step and a column for each constrained variable, and are negative below a lower bound.
     """
 
-    def __init__(self, collocation: Collocation, period: float, horizon: float, rates: Array, envelope: float) -> None:
+    u: Array
+    violations: Array
+
+
+class TrackingMpc:
+    """The controller. Its first step is one period, and the others grow by whole periods to fill `horizon`.
+
+    The set-points stay within `envelope` of the reference's, or approach it as fast as their move limits allow. They
+    leave it only to keep a limit. `priorities` multiply the penalty on each constrained variable.
+    """
+
+    def __init__(
+        self, collocation: Collocation, period: float, horizon: float, rates: Array, envelope: float, priorities: Array
+    ) -> None:
+        self._priorities = priorities
         self._collocation, self._period, self._rates, self._envelope = collocation, period, rates, envelope
         growth = np.arange(STEPS) ** STEP_GROWTH
-        self._lengths = period + growth * max(horizon - STEPS * period, 0.0) / growth.sum()
+        self._lengths = period * (1 + np.round(growth * max(horizon / period - STEPS, 0.0) / growth.sum()))
         self._begins = np.cumsum(self._lengths) - self._lengths
         dynamics = collocation.dynamics
         n = dynamics.states
@@ -54,13 +71,24 @@ class TrackingMpc:
 
     def move(
         self, window: Trajectory, start: Array, bounds: tuple[Array, Array], step_bounds: tuple[Array, Array]
-    ) -> Array:
+    ) -> Tracked:
         """The set-points for this cycle, checked on the nonlinear model. Raises `NoResult` if there are none.
 
-        `bounds` are on the constrained variables and then on u; `step_bounds` are this cycle's on u. Far from the
-        reference the check may fail; the model is then linearised again, along the predicted trajectory.
+        `bounds` are on the constrained variables and then on u; `step_bounds` are this cycle's on u.
         """
-        collocation, problem, path = self._collocation, self._problem(window, start, bounds, step_bounds), window
+        near = self._solve(self._problem(window, start, bounds, step_bounds, self._envelope), window)
+        if (excess := self._excess(near)) > NEGLIGIBLE:
+            with suppress(NoResult):
+                free = self._solve(self._problem(window, start, bounds, step_bounds, np.inf), window)
+                return free if self._excess(free) < excess - NEGLIGIBLE else near
+        return near
+
+    def _excess(self, tracked: Tracked) -> float:
+        return float((np.abs(tracked.violations) @ self._priorities).sum())
+
+    def _solve(self, problem: ControlProblem, window: Trajectory) -> Tracked:
+        """Far from the reference the check may fail; the model is then linearised again, along the prediction."""
+        collocation, start, path = self._collocation, problem.start, window
         fault = "has no derivatives along the reference"
         for _ in range(ATTEMPTS):
             try:
@@ -72,7 +100,8 @@ class TrackingMpc:
                 raise NoResult("the tracking problem has no solution")
             path = step.path.along(collocation.defined(path, step.path.w))
             if not (fault := self._fault(problem, path, step.results, condensed.linear.chain)):
-                return np.asarray(path.u[0])
+                violations = step.results - step.results.clip(problem.stage_costs.lower, problem.stage_costs.upper)
+                return Tracked(path.u[0], violations[:, collocation.constrained_rows])
         raise NoResult(f"the next move fails its check: the nonlinear model {fault}")
 
     def _fault(self, problem: ControlProblem, path: Trajectory, predicted: Array, near: Chain) -> str:
@@ -88,7 +117,12 @@ class TrackingMpc:
         return f"takes {listing(names)} further beyond the limits than predicted" if names else ""
 
     def _problem(
-        self, window: Trajectory, start: Array, bounds: tuple[Array, Array], step_bounds: tuple[Array, Array]
+        self,
+        window: Trajectory,
+        start: Array,
+        bounds: tuple[Array, Array],
+        step_bounds: tuple[Array, Array],
+        envelope: float,
     ) -> ControlProblem:
         collocation, lengths = self._collocation, window.lengths
         constrained, shares = len(collocation.constrained), lengths[:, None] / lengths.sum()
@@ -98,13 +132,16 @@ class TrackingMpc:
         stage_costs.quadratic[-1, collocation.state_rows] += TERMINAL_WEIGHT * self._weights
         stage_costs.lower[:, collocation.constrained_rows] = bounds[0][:constrained]
         stage_costs.upper[:, collocation.constrained_rows] = bounds[1][:constrained]
-        stage_costs.penalty_weights[:] = PENALTY_WEIGHT
+        stage_costs.penalty_weights[:, collocation.constrained_rows] = PENALTY_WEIGHT * self._priorities
         low, high = bounds[0][constrained:], bounds[1][constrained:]
-        lower, upper = (np.minimum(np.maximum(window.u + side * self._envelope, low), high) for side in (-1, 1))
+        lower, upper = (np.minimum(np.maximum(window.u + side * envelope, low), high) for side in (-1, 1))
         for end in (lower, upper):
             end[0] = np.minimum(np.maximum(end[0], step_bounds[0]), step_bounds[1])
         # The first move is limited by `step_bounds` alone, which allow none when it is not the set-point's turn.
-        moves = Moves(lower, upper, np.full(len(low), np.nan), 0.0, self._rates, 0 * low).reachable(lengths)
+        # The later ones must be such as can really be made, or a limit would be seen coming too late.
+        moves = Moves(lower, upper, np.full(len(low), np.nan), 0.0, self._rates, 0 * low, from_starts=True).reachable(
+            lengths
+        )
         effort = np.append(EFFORT * shares * np.ones(len(low)), 0.0)
         return ControlProblem(
             start,

@@ -49,8 +49,9 @@ class Mesh:
 class Moves:
     """The set-points' ranges in each interval, and what limits and costs their moves.
 
-    A move may use its `rates` for the time from the middle of one interval to the middle of the next.
-    `previous` (NaN if there is none) is taken to have lasted `lead` seconds.
+    A move may use its `rates` for the time from the middle of one interval to the middle of the next, which makes each
+    value a ramp's mean. With `from_starts` the time is that from start to start, so that a ramp is never behind its
+    steps. `previous` (NaN if there is none) is taken to have lasted `lead` seconds.
     """
 
     lower: Array
@@ -59,12 +60,12 @@ class Moves:
     lead: float
     rates: Array
     weights: Array
+    from_starts: bool = False
 
     def allowances(self, lengths: Array) -> Array:
-        spacing, allowed = lengths.copy(), np.full(self.lower.shape, np.inf)
-        spacing[0] += self.lead
-        spacing[1:] += lengths[:-1]
-        np.multiply(self.rates, spacing[:, None] / 2, out=allowed, where=self.rates < np.inf)
+        before, allowed = np.append(self.lead, lengths[:-1]), np.full(self.lower.shape, np.inf)
+        spacing = before if self.from_starts else (before + lengths) / 2
+        np.multiply(self.rates, spacing[:, None], out=allowed, where=self.rates < np.inf)
         return allowed
 
     def reachable(self, lengths: Array) -> "Moves":

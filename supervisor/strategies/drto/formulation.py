@@ -9,7 +9,7 @@ from math import sqrt
 
 import numpy as np
 
-from supervisor.model.compiled import Array, Limit
+from supervisor.model.compiled import Array, Limit, rank_levels
 from supervisor.numerics.dynamic.closed_loop import Dynamics
 from supervisor.numerics.dynamic.collocation import Collocation
 from supervisor.numerics.optimal_control.problem import TOLERANCE, Mesh, StageCosts
@@ -21,6 +21,10 @@ from supervisor.signals.cycle_input import Loop
 from supervisor.strategies.drto.preview import Preview, aligned_lengths
 from supervisor.strategies.drto.records import HorizonSpec, InitialCondition
 from supervisor.strategies.drto.sizing import check_size, default_horizon, typical_cost_rate
+
+# The ratio of the first penalty weights of neighbouring ranks, and the most between any two; beyond that the solvers
+# lose accuracy. Where it is not enough, `exact_penalty` raises a plan's weights further.
+RANK_RATIO, RANK_SPREAD = 30.0, 1e3
 
 
 class Formulation:
@@ -56,6 +60,7 @@ class Formulation:
         self.constrained = [name for name in model.variables if name in named or name in limited]
         self._slots = {name: slot for slot, name in enumerate(self.constrained)}
         self._rows = self._slots | {name: len(self.constrained) + dynamics.controls.index(name) for name in direct}
+        self.priorities = self._priorities()
         changing = setup.settings.measurements if closed_loop else model.names("disturbance")
         wanted = {*changing, *setup.settings.estimation.parameters, *setup.settings.forecasts}
         varying = [name for name in dynamics.given if name in wanted]
@@ -86,6 +91,15 @@ class Formulation:
         )
         self.rates = np.array([self._rate(name) for name in dynamics.controls]) / dynamics.spans
         self._margin = TOLERANCE if closed_loop else 0.0  # so that an accepted update is still on spec
+
+    def _priorities(self) -> Array:
+        """For each constrained variable: 1 at the lowest rank, and more at each higher one."""
+        limits = [limit for limit in self.limits if limit.variable in self._slots]
+        levels, priorities = rank_levels(limits), np.ones(len(self.constrained))
+        ratio = min(RANK_RATIO, RANK_SPREAD ** (1 / max(len(levels) - 1, 1)))
+        for height, level in enumerate(reversed(levels)):
+            priorities[self.slots(limits[position].variable for position in level)] = ratio**height
+        return priorities
 
     def first_guess(self, values: Array | None = None) -> Array:
         """(w, u) at these values of the model, by default its first guess, with every loop at its set-point."""
@@ -187,12 +201,16 @@ class Formulation:
         )
 
     def broken(self, stage_costs: StageCosts, results: Array, beyond: Array | float) -> dict[str, float]:
-        """The bounds that these results break by more than `beyond`, by name, with their worst excess."""
+        """The bounds that these results break by more than `beyond`, by name, with their worst excess.
+
+        They are in the order in which they are given up.
+        """
         violations: dict[str, float] = {}
         rows, excess = self.collocation.constrained_rows, stage_costs.excess(results)
-        for interval, slot in zip(*np.nonzero(excess[:, rows] > beyond), strict=True):
+        places = zip(*np.nonzero(excess[:, rows] > beyond), strict=True)
+        for interval, slot in sorted(places, key=lambda place: stage_costs.penalty_weights[:, rows][place]):
             name, place = self.constrained[slot], (interval, rows.start + slot)
-            if stage_costs.penalty_weights[place] == stage_costs.penalty_weights.max():
+            if is_limit(stage_costs)[place]:
                 label = f"{name}.{'max' if results[place] > stage_costs.upper[place] else 'min'}"
             else:
                 label = (
@@ -200,3 +218,11 @@ class Formulation:
                 )
             violations[label] = max(violations.get(label, 0.0), float(excess[place] * self.units[slot]))
         return violations
+
+
+def is_limit(stage_costs: StageCosts) -> np.ndarray:
+    """Where a bound is a limit's, and not that of a spec or an end value, which weigh less than any limit.
+
+    The first result, the cost, has no bound, and carries the weight of the lowest rank.
+    """
+    return np.asarray(stage_costs.penalty_weights >= stage_costs.penalty_weights[:, :1])

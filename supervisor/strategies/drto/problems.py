@@ -62,6 +62,7 @@ def pose(
         initial.upper[:constrained],
         LIMIT_PENALTY,
     )
+    stage_costs.penalty_weights[:, rows] *= formulation.priorities
     if steady_target is None:
         _add_campaign_costs(formulation, stage_costs, horizon_spec, initial)
     else:
@@ -128,7 +129,9 @@ def _add_spec(
         bounds[0][:constrained],
         bounds[1][:constrained],
     )
-    stage_costs.penalty_weights[intervals, rows] = np.where(narrowed, SPEC_PENALTY, LIMIT_PENALTY)
+    stage_costs.penalty_weights[intervals, rows] = np.where(
+        narrowed, SPEC_PENALTY, LIMIT_PENALTY * formulation.priorities
+    )
 
 
 def _add_campaign_costs(

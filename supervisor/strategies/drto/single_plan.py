@@ -18,7 +18,7 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimu
 from supervisor.settings.setup import Setup
 from supervisor.signals.forecast import Forecast, shortcomings, too_short
 from supervisor.strategies.drto.diagnostics import PlanDiagnostics
-from supervisor.strategies.drto.formulation import Formulation
+from supervisor.strategies.drto.formulation import Formulation, is_limit
 from supervisor.strategies.drto.planner import first_guess, posed
 from supervisor.strategies.drto.problems import with_true_bounds
 from supervisor.strategies.drto.records import HorizonSpec, PlanRequest
@@ -186,15 +186,10 @@ def _active_in_spec(
     target, names = formulation.target(horizon_spec.target), []
     for name, slot in zip(target.spec, formulation.slots(target.spec), strict=True):
         row = formulation.collocation.constrained_rows.start + slot
-        multipliers, penalty_weights = (
-            solution.duals.results[: -1 if name in target.end else None, row],
-            problem.stage_costs.penalty_weights[:, row],
-        )
+        multipliers = solution.duals.results[: -1 if name in target.end else None, row]
         for interval in np.flatnonzero(np.abs(multipliers) > ACTIVE):
             side = "max" if multipliers[interval] > 0 else "min"
-            names.append(
-                f"{name}.{side if penalty_weights[interval] == problem.stage_costs.penalty_weights.max() else 'spec'}"
-            )
+            names.append(f"{name}.{side if is_limit(problem.stage_costs)[interval, row] else 'spec'}")
     return list(dict.fromkeys(names))
 
 

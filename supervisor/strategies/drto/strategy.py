@@ -20,7 +20,7 @@ from supervisor.strategies.drto.campaign import PROGRESS, CampaignProgress, Camp
 from supervisor.strategies.drto.diagnostics import PlanDiagnostics
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.mpc import LowerLevel
-from supervisor.strategies.drto.planner import make_plan, warm_started
+from supervisor.strategies.drto.planner import PLAN_TOLERANCE, make_plan, warm_started
 from supervisor.strategies.drto.records import Estimate, HorizonSpec, InitialCondition, Plan, PlanRequest
 from supervisor.strategies.drto.state import DrtoState, HoldingPoint, PlanningStatus
 from supervisor.strategies.drto.trigger import Trigger, TriggerResult
@@ -102,7 +102,7 @@ class Drto(Strategy):
                 cycle_input.forecasts,
             )
             notes += too_short(cycle_input.forecasts, _reach(formulation, progress, state, cycle_input.time))
-            proposal = self._decide(cycle_input, memory, state, progress, estimate, initial)
+            proposal = self._decide(cycle_input, corrected, memory, state, progress, estimate, initial)
         return proposal
 
     def _estimate(self, cycle_input: CycleInput, corrected: CorrectedModel) -> Estimate:
@@ -162,6 +162,7 @@ class Drto(Strategy):
     def _decide(
         self,
         cycle_input: CycleInput,
+        corrected: CorrectedModel,
         memory: Memory,
         state: DrtoState,
         progress: CampaignProgress,
@@ -172,7 +173,7 @@ class Drto(Strategy):
         trigger_result, reference_path = self._examine(state, cycle_input, initial)
         cause = self._cause(state, progress, trigger_result, cycle_input.time)
         try:
-            proposal = self._follow(state, cycle_input, initial, trigger_result, reference_path)
+            proposal = self._follow(state, cycle_input, corrected, initial, trigger_result, reference_path)
         except NoResult as error:
             proposal = Proposal(str(error), hold=True)
             cause = cause or (str(error) if settings.trigger != "never" else "")
@@ -276,28 +277,32 @@ class Drto(Strategy):
         self,
         state: DrtoState,
         cycle_input: CycleInput,
+        corrected: CorrectedModel,
         initial: InitialCondition,
         trigger_result: TriggerResult,
         reference_path: Trajectory | None,
     ) -> Proposal:
-        failure, reference = state.status.failure, state.reference
-        if reference_path is None or reference is None:
+        failure, plan, reference = state.status.failure, state.plan, state.reference
+        if reference_path is None or plan is None or reference is None:
             if state.status.expired or failure:
                 cause = f"the re-optimisation failed: {failure}" if failure else "the next is not ready"
                 raise NoResult(f"{'the plan has expired' if state.status.expired else 'there is no plan'}, and {cause}")
-            return self._wait(state, cycle_input, initial)
+            return self._wait(state, cycle_input, corrected, initial)
         if failure and trigger_result.fault:
             raise NoResult(
                 f"the re-optimisation failed ({failure}), and the last plan no longer holds: {trigger_result.fault}"
             )
-        moves = self._lower_level.moves(reference_path, cycle_input.time - reference.time, cycle_input, initial)
+        priorities, excess = self.formulation.priorities, plan.excess[reference.first :].max(axis=0)
+        given_up = np.flatnonzero((excess > PLAN_TOLERANCE) & (priorities < priorities.max(initial=1.0))).tolist()
+        offset = cycle_input.time - reference.time
+        move = self._lower_level.move(reference_path, offset, cycle_input, corrected, initial, given_up)
         how = {"optimal": "updated plan", "feasible": "plan, updated to stay feasible"}
-        return Proposal(
-            f"following the {how[trigger_result.update.step.status] if trigger_result.update else 'last good plan'}",
-            moves=moves,
-        )
+        followed = how[trigger_result.update.step.status] if trigger_result.update else "last good plan"
+        return Proposal(f"following the {followed}{move.remark}", moves=move.values)
 
-    def _wait(self, state: DrtoState, cycle_input: CycleInput, initial: InitialCondition) -> Proposal:
+    def _wait(
+        self, state: DrtoState, cycle_input: CycleInput, corrected: CorrectedModel, initial: InitialCondition
+    ) -> Proposal:
         """Until the first plan arrives nothing moves, except that an unstable plant is kept where it was found."""
         if not self._unstable:
             return Proposal("waiting for the first plan")
@@ -307,8 +312,10 @@ class Drto(Strategy):
         if cycle_input.time - point.since > self.formulation.rolling:
             raise NoResult("the first plan has not arrived within a whole horizon")
         still = self.formulation.collocation.still(point.w, point.u, initial.p, np.ones(1))
-        moves = self._lower_level.moves(still, 0.0, cycle_input, initial)
-        return Proposal("waiting for the first plan, and keeping the plant where it is", moves=moves)
+        move = self._lower_level.move(still, 0.0, cycle_input, corrected, initial)
+        return Proposal(
+            "waiting for the first plan, and keeping the plant where it is" + move.remark, moves=move.values
+        )
 
 
 def _reach(formulation: Formulation, progress: CampaignProgress, state: DrtoState, time: float) -> float:
