@@ -13,7 +13,6 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from supervisor.errors import InputError
 from supervisor.model.arguments import as_scalar
@@ -109,6 +108,8 @@ def _multilinear(arguments: Sequence[Expression], grids: Sequence[Array], height
 
 def _spline(arguments: Sequence[Expression], grids: Sequence[Array], heights: Array) -> Expression:
     """One call of a B-spline, whose cost does not grow with the table."""
+    from scipy.interpolate import make_interp_spline  # here, since it is slow to import and most models need none
+
     knots, degrees, coefficients = [], [], heights
     for grid in grids:
         degree, reach = min(CUBIC, len(grid) - 1), REACH * (grid[-1] - grid[0])

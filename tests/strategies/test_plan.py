@@ -5,13 +5,15 @@ calculation, which gave IPOPT the whole grade change as one programme of 633 var
 points), solved it again for each change of d1 and d2, and took the updates' errors from the uncondensed QP.
 """
 
+import signal
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from pytest import approx
 from scipy.integrate import solve_ivp
-from support import run, run_json, unit
+from support import ROOT, Process, run, run_json, unit, wait_for
 from support.drto import batch, heater, plan, runaway
 
 from supervisor.errors import InputError, NoResult
@@ -23,6 +25,7 @@ from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimu
 from supervisor.settings.load import load
 from supervisor.strategies.drto.formulation import Formulation
 from supervisor.strategies.drto.planner import first_guess, posed
+from supervisor.strategies.drto.single_plan import plan_once
 from supervisor.strategies.drto.start import first_request
 
 CAR = """
@@ -304,3 +307,34 @@ def test_a_model_without_states_and_a_start_outside_the_domain_are_refused(tmp_p
         plan(unit(tmp_path, 'm = Model("flat")\nm.minimize(m.input("u", 1) ** 2)'))
     with pytest.raises(InputError, match="CI is outside its domain"):
         plan("polymer-reactor", CI=-1)
+
+
+def test_a_large_model_is_planned_by_sqp_alone_and_says_how_far_it_is():
+    stages = []
+    setup = load(ROOT / "benchmarks/column/column.toml")
+    planned = plan_once(setup, {"F": 0.9}, progress=lambda stage, _: stages.append(stage))
+    assert planned.objective == approx(75.0889, rel=1e-5)  # by the plain collocation in benchmarks/plan.py
+    assert "Solving, iteration 2" in stages
+    assert not any("interior-point" in stage for stage in stages)
+
+
+def test_the_states_inside_a_delay_are_not_shown():
+    model = load("wood-berry").model
+    inner = {name for name, variable in model.variables.items() if variable.inner}
+    assert inner
+    assert inner.isdisjoint(plan("wood-berry").values)
+
+
+def test_plan_says_what_it_is_doing_and_stops_at_once_inside_the_slow_solver():
+    """With SQP switched off, IPOPT would need minutes for this column."""
+    program = (
+        "from supervisor.cli import main, progress; from supervisor.numerics.optimal_control import solve;"
+        "solve.SQP_ITERATIONS, progress.QUIET = 0, 0.5; main.main()"
+    )
+    arguments = ["plan", ROOT / "benchmarks/column/column.toml", "--at=F=0.9", "--set=drto.intervals=100"]
+    with Process([sys.executable, "-c", program, *arguments]) as planning:
+        wait_for(lambda: sum("interior-point" in line for line in planning.noise) >= 8, planning.tail)
+        planning.process.send_signal(signal.SIGINT)
+        assert planning.process.wait(20) == 130
+        planning.wait()
+        assert planning.noise[-1] == "interrupted\n"

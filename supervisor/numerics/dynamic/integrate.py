@@ -13,7 +13,6 @@ from io import StringIO
 
 import casadi as ca
 import numpy as np
-from scipy.integrate import Radau
 
 from supervisor.model.compiled import Array, Expression
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
@@ -135,6 +134,8 @@ class NestedIntegrator:
 
     def __call__(self, x: Array, z: Array, p: Array, seconds: float) -> tuple[Array, Array] | None:
         """(x, z) after `seconds`, or None if the integration fails."""
+        from scipy.integrate import Radau  # here, since it is seldom needed and slow to import
+
         lower, upper = self._domain
         self.stopped_at = x, z, 0.0
 
