@@ -41,7 +41,7 @@ def lookup(draft: Draft, name: str, arguments: Any, points: Any, values: Any, sm
         raise InputError(f"table {name} has {found} values for {wanted} points{hint}")
     for axis, (argument, grid) in enumerate(zip(arguments, grids, strict=True)):
         _limit(draft, name, f"argument{axis + 1}", argument, float(grid[0]), float(grid[-1]))
-    return (_spline if smooth else _multilinear)(arguments, grids, heights)
+    return (_spline if smooth else multilinear)(arguments, grids, heights)
 
 
 def _numbers(given: Any, what: str) -> Array:
@@ -95,7 +95,7 @@ def _limit(draft: Draft, table: str, label: str, argument: Expression, low: floa
         draft.variables[name] = replace(draft.variables[name], tabulated=(max(before[0], low), min(before[1], high)))
 
 
-def _multilinear(arguments: Sequence[Expression], grids: Sequence[Array], heights: Array) -> Expression:
+def multilinear(arguments: Sequence[Expression], grids: Sequence[Array], heights: Array) -> Expression:
     """Along the first axis, the first segment's line plus a hinge at each inner point; likewise along the rest."""
     if not arguments:
         return ca.SX(float(heights))
@@ -103,7 +103,7 @@ def _multilinear(arguments: Sequence[Expression], grids: Sequence[Array], height
     slopes = (np.diff(heights, axis=0).T / np.diff(grid)).T
     weights = [heights[0], slopes[0], *np.diff(slopes, axis=0)]
     basis = [1.0, x - grid[0], *(ca.fmax(x - point, 0) for point in grid[1:-1].tolist())]
-    return sum(part * _multilinear(arguments[1:], grids[1:], row) for part, row in zip(basis, weights, strict=True))
+    return sum(part * multilinear(arguments[1:], grids[1:], row) for part, row in zip(basis, weights, strict=True))
 
 
 def _spline(arguments: Sequence[Expression], grids: Sequence[Array], heights: Array) -> Expression:

@@ -8,7 +8,8 @@ from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.events import Event, Note
 from supervisor.memory import Memory, Slot
 from supervisor.numerics.steady.operated_plant import OperatedPlant
-from supervisor.numerics.steady.sqp import SqpStep, solve_sqp
+from supervisor.numerics.steady.search import search
+from supervisor.numerics.steady.sqp import SqpStep
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.interface import Proposal
 from supervisor.strategies.steady_problem import SteadyProblem, WarmStart
@@ -96,7 +97,7 @@ class BackoffCost:
         bounds = problem.nlp.bounds.copy()
         bounds[list(self._limits).index(name)] += self._limits[name].sign * margin
         nlp = replace(problem.nlp, bounds=bounds)
-        freer = solve_sqp(nlp, best.steady, problem.bounds, best.multipliers)
+        freer = search(nlp, best.steady, problem.bounds, best.multipliers)
         return max(nlp.evaluate(best.steady)[0] - nlp.evaluate(freer.steady)[0], 0.0) if not freer.failed else None
 
     def _note(self, name: str, margin: float, cost: float | None, spread: float | None) -> Note:

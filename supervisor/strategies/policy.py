@@ -8,7 +8,6 @@ values are projected on the limits of the corrected model,
 and each cycle takes one SQP step towards that projection.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,10 @@ from supervisor.errors import InputError, NoResult
 from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.events import Event, Note
 from supervisor.memory import Memory
-from supervisor.model.compiled import Array
 from supervisor.numerics.steady.operated_plant import OperatedPlant
-from supervisor.numerics.steady.sqp import LocalQp, SqpStep, SteadyNlp, solve_sqp, sqp_step
-from supervisor.numerics.steady.steady_map import Sensitivities, SteadyState
+from supervisor.numerics.steady.projection import ProjectionProblem
+from supervisor.numerics.steady.search import best_move, search
+from supervisor.numerics.steady.sqp import LocalQp, SqpStep
 from supervisor.signals.cycle_input import CycleInput, Request
 from supervisor.strategies.interface import Proposal
 from supervisor.strategies.policy_study import StudySchedule
@@ -33,45 +32,6 @@ LAW_EXTRAPOLATED = Event("law_extrapolated", "warning", ("name", "value"), lasti
 BEYOND = 1.05  # deviations; a disturbance at the very end of its range is no news
 ON_LAW = 0.01  # of max_step: a set-point this near to its law is said to be on it
 UNDER_WAY = 0.5  # of max_step: a set-point further than this from the projection has not arrived
-# The KKT residual that the projection may have, in max_steps, and as a share of the distance from the laws.
-KKT_ABSOLUTE, KKT_RELATIVE = 0.1, 0.01
-
-
-@dataclass(frozen=True, kw_only=True)
-class ProjectionProblem(SteadyNlp):
-    """The plant's limits, with half the squared distance from `wanted`, counted in `steps`, as the cost."""
-
-    wanted: Array
-    steps: Array
-
-    @classmethod
-    def to(cls, wanted: Array, problem: SteadyProblem) -> "ProjectionProblem":
-        nlp = problem.nlp
-        steps = problem.bounds.steps
-        return cls(nlp.map, nlp.signs, nlp.bounds, nlp.gradient_modifier, nlp.origin, wanted=wanted, steps=steps)
-
-    def evaluate(self, steady: SteadyState) -> tuple[float, Array]:
-        distance = (self.map.specified_values(steady.values) - self.wanted) / self.steps
-        return float(distance @ distance) / 2, super().evaluate(steady)[1]
-
-    def gradients(self, sensitivities: Sensitivities) -> tuple[Array, Array]:
-        gradient = (self.map.specified_values(sensitivities.at.values) - self.wanted) / self.steps**2
-        return gradient, super().gradients(sensitivities)[1]
-
-    def hessian(self, sensitivities: Sensitivities, multipliers: Array) -> Array:
-        hessian = np.diag(self.steps**-2.0)
-        if multipliers.any():
-            hessian += self.map.hessian(sensitivities, np.append(0.0, multipliers * self.signs))
-        return hessian
-
-    def is_solved_by(self, step: SqpStep) -> bool:
-        """Whether limits account for the distance that is left. If not, it is the steady states that end there."""
-        if (sensitivities := self.map.sensitivities(step.steady)) is None:
-            return False
-        gradient, jacobian = self.gradients(sensitivities)
-        residual = np.abs((gradient + step.multipliers @ jacobian + step.bound_multipliers) * self.steps)
-        allowed = KKT_ABSOLUTE + KKT_RELATIVE * np.abs(gradient * self.steps).max()
-        return bool(step.violated.any() or residual[step.s != self.wanted].max(initial=0.0) < allowed)
 
 
 class Policy(SteadyStrategy):
@@ -123,20 +83,22 @@ class Policy(SteadyStrategy):
         by_law = self._evaluate(self._laws(memory), corrected)
         problem = SteadyProblem(self.plant, cycle_input, corrected, memory)
         wanted = np.append([by_law[name] for name in problem.names], problem.s[len(by_law) :])
-        projection = ProjectionProblem.to(wanted.clip(problem.bounds.lower, problem.bounds.upper), problem)
-        multipliers = np.zeros(len(self.model.limits))
-        target = solve_sqp(projection, problem.inside(problem.bounds, problem.present), problem.bounds, multipliers)
+        bounds, multipliers = problem.bounds, np.zeros(len(self.model.limits))
+        projection = ProjectionProblem.of(problem.nlp, wanted.clip(bounds.lower, bounds.upper), bounds.steps)
+        target = search(projection, problem.inside(bounds, problem.present), bounds, multipliers)
         if target.failed or not projection.is_solved_by(target):
             raise NoResult(f"the model has no path of steady states towards the laws' {assignments(by_law)}")
-        qp = LocalQp(ProjectionProblem.to(target.s, problem), problem.local_qp().sensitivities, problem.step_bounds)
-        step = sqp_step(qp, multipliers)
+        qp = problem.local_qp(problem.given_up(target))
+        qp = LocalQp(ProjectionProblem.of(qp.nlp, target.s, bounds.steps), qp.sensitivities, problem.step_bounds)
+        step = best_move(qp, multipliers)
         proposal = problem.proposal("", problem.moves(step.s), step.steady, target)
         proposal.active = {}  # what holds a law back has no shadow price in money
         proposal.figures = {f"law.{name}": value for name, value in by_law.items()}
         kept_off = self._kept_off(by_law, proposal.target, target, cycle_input)
         if target.violated.any():
-            broken = problem.broken(target)
-            proposal.reason = f"the model exceeds {broken} even at the set-points that come nearest to the limits"
+            proposal.reason = problem.compromise(target) or (
+                f"the model exceeds {problem.broken(target)} even at the set-points that come nearest to the limits"
+            )
         elif proposal.moves:
             proposal.reason = f"moving towards the laws{kept_off}"
         elif (np.abs(target.s - step.s) > UNDER_WAY * problem.bounds.steps).any():

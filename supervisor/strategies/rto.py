@@ -15,11 +15,13 @@ from supervisor.estimation.corrected_model import CorrectedModel, ValidatedStead
 from supervisor.estimation.interface import Needs
 from supervisor.events import Event, Note
 from supervisor.memory import Memory, Slot, restored, stored
+from supervisor.model.compiled import rank_levels
 from supervisor.numerics.steady.operated_plant import find_optimum
-from supervisor.numerics.steady.sqp import sqp_step
+from supervisor.numerics.steady.search import best_move
 from supervisor.signals.cycle_input import CycleInput, Finished, Loop, Request
 from supervisor.strategies.interface import Proposal
-from supervisor.strategies.steady_problem import SteadyProblem, SteadyStrategy, WarmStart, limited_by
+from supervisor.strategies.other_optima import advise_of_other_optima
+from supervisor.strategies.steady_problem import STALLED, SteadyProblem, SteadyStrategy, WarmStart, limited_by
 from supervisor.text import quantity
 
 RTO_RESULT = Event("rto_result", "info", ("outcome", "target", "gain"))
@@ -49,6 +51,9 @@ class RtoResult:
     active: dict[str, float]
     broken: str  # in words, the limits that even the optimum exceeds
     restores_limits: bool
+    given_up: dict[str, float] = field(default_factory=dict)  # the excesses over the `broken` limits
+    compromise: str = ""  # in words, if they are given up for limits of higher rank
+    stalled: bool = False  # the target is only the best point that the search reached
 
 
 @dataclass(frozen=True)
@@ -99,7 +104,7 @@ class Rto(SteadyStrategy):
             STATE.write(memory, state)
         if proposal.request and not proposal.hold and not proposal.moves:
             proposal.reason = "the plant is steady; optimising"
-        proposal.notes = notes
+        proposal.notes = notes + proposal.notes
         return proposal
 
     def work(self, request: Request) -> Any:
@@ -119,7 +124,8 @@ class Rto(SteadyStrategy):
             if optimum is None:
                 raise NoResult("the search did not end" if plain.solved else plain.message)
         qp = problem.local_qp()
-        before, after = (qp.violations(excess).sum() for excess in (qp.excess, problem.nlp.evaluate(optimum.steady)[1]))
+        before, after = (qp.violations(excess) for excess in (qp.excess, problem.nlp.evaluate(optimum.steady)[1]))
+        restores = any(before[level].sum() > after[level].sum() + RESTORES for level in rank_levels(self.model.limits))
         outside = any(not loop.min <= loop.value <= loop.max for loop in asked.loops.values())
         result = RtoResult(
             target=problem.named(optimum.s),
@@ -127,7 +133,10 @@ class Rto(SteadyStrategy):
             objective=problem.present.objective,
             active=problem.active(optimum),
             broken=problem.broken(optimum),
-            restores_limits=bool(before > after + RESTORES) or outside,
+            restores_limits=restores or outside,
+            given_up=problem.given_up(optimum),
+            compromise=problem.compromise(optimum),
+            stalled=optimum.status == "stalled" and not optimum.violated.any(),
         )
         return stored(result)
 
@@ -204,10 +213,10 @@ class Rto(SteadyStrategy):
             return None
         problem = SteadyProblem(self.plant, cycle_input, transition.request.corrected, memory)
         target = {name: min(max(result.target[name], loop.min), loop.max) for name, loop in cycle_input.loops.items()}
-        step = problem.towards(target)
+        step = problem.towards(target, result.given_up)
         if step is None:  # the straight line crosses a limit, so go along that limit
-            qp = problem.local_qp()
-            step = sqp_step(qp, np.zeros(len(qp.excess)))
+            qp = problem.local_qp(result.given_up)
+            step = best_move(qp, np.zeros(len(qp.excess)))
         moves = problem.moves(step.s)
         # A deadband, or a tag that cannot hold the target exactly, ends a transition short of it.
         unchanged = cycle_input.in_control and cycle_input.setpoints == transition.last_setpoints
@@ -218,7 +227,14 @@ class Rto(SteadyStrategy):
             state.resting_at, state.request = replace(result, gain=0.0), None
             return None
         state.transition = replace(transition, last_setpoints=cycle_input.setpoints, cycles_stuck=stuck)
-        proposal = problem.proposal(f"moving to the optimum{limited_by(result.active)}", moves, step.steady, None)
+        aim = (
+            f"the compromise; {result.compromise}"
+            if result.compromise
+            else "a better point"
+            if result.stalled
+            else "the optimum"
+        )
+        proposal = problem.proposal(f"moving to {aim}{limited_by(result.active)}", moves, step.steady, None)
         proposal.target, proposal.active = target, result.active
         proposal.target_gain = problem.gain(problem.steady_state(target, problem.present.values))
         return proposal
@@ -237,7 +253,10 @@ class Rto(SteadyStrategy):
             proposal.target, proposal.target_gain, proposal.active = result.target, result.gain, result.active
             proposal.reason = f"near enough to the optimum{limited_by(result.active)}"
             if result.broken:
-                proposal.reason = f"the model exceeds {result.broken}, and no move helps"
+                proposal.reason = result.compromise or f"the model exceeds {result.broken}, and no move helps"
+            elif result.stalled:
+                proposal.reason, proposal.notes = STALLED, [self.stall_note()]
+        advise_of_other_optima(proposal, problem, cycle_input.cycle, memory, settled=state.resting_at is not None)
         return proposal
 
 

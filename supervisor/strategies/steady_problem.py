@@ -14,10 +14,12 @@ import numpy as np
 
 from supervisor.errors import NoResult
 from supervisor.estimation.corrected_model import CorrectedModel
+from supervisor.events import Event, Note
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Array
 from supervisor.numerics.steady.operated_plant import OperatedPlant
-from supervisor.numerics.steady.sqp import Box, LocalQp, SqpStep, solve_sqp
+from supervisor.numerics.steady.search import eased, search
+from supervisor.numerics.steady.sqp import Box, LocalQp, SqpStep
 from supervisor.numerics.steady.steady_map import SteadyState
 from supervisor.signals.cycle_input import CycleInput
 from supervisor.strategies.deadband import worthwhile
@@ -25,6 +27,9 @@ from supervisor.strategies.interface import Proposal, Strategy
 from supervisor.strategies.saturation import relieve
 from supervisor.text import assignments, listing
 
+SEARCH_STALLED = Event("search_stalled", "warning", ("strategy",), lasting=True)
+STALLED = "the search has stalled: no step gains anything, but the point could not be shown to be an optimum"
+ON_LIMIT = 1e-4  # of its variable's size: a point this near to a limit lies on it
 NOTICEABLE = 1e-3  # of what one max_step does to a limit: a smaller violation is the solver's tolerance
 # The trust region is widened by these multiples of its radius, in turn, until it holds a feasible point.
 WIDENINGS = (0, 1, 3, 7)
@@ -52,8 +57,10 @@ class SteadyStrategy(Strategy):
     def __init__(self, plant: OperatedPlant) -> None:
         super().__init__(plant)
         # Build the derivatives now, so that the first cycle is as quick as the rest.
-        if sensitivities := plant.steady_map().sensitivities(SteadyState(plant.reference, np.nan)):
-            plant.steady_map().hessian(sensitivities, np.ones(1 + len(plant.model.limits)))
+        for steady_map in filter(None, (plant.steady_map(), plant.steady_map().rounded)):
+            point = steady_map.model.point(plant.model.named(plant.reference[: plant.model.point_size]))
+            if sensitivities := steady_map.sensitivities(SteadyState(point, np.nan)):
+                steady_map.hessian(sensitivities, np.ones(1 + len(plant.model.limits)))
 
     def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         try:
@@ -64,6 +71,10 @@ class SteadyStrategy(Strategy):
     @abstractmethod
     def decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         """As `propose`, but a set-point that a saturated valve cannot hold is dealt with by the caller."""
+
+    def stall_note(self) -> Note:
+        hint = "look for a jump in the model, or the end of its steady states"
+        return SEARCH_STALLED(f"{STALLED}; {hint}", strategy=self.setup.settings.supervisor.strategy)
 
 
 class SteadyProblem:
@@ -124,37 +135,53 @@ class SteadyProblem:
         s = self.map.specified_values(steady.values).clip(box.lower, box.upper)
         return self.steady_state(self.named(s), steady.values)
 
-    def local_qp(self) -> LocalQp:
-        """The QP for this cycle's move. A set-point outside its limits starts on its way back."""
+    def local_qp(self, given_up: Mapping[str, float] | None = None) -> LocalQp:
+        """The QP for this cycle's move. A set-point outside its limits starts on its way back.
+
+        `given_up` has the limits' excesses at the target. The move may go that far beyond a limit, but only while
+        one of higher rank is exceeded.
+        """
         outside = (self.s < self.step_bounds.lower).any() or (self.s > self.step_bounds.upper).any()
         sensitivities = self.map.sensitivities(self.inside(self.step_bounds, self.present) if outside else self.present)
         if sensitivities is None:
             loose = listing(self.map.undetermined(self.present.values))
             cause = f": {loose} are undetermined" if loose else ""
             raise NoResult(f"the model has no derivatives at the present set-points{cause}")
-        return LocalQp(self.nlp, sensitivities, self.step_bounds)
+        if not given_up:
+            return LocalQp(self.nlp, sensitivities, self.step_bounds)
+        limits, excess = self.model.limits, self.nlp.evaluate(sensitivities.at)[1]
+        amounts, ranks = np.array([(given_up.get(limit.name, 0.0), limit.rank) for limit in limits]).T
+        yields = (ranks > ranks[excess > amounts].min(initial=np.inf)) & (amounts > excess)
+        return LocalQp(eased(self.nlp, amounts * yields), sensitivities, self.step_bounds)
 
     def optimum(self, step: SqpStep | None = None) -> SqpStep | None:
-        """The optimum within `bounds`, if SQP finds it from the last one, or else from `step` or the present."""
+        """The optimum within `bounds`, if SQP finds it from the last one, or else from `step` or the present.
+
+        If `step` has come to rest far from the last one, that is another local optimum, and is forgotten.
+        """
         multipliers = np.zeros(len(self.nlp.signs)) if self._start.multipliers is None else self._start.multipliers
-        for guess in (self._start.optimum, (step.steady if step else self.present).values):
+        last = self._start.optimum
+        if last is not None and step and step.status == "optimal":
+            is_near = (np.abs(self.map.specified_values(last) - step.s) <= self.bounds.steps).all()
+            last = last if is_near or not self._is_at_rest(step) else None
+        for guess in (last, (step.steady if step else self.present).values):
             if guess is None:
                 continue
             try:
                 start = self.inside(self.bounds, SteadyState(guess, np.nan))
             except NoResult:
                 continue
-            optimum = solve_sqp(self.nlp, start, self.bounds, multipliers)
+            optimum = search(self.nlp, start, self.bounds, multipliers)
             if not optimum.failed:
                 self.start_from(WarmStart(self.present.values, optimum.steady.values, optimum.multipliers))
                 return optimum
         self.start_from(WarmStart(self.present.values))
         return None
 
-    def towards(self, target: Mapping[str, float]) -> SqpStep | None:
+    def towards(self, target: Mapping[str, float], given_up: Mapping[str, float] | None = None) -> SqpStep | None:
         """This cycle's share of the straight line to `target`. None if the model says that it harms a limit."""
         wanted = np.array([target.get(name, value) for name, value in zip(self.map.specified, self.s, strict=True)])
-        qp = self.local_qp()
+        qp = self.local_qp(given_up)
         direction = (wanted.clip(self.bounds.lower, self.bounds.upper) - qp.s)[qp.free] / qp.steps
         room = np.where(direction > 0, qp.bounds[1], -qp.bounds[0])
         moving = (np.abs(direction) > 0) & (room > 0)
@@ -162,7 +189,7 @@ class SteadyProblem:
         s, steady = qp.arrive(share * direction)
         if steady is None:
             return None
-        if (qp.violations(self.nlp.evaluate(steady)[1]) > qp.violations(qp.excess) + NOTICEABLE).any():
+        if (qp.violations(qp.nlp.evaluate(steady)[1]) > qp.violations(qp.excess) + NOTICEABLE).any():
             return None
         return qp.result(s, steady, np.zeros(len(qp.excess)), np.zeros(len(s)))
 
@@ -206,10 +233,28 @@ class SteadyProblem:
                 active[limit_name] = active.get(limit_name, 0.0) + abs(multiplier)
         return active
 
+    def given_up(self, step: SqpStep) -> dict[str, float]:
+        """The limits that are still exceeded after this step, each with its excess, which includes any margin."""
+        excesses = zip(self.model.limits, step.violated.tolist(), strict=True)
+        return {limit.name: excess for limit, excess in sorted(excesses, key=lambda pair: -pair[0].rank) if excess}
+
     def broken(self, step: SqpStep) -> str:
         """In words, the limits that are still exceeded after this step."""
-        excesses = zip(self.model.limits, step.violated, strict=True)
-        return listing(f"{limit.name} by {excess:.4g}" for limit, excess in excesses if excess)
+        margins = self._corrected.backoff
+        return listing(
+            f"{name} by {beyond:.4g}"
+            if (beyond := excess - margins.get(name, 0.0)) > 0
+            else f"the margin of {name} by {excess:.4g}"
+            for name, excess in self.given_up(step).items()
+        )
+
+    def compromise(self, optimum: SqpStep) -> str:
+        """In words, the limits that the optimum gives up for others of higher rank. It is empty if there are none."""
+        limits, excess = self.model.limits, self.nlp.evaluate(optimum.steady)[1]
+        lowest = max((limit.rank for limit, over in zip(limits, optimum.violated, strict=True) if over), default=0)
+        reached = (excess > -ON_LIMIT * self.map.sizes[self.nlp.positions]) & (optimum.violated == 0)
+        kept = [limit.name for limit, is_on in zip(limits, reached, strict=True) if is_on and 0 < limit.rank < lowest]
+        return f"giving up {self.broken(optimum)} to keep {listing(kept)}" if kept else ""
 
     def proposal(self, reason: str, moves: dict[str, float], reached: SteadyState, optimum: SqpStep | None) -> Proposal:
         """`reached` is the steady state that the moves lead to."""
@@ -221,6 +266,13 @@ class SteadyProblem:
             target_gain=self.gain(optimum.steady) if optimum else None,
             objective=self.present.objective,
             active=self.active(optimum) if optimum else {},
+        )
+
+    def _is_at_rest(self, step: SqpStep) -> bool:
+        """Whether each set-point was free to move this cycle, and none went as far as it could."""
+        low, high = self.step_bounds.lower, self.step_bounds.upper
+        return bool(
+            (((step.s > low) | (low == self.bounds.lower)) & ((step.s < high) | (high == self.bounds.upper))).all()
         )
 
     def _confine(self, trust_region: Mapping[str, list[float]]) -> None:

@@ -1,6 +1,6 @@
 """Call CasADi functions without the cost of converting their arguments."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -14,6 +14,9 @@ from supervisor.model.compiled import Array, Expression
 DENSE_PRODUCT_UP_TO = 20_000  # entries; below this a dense product beats building a sparse matrix
 MERGE_TERMS_UP_TO = 100  # unknowns; merging repeated terms speeds a small model up, but on a large one takes gigabytes
 MOST_BUFFERED = 50_000  # non-zeros for each row, over all the row counts for which a `Mapped` keeps buffers
+
+Rewrite = Callable[[Expression], Expression]  # a node of a graph, to what has taken its place
+Rule = Callable[[Rewrite], Expression]
 
 
 class BufferedFunction:
@@ -117,23 +120,46 @@ def pick(vector: Expression, positions: Sequence[int]) -> Expression:
     return vector[list(positions), 0] if len(positions) else ca.SX(0, 1)
 
 
+def nodes(expressions: Sequence[Expression], leaves: Container[int] = ()) -> Iterator[Expression]:
+    """Each node of these scalars' graph once, after its operands. The walk stops at the hashes in `leaves`."""
+    seen: set[int] = set()
+    stack = [(expression, False) for expression in expressions]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif (key := node.element_hash()) not in seen:
+            seen.add(key)
+            stack.append((node, True))
+            if not (key in leaves or node.is_leaf()):
+                stack += [(node.dep(k), False) for k in range(node.n_dep())]
+
+
+def rewritten(
+    expressions: Sequence[Expression], rules: Mapping[int, Rule], leaves: Container[int] = ()
+) -> list[Expression]:
+    """These scalars with some nodes, by their hashes, replaced. A rule is given what has become of the nodes below."""
+    done: dict[int, Expression] = {}
+
+    def new(node: Expression) -> Expression:
+        return node if node.is_constant() else done[node.element_hash()]
+
+    for node in nodes(expressions, leaves):
+        key = node.element_hash()
+        if key in rules:
+            done[key] = rules[key](new)
+        else:
+            done[key] = node if node.is_leaf() else _rebuilt(node, [new(node.dep(k)) for k in range(node.n_dep())])
+    return [new(expression) for expression in expressions]
+
+
 def replaced(expression: Expression, parts: Mapping[int, Expression]) -> Expression:
     """With these parts of its graph, by their hashes, replaced. CasADi's own `substitute` replaces only symbols."""
-    done: dict[int, Expression] = {}
-    stack = [expression]
-    while stack:
-        node = stack[-1]
-        key = node.element_hash()
-        if node.is_constant() or key in parts or node.is_symbolic():
-            done[key] = node if node.is_constant() else parts.get(key, node)
-        elif key not in done:
-            operands = [node.dep(k) for k in range(node.n_dep())]
-            if waiting := [operand for operand in operands if operand.element_hash() not in done]:
-                stack += waiting
-                continue
-            done[key] = _rebuilt(node, [done[operand.element_hash()] for operand in operands])
-        stack.pop()
-    return done[expression.element_hash()]
+
+    def constant_rule(part: Expression) -> Rule:
+        return lambda _: part
+
+    return rewritten([expression], {key: constant_rule(part) for key, part in parts.items()}, parts)[0]
 
 
 def _rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:

@@ -10,10 +10,11 @@ from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from supervisor.model.compiled import Array, Expression
 
-# Only the SQP methods report "improved", for a single step that made progress, and "stalled".
+# Only the SQP methods report "improved", for a single step that made progress.
 Status = Literal[
     "optimal",
     "improved",
@@ -39,7 +40,7 @@ STATUSES: dict[str, Status] = {
 EXPLANATIONS: dict[Status, str] = {
     "optimal": "the optimum was found",
     "improved": "a better point was found, which may not be the optimum",
-    "stalled": "no step makes progress, although the point is not an optimum",
+    "stalled": "no step makes progress, but the point could not be shown to be an optimum",
     "infeasible": "no point keeps all the limits",
     "unbounded": "the objective improves without end",
     "iteration-limit": "the solver ran out of iterations",
@@ -123,3 +124,9 @@ class Nlp:
             status = "failed"
         lam_x, lam_g = solution["lam_x"].full().ravel(), solution["lam_g"].full().ravel()
         return NlpResult(status, x, cost, g, lam_x, lam_g, int(stats.get("iter_count", 0)))
+
+    def derivatives(self, result: NlpResult, p: Array) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """(The Hessian of the Lagrangian, the constraints' Jacobian) where the solver ended."""
+        upper = self._solver.get_function("nlp_hess_l")(result.x, p, 1.0, result.multipliers).sparse()
+        jacobian = self._solver.get_function("nlp_jac_g")(result.x, p)[1].sparse()
+        return (upper + sparse.triu(upper, 1).T).tocsr(), jacobian.tocsr()

@@ -14,17 +14,27 @@ from supervisor.settings.setup import Setup
 from supervisor.text import listing
 
 
-def find_optimum(setup: Setup, at: Mapping[str, float] | None = None) -> Optimum:
-    """The optimum within the model's and the set-points' limits.
+class PosedProblem:
+    """The steady optimisation within the model's and the set-points' limits: an `optimizer`, its `start` and `pins`.
 
     `at` gives disturbances and parameters their values, and pins any other variable.
     """
-    model, at = setup.operated, at or {}
-    fixed = {*setup.fixed_inputs, *model.names("disturbance", "parameter")}
-    free = [name for name in model.names("input") if name not in fixed]
-    point = model.point({name: value for name, value in at.items() if model.index[name] < model.point_size})
-    pins = {name: value for name, value in at.items() if name not in fixed}
-    return SteadyOptimizer(model, free, list(pins)).solve(point, pins=pins)
+
+    def __init__(self, setup: Setup, at: Mapping[str, float]) -> None:
+        model = setup.operated
+        fixed = {*setup.fixed_inputs, *model.names("disturbance", "parameter")}
+        self.free = [name for name in model.names("input") if name not in fixed]
+        self.start = model.point({name: value for name, value in at.items() if model.index[name] < model.point_size})
+        self.pins = {name: value for name, value in at.items() if name not in fixed}
+        self.optimizer = SteadyOptimizer(model, self.free, list(self.pins))
+
+    def solve(self) -> Optimum:
+        return self.optimizer.solve(self.start, pins=self.pins)
+
+
+def find_optimum(setup: Setup, at: Mapping[str, float] | None = None) -> Optimum:
+    """The local optimum of the `PosedProblem` that is reached from the first guess."""
+    return PosedProblem(setup, at or {}).solve()
 
 
 class OperatedPlant:

@@ -7,18 +7,19 @@ model's own names and units, and scales it. If that fails, the elastic mode give
 which a deletion filter (Chinneck 1991; recalled) reduces. Both the optimum and the conflict are local.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from supervisor.model.compiled import Array, CompiledModel, Limit
+from supervisor.model.compiled import Array, CompiledModel, Expression, Limit
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.kinks import NARROWEST, rounded
 from supervisor.numerics.solvers.nlp import EXPLANATIONS, Status
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
-from supervisor.numerics.steady.programme import SteadyProgramme
+from supervisor.numerics.steady.programme import KktPoint, SteadyProgramme
 from supervisor.text import listing
 
 MOST_PRUNED = 12  # limits of a conflict; each costs a solve
@@ -68,24 +69,31 @@ class SteadyOptimizer:
         self._equations = len(model.equation_names)
         self._values = BufferedFunction(model.function)
 
-        point = ca.SX.sym("point", model.point_size)
-        rates, residuals, values, objective = model.function(point)
-        rows = ca.vertcat(rates, residuals, pick(values, model.positions(self._outputs)), model.sense * objective)
+        point, width, smooth = ca.SX.sym("point", model.point_size), ca.SX.sym("width"), rounded(model)
+        rows = self._all_rows(model, point)
         jacobian = ca.jacobian(rows, pick(point, self._positions))
         self._pattern, self._jacobian = Pattern(jacobian), BufferedFunction.of([point], [jacobian])
 
         # The scales are parameters, so one solver serves a rough first pass and a well-scaled second one.
         self._x, sizes = ca.SX.sym("x", len(self._unknowns)), ca.SX.sym("sizes", len(self._unknowns))
         row_sizes = ca.SX.sym("row_sizes", rows.numel())
-        self._p = ca.vertcat(point, sizes, row_sizes)
+        self._p = ca.vertcat(width, point, sizes, row_sizes)
+        self._width_slot = 0 if smooth else None
         chosen = ca.SX(point)
         if self._positions:
             chosen[self._positions] = self._x * sizes
-        scaled = ca.Function("rows", [point], [rows])(chosen) / row_sizes
+        scaled = (
+            self._all_rows(smooth, ca.vertcat(chosen, width)) if smooth else self._all_rows(model, chosen)
+        ) / row_sizes
         self._residuals, self._rows = scaled[: self._equations, 0], scaled[self._equations : -1, 0]
         self._programme = SteadyProgramme(
-            self._x, self._p, scaled[-1], self._residuals, self._rows, mu_init=1e-4, tol=1e-10
+            self._x, self._p, scaled[-1], self._residuals, self._rows, 0.0, self._width_slot, mu_init=1e-4, tol=1e-10
         )
+
+    def _all_rows(self, model: CompiledModel, point: Expression) -> Expression:
+        """The equations, the constrained outputs and the cost."""
+        rates, residuals, values, objective = model.function(point)
+        return ca.vertcat(rates, residuals, pick(values, model.positions(self._outputs)), model.sense * objective)
 
     def solve(
         self,
@@ -100,7 +108,7 @@ class SteadyOptimizer:
         variables at given values. Without `diagnose`, a failed solve is neither retried nor explained.
         """
         point, pins = self.model.point({}, start), pins or {}
-        limits = [limit for limit in (self.model.limits if limits is None else limits) if limit.variable in self._slots]
+        limits = self.applicable(self.model.limits if limits is None else limits)
         if clash := self._clash(limits, pins):
             return self._infeasible(point, clash)
         optimum = self._optimise(point, limits, pins)
@@ -111,6 +119,10 @@ class SteadyOptimizer:
             return self._smallest_conflict(nearest, point, limits, pins)
         return self._optimise(self.model.point({}, nearest.values), limits, pins)
 
+    def applicable(self, limits: Sequence[Limit]) -> list[Limit]:
+        """Those that are not on a variable whose value is given."""
+        return [limit for limit in limits if limit.variable in self._slots]
+
     def _optimise(self, point: Array, limits: Sequence[Limit], pins: Mapping[str, float]) -> Optimum:
         """Solve, and solve again with the answer's own scales if those differ by a decade (later by two)."""
         count, bounds = len(self._unknowns), self._bounds(limits, pins)
@@ -119,7 +131,7 @@ class SteadyOptimizer:
             rows = self._row_sizes(point, sizes)
             scales = np.append(sizes, rows[self._equations : -1])
             result = self._programme.solve(
-                point[self._positions] / sizes, np.concatenate([point, sizes, rows]), *bounds / scales
+                point[self._positions] / sizes, np.concatenate([[NARROWEST], point, sizes, rows]), *bounds / scales
             )
             x = result.levels[:count] * sizes
             far = np.abs(x) > RUNAWAY * self._typical[:count]
@@ -191,32 +203,42 @@ class SteadyOptimizer:
     def _elastic(self) -> SteadyProgramme:
         """The least violation. The unknowns are rows too, so that their limits can be soft and their domains hard."""
         return SteadyProgramme(
-            self._x, self._p, ca.SX(0), self._residuals, ca.vertcat(self._x, self._rows), penalty=1.0
+            self._x, self._p, ca.SX(0), self._residuals, ca.vertcat(self._x, self._rows), 1.0, self._width_slot
         )
 
-    def _nearest_feasible(self, point: Array, limits: Sequence[Limit], pins: Mapping[str, float]) -> Optimum:
-        """A feasible point, or else the limits whose multipliers prove that there is none nearby."""
+    def least_violation(
+        self, point: Array, limits: Sequence[Limit], pins: Mapping[str, float], hard: Collection[str] = ()
+    ) -> tuple[KktPoint, Array]:
+        """(The elastic programme's solution, the model's values there). The variables in `hard` keep their bounds."""
         count, equations = len(self._unknowns), self._equations
         # The inputs keep their limits: beyond them the model may mean nothing.
         chosen = set(self._unknowns) - set(self.model.names("state", "algebraic"))
-        hard = self._bounds(
+        of_inputs = self._bounds(
             [limit for limit in limits if limit.variable in chosen], {n: pins[n] for n in chosen & set(pins)}
         )
-        soft = self._bounds(
+        of_others = self._bounds(
             [limit for limit in limits if limit.variable not in chosen], {n: pins[n] for n in set(pins) - chosen}
         )
         sizes = self._typical[:count]
         rows = self._row_sizes(point, sizes)
         scales = np.concatenate([sizes, rows[equations:-1]])
-        bounds = np.hstack([hard[:, :count] / sizes, soft / scales])
-        result = self._elastic.solve(point[self._positions] / sizes, np.concatenate([point, sizes, rows]), *bounds)
+        lower, upper = np.hstack([of_inputs[:, :count] / sizes, of_others / scales])
+        p, is_hard = np.concatenate([[NARROWEST], point, sizes, rows]), np.array([name in hard for name in self._slots])
+        result = self._elastic.solve(point[self._positions] / sizes, p, lower, upper, hard=is_hard)
+        point = point.copy()
+        point[self._positions] = result.levels[:count] * sizes
+        return result, self._values(point)[2]
+
+    def _nearest_feasible(self, point: Array, limits: Sequence[Limit], pins: Mapping[str, float]) -> Optimum:
+        """A feasible point, or else the limits whose multipliers prove that there is none nearby."""
+        count, equations = len(self._unknowns), self._equations
+        result, values = self.least_violation(point, limits, pins)
         if result.status != "optimal":
             worst = self.model.equation_names[int(np.argmax(np.abs(result.residuals)))] if equations else ""
             reason = "no steady state was found within the inputs' limits and the domains"
             tail = f"{worst} stays furthest from zero" if result.status == "infeasible" else EXPLANATIONS[result.status]
             return Optimum(result.status, f"{reason}: {tail}. Check the equations and first guesses", point)
-        point = point.copy()
-        point[self._positions] = result.levels[:count] * sizes
+        point = self.model.point({}, values)
         if result.violations.sum() < FEASIBLE:
             return Optimum("optimal", "", point)
         multipliers = result.multipliers[count:].copy()

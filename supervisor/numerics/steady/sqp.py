@@ -10,15 +10,19 @@ curvature spoils gets second-order corrections. If the QP is infeasible, a resto
 It departs from the textbook in having no merit function, because an iterate may be sent to the plant. A step
 is accepted only if it makes no limit worse, and reduces the violation or else the cost. The trust region
 starts each step at the whole box, and is halved until a step is accepted.
+
+A point is "optimal" only if the QP's step from it is short, and no direction of negative curvature leads to a better
+one. `solve_sqp` also checks that this last step has all but removed the KKT residual.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from supervisor.model.compiled import Array
+from supervisor.numerics.solvers.curvature import negative_curvature
 from supervisor.numerics.solvers.nlp import Status
 from supervisor.numerics.solvers.qp import QpResult, convexified, solve_qp
 from supervisor.numerics.steady.steady_map import Sensitivities, SteadyMap, SteadyState
@@ -28,7 +32,10 @@ TOLERANCE = 1e-6  # a limit counts as kept within this share of what one full st
 REPORTED = 1e3 * TOLERANCE  # a smaller violation is not worth telling of
 ROUNDING = 1e-9  # the share of a value that may be rounding error
 CONVERGED = 0.01  # of `Box.steps`; with exact Hessians, the error left after such a step is about its square
+CONTRACTION = 0.2  # Newton's last step must leave no more than this share of the KKT residual
 HALVINGS = 12  # of the trust region, which leaves a two-thousandth of the box
+TILT = 1e-3  # the slope that is given to the QP, of order one, to send it along a direction of negative curvature
+ITERATIONS = 60
 CORRECTIONS = 4  # trials of one step: itself, and its second-order corrections
 ACCEPTED_RATIO = 0.3  # of the actual to the predicted reduction of the violation
 Bounds = tuple[Array, Array]
@@ -85,7 +92,7 @@ class Box:
 class SqpStep:
     """Where a step or a search ended, and why. Whatever the status, `steady` is the steady state at `s`.
 
-    - "optimal": the KKT conditions hold within the box.
+    - "optimal": the KKT conditions and the second-order necessary condition hold within the box.
     - "infeasible": the iteration has converged, but to a point that still violates a limit.
     - "improved": one step made progress, and another may make more.
     - "stalled": the local model predicts progress, but the nonlinear model confirms next to none.
@@ -143,8 +150,15 @@ class LocalQp:
     def result(
         self, s: Array, steady: SteadyState, multipliers: Array, bound_multipliers: Array, status: Status = "improved"
     ) -> SqpStep:
-        """The step that ends at `steady`. A point that violates a limit is "infeasible", never "optimal"."""
+        """The step that ends at `steady`. A point that violates a limit is "infeasible", never "optimal".
+
+        A stalled step keeps the multipliers only of those limits that it lies on.
+        """
         excess = self.nlp.evaluate(steady)[1]
+        if status == "stalled":
+            gaps = np.where(bound_multipliers > 0, self.box.upper - s, s - self.box.lower)
+            multipliers = np.where(excess >= -CONVERGED * self.row_sizes, multipliers, 0.0)
+            bound_multipliers = np.where(gaps <= CONVERGED * self.box.steps, bound_multipliers, 0.0)
         violated = np.where(excess > REPORTED * self.row_sizes, excess, 0.0)
         status = "infeasible" if status == "optimal" and violated.any() else status
         return SqpStep(s, steady, multipliers, bound_multipliers, violated, status)
@@ -155,34 +169,74 @@ def sqp_step(local: LocalQp, multipliers: Array, curved: bool = True) -> SqpStep
     start, bound_multipliers = (local.s, local.sensitivities.at), np.zeros(len(local.s))
     if not len(local.free):
         return local.result(*start, np.zeros_like(multipliers), bound_multipliers, "optimal")
-    hessian = _hessian(local, multipliers) if curved else np.zeros((len(local.free),) * 2)
-    cost_scale = max(np.abs(local.gradient).max(), np.abs(hessian).max(), ROUNDING * abs(local.cost), 1e-300)
-    on_box = np.eye(len(local.free))[(local.bounds[0] == 0) | (local.bounds[1] == 0)]
-    hessian = convexified(hessian / cost_scale, np.vstack([local.rows[multipliers > 0], on_box]), FLATTEST)
-    room, widest = -local.excess / local.row_sizes, max(-local.bounds[0].min(), local.bounds[1].max())
+    exact = _hessian(local, multipliers) if curved else np.zeros((len(local.free),) * 2)
+    cost_scale = max(np.abs(local.gradient).max(), np.abs(exact).max(), ROUNDING * abs(local.cost), 1e-300)
+    on_box, exact = np.eye(len(local.free))[(local.bounds[0] == 0) | (local.bounds[1] == 0)], exact / cost_scale
+    hessian = convexified(exact, np.vstack([local.rows[multipliers > 0], on_box]), FLATTEST)
+    gradient, room = local.gradient / cost_scale, -local.excess / local.row_sizes
+    guessed = multipliers
     # They stay zero if the QP is infeasible: the multipliers of relaxed limits would price nothing real.
-    multipliers, converged = np.zeros(len(room)), False
+    multipliers = np.zeros(len(room))
 
-    for halving in range(HALVINGS):
-        radius = 0.5**halving * widest
-        bounds = np.maximum(local.bounds[0], -radius), np.minimum(local.bounds[1], radius)
-        economic = partial(_solve_within, hessian, local.gradient / cost_scale, bounds, local.rows)
+    for halving, bounds in enumerate(_trust_regions(local)):
+        economic = partial(_solve_within, hessian, gradient, bounds, local.rows)
         qp = economic(room)
+        end = _accept_step(local, economic, room, qp) if qp else _restore_feasibility(local, economic, bounds, room)
+        # A short step shows convergence only if neither the trust region nor a correction has cut it short.
+        converged = halving == 0 and (_is_short(local, qp) if qp else end is not None and not _is_long(local, end[0]))
         if qp and halving == 0:
             multipliers = qp.multipliers * cost_scale / local.row_sizes
             bound_multipliers[local.free] = qp.x_multipliers * cost_scale / local.steps
-            converged = bool(
-                np.abs(qp.x).max() <= CONVERGED or abs(local.gradient @ qp.x) <= ROUNDING * abs(local.cost)
-            )
-        end = _accept_step(local, economic, room, qp) if qp else _restore_feasibility(local, economic, bounds, room)
-        if end is None:
-            continue
-        # A short step shows convergence only if it was not the trust region that cut it short.
-        status: Status = "optimal" if converged or halving == 0 else "stalled"
-        if (np.abs(end[0] - local.s) > CONVERGED * local.box.steps).any():
-            status = "improved"
-        return local.result(*end, multipliers, bound_multipliers, status)
-    return local.result(*start, multipliers, bound_multipliers, "optimal" if converged else "stalled")
+        if converged and (hessian is not exact or not np.allclose(multipliers, guessed, rtol=CONTRACTION, atol=0)):
+            if not (curved and np.allclose(multipliers, guessed, rtol=CONTRACTION, atol=0)):
+                exact = _hessian(local, multipliers) / cost_scale
+            end = _leave_saddle(local, exact, gradient, multipliers, bound_multipliers) or end
+        if end is not None and _is_long(local, end[0]):
+            return local.result(*end, multipliers, bound_multipliers)
+        if end is not None or converged:
+            s, steady = end or start
+            return local.result(s, steady, multipliers, bound_multipliers, "optimal" if converged else "stalled")
+    return local.result(*start, multipliers, bound_multipliers, "stalled")
+
+
+def _trust_regions(local: LocalQp) -> Iterator[Bounds]:
+    """The whole box, and then smaller ones. A box of many steps gets more of them, to come down to a part of one."""
+    widest = max(-local.bounds[0].min(), local.bounds[1].max())
+    for halving in range(max(HALVINGS, int(np.log2(widest / CONVERGED)) + 2)):
+        radius = 0.5**halving * widest
+        yield np.maximum(local.bounds[0], -radius), np.minimum(local.bounds[1], radius)
+
+
+def _is_short(local: LocalQp, qp: QpResult) -> bool:
+    """Whether the QP's move goes next to nowhere, or gains no more than rounding error."""
+    return bool(np.abs(qp.x).max() <= CONVERGED or abs(local.gradient @ qp.x) <= ROUNDING * abs(local.cost))
+
+
+def _is_long(local: LocalQp, s: Array) -> bool:
+    return bool((np.abs(s - local.s) > CONVERGED * local.box.steps).any())
+
+
+def _leave_saddle(
+    local: LocalQp, hessian: Array, gradient: Array, multipliers: Array, bound_multipliers: Array
+) -> tuple[Array, SteadyState] | None:
+    """From a KKT point, an accepted step along a direction of negative curvature, either way; None at a minimum."""
+    # A violated limit has no multiplier, but holds the point as an active one does.
+    held = (multipliers > 0) | (local.violations(local.excess) > 0)
+    active = np.vstack([local.rows[held], np.eye(len(local.free))[bound_multipliers[local.free] != 0]])
+    if (direction := negative_curvature(hessian, active)) is None:
+        return None
+    flat, room = FLATTEST * np.eye(len(direction)), np.maximum(-local.excess / local.row_sizes, 0.0)
+    for bounds in _trust_regions(local):
+        for tilt in (TILT, -TILT):
+            solve = partial(_solve_within, flat, gradient - tilt * direction, bounds, local.rows)
+            end = _accept_step(local, solve, room, solve(room))
+            if (
+                end
+                and local.nlp.evaluate(end[1])[0] < local.cost - ROUNDING * abs(local.cost)
+                and _is_long(local, end[0])
+            ):
+                return end
+    return None
 
 
 def _hessian(local: LocalQp, multipliers: Array) -> Array:
@@ -261,15 +315,32 @@ def _solve_within(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, 
     return result and replace(result, multipliers=np.maximum(result.multipliers, 0.0))
 
 
-def solve_sqp(nlp: SteadyNlp, start: SteadyState, box: Box, multipliers: Array, iterations: int = 60) -> SqpStep:
+def solve_sqp(
+    nlp: SteadyNlp, start: SteadyState, box: Box, multipliers: Array, iterations: int = ITERATIONS
+) -> SqpStep:
     """Repeat `sqp_step` for as long as it improves. The result is an optimum only if its status says so."""
     s, violated = nlp.map.specified_values(start.values), np.maximum(nlp.evaluate(start)[1], 0.0)
     step = SqpStep(s, start, multipliers, np.zeros(len(s)), violated)
+    sensitivities = nlp.map.sensitivities(start)
     for _ in range(iterations):
-        sensitivities = nlp.map.sensitivities(step.steady)
         if sensitivities is None:
             return replace(step, status="failed")
-        step = sqp_step(LocalQp(nlp, sensitivities, box), step.multipliers)
-        if step.status != "improved":
+        local = LocalQp(nlp, sensitivities, box)
+        step = sqp_step(local, step.multipliers)
+        if step.status not in ("improved", "optimal") or step.steady is sensitivities.at:
+            return step
+        sensitivities = nlp.map.sensitivities(step.steady)
+        if step.status == "optimal" and sensitivities and _has_contracted(local, step, sensitivities):
             return step
     return replace(step, status="iteration-limit")
+
+
+def _has_contracted(local: LocalQp, step: SqpStep, after: Sensitivities) -> bool:
+    """Whether a short step has removed the KKT residual. In a sharp bend steps are short though much of it is left."""
+    residuals = []
+    for sensitivities in (local.sensitivities, after):
+        gradient, jacobian = local.nlp.gradients(sensitivities)
+        residual = gradient + step.multipliers @ jacobian + step.bound_multipliers
+        residuals.append(np.abs(residual[local.free] * local.steps).max())
+    floor = REPORTED * np.abs(local.gradient).max() + ROUNDING * abs(local.cost)
+    return bool(residuals[1] <= CONTRACTION * residuals[0] + floor)

@@ -16,6 +16,7 @@ import numpy as np
 
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.kinks import rounded
 from supervisor.numerics.solvers.newton import Factors, Singular, SquareSystem
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 from supervisor.numerics.steady.optimum import SteadyOptimizer
@@ -81,6 +82,11 @@ class SteadyMap:
     def specified_values(self, values: Array) -> Array:
         return values[self._specified]
 
+    def results(self, point: Array) -> Array:
+        """The equations, the constrained variables and the objective, at any point."""
+        rates, residuals, values, objective = self._values(point)
+        return np.concatenate([rates, residuals, values[self._constrained], objective])
+
     def near(self, point: Array, s: Array, sensitivities: Sensitivities | None = None) -> SteadyState | None:
         """Newton's method from `point`, which also gives the disturbances and parameters."""
         start, given = point[: self.size].copy(), point[self.size : self.model.point_size]
@@ -108,7 +114,7 @@ class SteadyMap:
         A plant can have several steady states for the same set-points; continuation finds the one that
         the plant would drift to from `known`.
         """
-        steady = None if known is None else self._continuation(known, point, s)
+        steady = None if known is None else self.continued(known, point, s)
         steady = steady or self.near(point, s)
         if steady is None:
             pins = dict(zip(self.specified, s.tolist(), strict=True))
@@ -116,7 +122,7 @@ class SteadyMap:
             steady = self.near(rough.values, s) if rough.solved else None
         return steady
 
-    def _continuation(self, known: Array, point: Array, s: Array) -> SteadyState | None:
+    def continued(self, known: Array, point: Array, s: Array) -> SteadyState | None:
         """Move s, the disturbances and the parameters in steps, from those of `known` to the wanted ones."""
         given = slice(self.size, self.model.point_size)
         trial, origin = known[: self.model.point_size].copy(), self.specified_values(known)
@@ -183,6 +189,12 @@ class SteadyMap:
         nudged = values + NUDGE * self.sizes * np.random.default_rng(0).uniform(size=len(values))
         loose = self.undetermined(values)
         return loose if loose and self.undetermined(nudged) else []
+
+    @cached_property
+    def rounded(self) -> "SteadyMap | None":
+        """The same map on the model with its kinks rounded, if it has any."""
+        model = rounded(self.model)
+        return SteadyMap(model, self.specified, self.constrained) if model else None
 
     @cached_property
     def _optimizer(self) -> SteadyOptimizer:
