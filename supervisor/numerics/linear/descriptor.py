@@ -8,13 +8,14 @@ Rosenbrock's system matrix. It is singular at the transmission zeros, which are 
 inputs hold the outputs perfectly. With no inputs and outputs they are the open-loop poles.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from supervisor.errors import NoResult
@@ -23,8 +24,9 @@ from supervisor.numerics.solvers.casadi_calls import evaluated, pick
 from supervisor.numerics.solvers.lu import Factors, Lu, Singular
 from supervisor.numerics.solvers.scaling import typical_sizes
 
-DENSE_UP_TO = 400  # states; a larger model has only its slowest modes examined
+DENSE_UP_TO = 400  # states; a larger model has only its slowest modes examined, except for its stability
 SLOWEST_MODES = 40  # how many those are
+LARGEST_BLOCK = 3000  # states that all affect each other; the work of finding every pole grows with their cube
 SHIFT = -1e-7  # per second; off zero, where an integrator would make the system matrix singular
 FASTEST = 1e4  # per second; beyond this an eigenvalue is an algebraic constraint seen through rounding
 WIDEST_SPREAD = 1e7  # the same for a zero that is this many times faster than the slowest
@@ -122,35 +124,67 @@ class DescriptorSystem:
         )
 
     def poles(self, outputs: Sequence[str] = (), inputs: Sequence[str] = ()) -> np.ndarray:
-        """The finite poles while these inputs hold these outputs; none if they cannot.
+        """As `all_poles`, but only the slowest of a large model, and none if the inputs cannot hold the outputs."""
+        n = self.states
+        try:
+            if n <= DENSE_UP_TO:
+                return self.all_poles(outputs, inputs)
+            operator = LinearOperator((n, n), self._shifted_inverse(outputs, inputs))
+            inverted = eigs(operator, SLOWEST_MODES, v0=np.ones(n), maxiter=50, tol=1e-6, return_eigenvectors=False)
+        except NoResult:
+            return np.zeros(0, dtype=complex)
+        except ArpackNoConvergence as partial:
+            inverted = partial.eigenvalues
+        return _finite_poles(inverted, set(outputs) == set(inputs))
+
+    def all_poles(self, outputs: Sequence[str] = (), inputs: Sequence[str] = ()) -> np.ndarray:
+        """Every finite pole while these inputs hold these outputs. Raises `NoResult` if they cannot all be found.
 
         By shift and invert: a pole is SHIFT + 1 / m, for an eigenvalue m of the states' block of inv(P(SHIFT)).
         Unlike `zeros`, this works for a DAE of any index, but it cannot tell a very fast pole from an infinite one.
+        A large P is first put in block triangular form, whose diagonal blocks have the poles between them.
         """
-        n, sizes = self.states, self._typical[self.positions(inputs)]
+        n = self.states
         if not n:
             return np.zeros(0, dtype=complex)
+        inverse, inverted = self._shifted_inverse(outputs, inputs), [np.zeros(0)]
+        for block in [np.arange(n)] if n <= DENSE_UP_TO else self._coupled_states(outputs, inputs):
+            if len(block) > LARGEST_BLOCK:
+                raise NoResult(f"{len(block)} of its states all affect each other, which is more than {LARGEST_BLOCK}")
+            columns = np.zeros((n, len(block)))
+            columns[block, range(len(block))] = 1.0
+            try:
+                inverted.append(np.linalg.eigvals(inverse(columns)[block]))
+            except np.linalg.LinAlgError:
+                raise NoResult("the search for its poles did not converge") from None
+        return _finite_poles(np.concatenate(inverted), set(outputs) == set(inputs))
+
+    def _shifted_inverse(self, outputs: Sequence[str], inputs: Sequence[str]) -> Callable[[Array], Array]:
+        """The product with the states' block of inv(P(SHIFT)), in scaled states."""
+        n, sizes = self.states, self._typical[self.positions(inputs)]
         try:
             factors = Factors.of(self.system_matrix(SHIFT, outputs, inputs), sizes)
         except Singular:
-            return np.zeros(0, dtype=complex)
+            raise NoResult("its linearisation is singular, or not finite") from None
         embed = sparse.eye(len(sizes), n) @ sparse.diags(sizes[:n])
+        return lambda block: np.asarray((factors.solve(embed @ block)[:n].T / sizes[:n]).T)
 
-        def inverse(block: Array) -> Array:
-            return np.asarray((factors.solve(embed @ block)[:n].T / sizes[:n]).T)
+    def _coupled_states(self, outputs: Sequence[str], inputs: Sequence[str]) -> list[np.ndarray]:
+        """The states of each diagonal block of P. One whose row and column are in different blocks has no pole."""
+        pattern = self.system_matrix(SHIFT, outputs, inputs).tocsr()
+        pattern.data[:] = 1.0
+        column_of_row = maximum_bipartite_matching(pattern, perm_type="column")
+        _, of_rows = connected_components(pattern[:, column_of_row], connection="strong")
+        of_columns, states = of_rows[np.argsort(column_of_row)], np.arange(self.states)
+        states = states[of_rows[states] == of_columns[states]]
+        return [states[of_rows[states] == block] for block in np.unique(of_rows[states])]
 
-        if n <= DENSE_UP_TO:
-            inverted = np.linalg.eigvals(inverse(np.eye(n)))
-        else:
-            try:
-                operator = LinearOperator((n, n), inverse)
-                inverted = eigs(operator, SLOWEST_MODES, v0=np.ones(n), maxiter=50, tol=1e-6, return_eigenvectors=False)
-            except ArpackNoConvergence as partial:
-                inverted = partial.eigenvalues
-        least = 1 / FASTEST
-        if set(outputs) != set(inputs):
-            least = max(least, np.abs(inverted).max(initial=0.0) / WIDEST_SPREAD)
-        return np.asarray(SHIFT + 1 / inverted[np.abs(inverted) > least], dtype=complex)
+
+def _finite_poles(inverted: np.ndarray, open_loop: bool) -> np.ndarray:
+    least = 1 / FASTEST
+    if not open_loop:
+        least = max(least, np.abs(inverted).max(initial=0.0) / WIDEST_SPREAD)
+    return np.asarray(SHIFT + 1 / inverted[np.abs(inverted) > least], dtype=complex)
 
 
 def transmission_zeros(system: StateSpace) -> np.ndarray:

@@ -1,18 +1,21 @@
 """Would the plant stay put with its set-points frozen? A hold is safe only if so.
 
-The test is Lyapunov's indirect method: no pole of the linearised model may lie in the right half-plane.
+The test is Lyapunov's indirect method: no pole of the linearised model may lie in the right half-plane. A model whose
+poles cannot all be found counts as unstable.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from supervisor.errors import NoResult
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.linear.descriptor import DescriptorSystem
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 
 MARGINAL = 1e-9  # per second; a real part within this of zero is an integrator's, seen through rounding
+UNKNOWN = 2 * MARGINAL  # stands for an unknown growth rate: unstable, but too slow to shorten any horizon
 NEAR_LIMIT = 1e-3  # of a limit's value: a point no further beyond it is still one where the plant might run
 SLOWEST_CYCLES = 1000  # a mode slower than this is a drift to be followed, not a transient to be waited for
 
@@ -24,15 +27,32 @@ def poles(model: CompiledModel, values: Array, held: Sequence[str]) -> np.ndarra
 
 
 def growth(plant: OperatedPlant, values: Array) -> float:
-    """The fastest growth rate per second at these values, with the set-points frozen; zero if stable.
+    """The fastest growth rate per second at these values, with the set-points frozen; zero only if it is stable."""
+    try:
+        return _growth(plant, values)
+    except NoResult:
+        return UNKNOWN
+
+
+def _growth(plant: OperatedPlant, values: Array) -> float:
+    """Raises `NoResult` if it is unknown.
 
     The DCS's own loops stay in auto during a hold. The plant counts as stable if it is so with those
     loops perfect, or with their valves fixed, which a gently tuned loop comes close to.
     """
-    model = plant.model
-    extremes = {tuple(model.names("input")), plant.steady_map().specified}
-    rate = min(float(poles(model, values, held).real.max(initial=0.0)) for held in extremes)
-    return rate if rate > MARGINAL else 0.0
+    model, inputs, rates = plant.model, plant.model.names("input"), []
+    for held in dict.fromkeys([tuple(inputs), plant.steady_map().specified]):
+        try:
+            rates.append(
+                float(DescriptorSystem(model, values, inputs, held).all_poles(held, inputs).real.max(initial=0.0))
+            )
+        except NoResult as error:
+            unknown = error
+        if min(rates, default=np.inf) <= MARGINAL:
+            return 0.0
+    if not rates:
+        raise unknown
+    return min(rates)
 
 
 def instability(plant: OperatedPlant) -> str | None:
@@ -45,7 +65,11 @@ def instability(plant: OperatedPlant) -> str | None:
     if (steady is not None and _keeps_limits(plant.model, steady.values)) or not places:
         places["its first guess"] = guess if steady is None else steady.values
     for place, values in places.items():
-        if rate := growth(plant, values):
+        try:
+            rate = _growth(plant, values)
+        except NoResult as error:
+            return f"with its set-points frozen the model counts as unstable at {place}, because {error}"
+        if rate:
             doubling = f"an upset doubles every {np.log(2) / rate:.3g} s"
             return f"with its set-points frozen the model is unstable at {place}: {doubling}"
     return None

@@ -47,6 +47,11 @@ class BufferedFunction:
             return [np.full(len(result), np.nan) for result in self._results]
         return [result.copy() for result in self._results]
 
+    @property
+    def succeeded(self) -> bool:
+        """The flag of a solver's last call."""
+        return bool(self._buffer.stats()["success"])
+
     def stats(self) -> dict[str, Any]:
         return dict(self._buffer.stats())
 

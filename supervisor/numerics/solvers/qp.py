@@ -3,7 +3,8 @@
     min x'H x / 2 + g'x   subject to   lower <= x <= upper,   floor <= A x <= ceiling
 
 H is the Hessian, g the gradient and A the `rows`. `solve_qp` needs a positive definite H. It screens out the
-rows that cannot bind, and checks the solver's answer against the KKT conditions. `SoftQp` adds soft rows,
+rows that cannot bind, and checks the solver's flag, and its answer against the KKT conditions. DAQP may take nearly
+dependent rows for a conflict; qpOASES, which is slower, then has the last word. `SoftQp` adds soft rows,
 which may be violated under an exact (l1) penalty. An indefinite H has three repairs:
 
 - `convexified` clips the eigenvalues, separately along and across the active constraints;
@@ -11,8 +12,10 @@ which may be violated under an exact (l1) penalty. An indefinite H has three rep
 - `SoftQp.mirrored` reflects the negative eigenvalues, which gives only a descent direction.
 """
 
+import io
+from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import casadi as ca
 import numpy as np
@@ -22,7 +25,8 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 
 FEASIBLE = 1e-8  # on rows and bounds that the caller has scaled to order one
-STATIONARY = 1e-5  # the KKT residual that an answer may have, relative to the gradient
+STATIONARY = 1e-5  # the KKT residual and the duality gap that an answer may have, relative to the gradient
+NEARLY_FEASIBLE = 1e-4  # a QP that has no solution even with this much play in every bound is infeasible
 ROW_MULTIPLE = 16  # rows are padded to a multiple of this, because a solver is built for each shape
 RANK = 1e-9  # of the largest singular value: active rows with less are dependent
 MOST_SLACKS = 150  # beyond this, neighbouring soft rows share a slack, to keep the QP small
@@ -40,41 +44,73 @@ class QpResult:
     multipliers: Array
 
 
+Bounds = tuple[Array, Array]
+
+
+def _shapes(unknowns: int, rows: int) -> dict[str, ca.Sparsity]:
+    return {"h": ca.Sparsity.dense(unknowns, unknowns), "a": ca.Sparsity.dense(rows, unknowns)}
+
+
 @lru_cache(maxsize=64)
-def _solver(unknowns: int, rows: int, proximal: bool) -> BufferedFunction:
-    shapes = {"h": ca.Sparsity.dense(unknowns, unknowns), "a": ca.Sparsity.dense(rows, unknowns)}
+def _daqp(unknowns: int, rows: int, proximal: bool) -> BufferedFunction:
     options = {"primal_tol": FEASIBLE / 100, "iter_limit": 5000} | (
         {"eps_prox": 1e-2, "eta_prox": 1e-9} if proximal else {}
     )
-    return BufferedFunction(ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": options}))
+    return BufferedFunction(ca.conic("qp", "daqp", _shapes(unknowns, rows), {"error_on_fail": False, "daqp": options}))
 
 
-def solve_qp(
-    hessian: Array, gradient: Array, bounds: tuple[Array, Array], rows: Array, row_bounds: tuple[Array, Array]
-) -> QpResult | None:
+def _qpoases(unknowns: int, rows: int) -> BufferedFunction:
+    """Never kept, because it would start from its last answer."""
+    options = {"error_on_fail": False, "printLevel": "none"}
+    return BufferedFunction(ca.conic("qp", "qpoases", _shapes(unknowns, rows), options))
+
+
+def solve_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, row_bounds: Bounds) -> QpResult | None:
     """min x'Hx/2 + g'x with bounds on x and on rows @ x, for a positive definite H. None if infeasible."""
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all() and np.isfinite(rows).all()):
         return None
+    if not ((bounds[0] <= bounds[1] + FEASIBLE).all() and (row_bounds[0] <= row_bounds[1] + FEASIBLE).all()):
+        return None
     kept = _reachable(rows, bounds, row_bounds)
-    count, multipliers = len(kept) + -len(kept) % ROW_MULTIPLE, np.zeros(len(rows))
-    padded = np.zeros((count, len(gradient))), np.full(count, -np.inf), np.full(count, np.inf)
-    for target, source in zip(padded, (rows, *row_bounds), strict=True):
-        target[: len(kept)] = source[kept]
-    (lower, upper), (rows, floor, ceiling) = bounds, padded
+    size, count, multipliers = len(gradient), len(kept) + -len(kept) % ROW_MULTIPLE, np.zeros(len(rows))
+    padded = np.zeros((count, size))
+    padded[: len(kept)] = rows[kept]
+    low, high = (
+        np.concatenate([bounds[side], row_bounds[side][kept], np.full(count - len(kept), end)])
+        for side, end in enumerate((-np.inf, np.inf))
+    )
+    attempt = partial(_checked, hessian, gradient, padded, (np.minimum(low, high), high))
     # A nearly flat problem loses digits; proximal iterations are slower, but keep them.
-    for proximal in (False, True):
-        solver = _solver(len(gradient), len(rows), proximal)
-        x, _, row_multipliers, x_multipliers = solver(
-            hessian.ravel("F"), gradient, rows.ravel("F"), floor, ceiling, lower, upper
-        )
-        # The solver's own verdict is not enough: it reports success when a violated row is all zeros.
-        reached = rows @ x
-        violations = np.concatenate([lower - x, x - upper, floor - reached, reached - ceiling])
-        kkt_residual = hessian @ x + gradient + rows.T @ row_multipliers + x_multipliers
-        if violations.max() <= FEASIBLE and np.abs(kkt_residual).max() <= STATIONARY * (1 + np.abs(gradient).max()):
-            multipliers[kept] = row_multipliers[: len(kept)]
-            return QpResult(x.clip(lower, upper), x_multipliers, multipliers)
-    return None
+    result = attempt(_daqp(size, count, False)) or attempt(_daqp(size, count, True))
+    if result is None and _checked(
+        np.eye(size), 0 * gradient, padded, (low - NEARLY_FEASIBLE, high + NEARLY_FEASIBLE), _daqp(size, count, False)
+    ):
+        with redirect_stdout(io.StringIO()):  # it prints its licence
+            result = attempt(_qpoases(size, count), play=FEASIBLE / 2)
+    if result is None:
+        return None
+    multipliers[kept] = result.multipliers[: len(kept)]
+    return QpResult(result.x.clip(*bounds), result.x_multipliers, multipliers)
+
+
+def _checked(
+    hessian: Array, gradient: Array, rows: Array, ends: Bounds, solver: BufferedFunction, play: float = 0.0
+) -> QpResult | None:
+    """The solver's answer, if it claims one and that meets the KKT conditions. `ends` are of x, then of the rows."""
+    size, low, high = len(gradient), ends[0] - play, ends[1] + play
+    x, _, row_multipliers, x_multipliers = solver(
+        hessian.ravel("F"), gradient, rows.ravel("F"), low[size:], high[size:], low[:size], high[:size]
+    )
+    # The solver's own verdict is not enough: it reports success when a violated row is all zeros.
+    levels, multipliers = np.concatenate([x, rows @ x]), np.concatenate([x_multipliers, row_multipliers])
+    above, below = ends[1] - levels, levels - ends[0]
+    if not (np.minimum(above, below).min() >= -FEASIBLE and solver.succeeded):
+        return None
+    residual = np.abs(hessian @ x + gradient + row_multipliers @ rows + x_multipliers).max()
+    active = multipliers != 0
+    duality_gap = np.abs(multipliers[active]) @ np.maximum(np.where(multipliers > 0, above, below)[active], 0.0)
+    allowed = STATIONARY * (1 + np.abs(gradient).max())
+    return QpResult(x, x_multipliers, row_multipliers) if residual <= allowed and duality_gap <= allowed else None
 
 
 def _reachable(rows: Array, bounds: tuple[Array, Array], row_bounds: tuple[Array, Array]) -> np.ndarray:
