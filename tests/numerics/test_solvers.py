@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import linprog
 
 from supervisor.numerics.solvers.casadi_calls import Pattern
 from supervisor.numerics.solvers.newton import Factors, Singular, SquareSystem
@@ -140,3 +141,24 @@ def test_nlp(cost, constraint, status, answer):
     result = nlp.solve(np.full(2, 0.5), np.zeros(0), arrays([-INF] * 2, [INF] * 2), arrays([-INF], [0]))
     assert result.status == status
     assert answer is None or result.x == approx(answer, abs=1e-6)
+
+
+@pytest.mark.parametrize(("upper", "floor"), [(-6, 0), (5, 2)])
+def test_a_qp_with_crossed_bounds_is_infeasible(upper, floor):
+    assert solve_qp(np.eye(1), np.ones(1), arrays([-5], [upper]), np.ones((1, 1)), arrays([floor], [1])) is None
+
+
+def test_degenerate_qps_are_solved(capfd):
+    """Nearly flat, with repeated and nearly opposite rows through one point. A linear programme bounds the gap."""
+    for seed in range(150):
+        random = np.random.default_rng(seed)
+        size = random.integers(2, 7)
+        hessian, gradient = np.diag(10.0 ** random.choice([-6, -3, 0], size)), random.normal(size=size)
+        rows = random.normal(size=(4, size))
+        rows = np.vstack([rows, rows[0] + rows[1], rows[2], 1e-5 * random.normal(size=size) - rows[3]])
+        ceiling, ends = rows @ random.uniform(-1, 1, size), (-np.ones(size), np.ones(size))
+        x = solve_qp(hessian, gradient, ends, rows, (np.full(len(rows), -INF), ceiling)).x
+        slope = hessian @ x + gradient
+        assert (rows @ x <= ceiling + 2e-8).all()
+        assert slope @ x - linprog(slope, rows, ceiling, bounds=(-1, 1)).fun < 1e-5
+    assert capfd.readouterr() == ("", "")
