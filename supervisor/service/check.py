@@ -13,6 +13,7 @@ from supervisor.errors import LinkError, SupervisorError
 from supervisor.forecasts.feed import ForecastFeed
 from supervisor.journal.schema import FILE_NAME, inspect
 from supervisor.numerics.linear.stability import growth
+from supervisor.numerics.solvers.switches import jump_warnings
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.opcua.security import Security, securities
 from supervisor.opcua.session import connect
@@ -54,6 +55,7 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Securitie
         setup.cycle_gaps()
     )
     plant = OperatedPlant(setup)
+    findings.warnings += jump_warnings(plant.model)
     if not any(setup.cycle_gaps()):
         with findings.noting():
             advisor = Advisor(setup)

@@ -17,6 +17,7 @@ from supervisor.signals.forecast import present_values
 from supervisor.strategies.backoff_cost import BackoffCost
 from supervisor.strategies.governor import Governor
 from supervisor.strategies.interface import Proposal, strategy_class
+from supervisor.strategies.jumps import JumpWarnings
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Advisor:
         self._estimator = estimator(self.plant, strategy.needs)
         self._strategy = strategy(self._estimator.plant)
         self._governor: Governor | None = None
+        self._jumps = JumpWarnings(self.plant.model)
         self._margin_costs = BackoffCost(self._estimator.plant)
 
     def makes_requests(self) -> bool:
@@ -75,7 +77,7 @@ class Advisor:
         except Exception as error:
             # What was remembered may be the cause, so only this cycle's estimate is kept.
             return Answer(Proposal(_in_words(error), hold=True), Memory(estimated, memory.lasting))
-        proposal.notes = corrected.notes + proposal.notes
+        proposal.notes = corrected.notes + proposal.notes + self._jumps.due(memory)
         proposal.known, proposal.backoff = proposal.known or corrected.known, corrected.backoff
         proposal.predicted, proposal.corrections = corrected.predicted, list(map(asdict, corrected.largest))
         return Answer(proposal, memory)

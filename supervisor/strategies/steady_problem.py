@@ -59,7 +59,8 @@ class SteadyStrategy(Strategy):
         # Build the derivatives now, so that the first cycle is as quick as the rest.
         for steady_map in filter(None, (plant.steady_map(), plant.steady_map().rounded)):
             point = steady_map.model.point(plant.model.named(plant.reference[: plant.model.point_size]))
-            if sensitivities := steady_map.sensitivities(SteadyState(point, np.nan)):
+            values = steady_map.model.function(point)[2].full().ravel()
+            if sensitivities := steady_map.sensitivities(SteadyState(values, np.nan)):
                 steady_map.hessian(sensitivities, np.ones(1 + len(plant.model.limits)))
 
     def propose(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:

@@ -101,7 +101,7 @@ JUMPS = {
     "m.minimize(u + ca.if_else(u > 2, 5, 0))": "in the objective, at u = 2.",
     "m.minimize(ca.if_else(u > 0, 5 + u, 0))": "in the objective, at u = 0.",
     "m.minimize(m.output('fuel', ca.floor(u / 2)))": "in fuel, at u = ",
-    "x = m.state('x', 1)\nm.derivative(x, ca.sign(u + v - 3) - x)\nm.minimize(x)": "in the derivative of x, along a line",
+    "x = m.state('x', 1)\nm.derivative(x, ca.sign(u + v - 3) - x)\nm.minimize(x)": "derivative of x, along a line",
     "m.minimize(ca.if_else(u > 9, 5, 0))": None,  # beyond the input's limit
     "m.minimize(ca.if_else(u > 2, ca.sqrt(u - 2), 0))": None,
     "m.minimize(ca.if_else(m.parameter('mode', 1) > 0, u, v))": None,
@@ -116,5 +116,7 @@ def test_a_jump_is_named_where_it_is(tmp_path, body, place):
 
 def test_the_commands_warn_of_a_jump(tmp_path):
     config = unit(tmp_path, HEAD + "m.minimize((u - 1)**2 + v + ca.if_else(u > 2, 5, 0))")
-    assert "warning: the model has a jump in the objective, at u = 2" in run("rto-supervisor", "optimize", config).stderr
+    assert (
+        "warning: the model has a jump in the objective, at u = 2" in run("rto-supervisor", "optimize", config).stderr
+    )
     assert "at u = 2" in run("rto-supervisor", "check", config, "--offline").stdout

@@ -75,7 +75,11 @@ def test_an_optimum_on_another_branch_of_steady_states_is_not_taken(tmp_path):
 @pytest.mark.parametrize("price", [-1e4, 1e4])
 @pytest.mark.parametrize(
     ("order", "given_up"),
-    [(ranks(T=1, purity=2), {"purity.min": 0.02}), (ranks(T=1), {"purity.min": 0.02}), (ranks(purity=3), {"T.max": 20})],
+    [
+        (ranks(T=1, purity=2), {"purity.min": 0.02}),
+        (ranks(T=1), {"purity.min": 0.02}),
+        (ranks(purity=3), {"T.max": 20}),
+    ],
 )
 def test_the_lowest_rank_is_given_up_whatever_pays(tmp_path, order, given_up, price):
     problem = PosedProblem(load(unit(tmp_path, STILL), order), {"price": price})

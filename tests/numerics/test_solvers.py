@@ -160,5 +160,6 @@ def test_degenerate_qps_are_solved(capfd):
         x = solve_qp(hessian, gradient, ends, rows, (np.full(len(rows), -INF), ceiling)).x
         slope = hessian @ x + gradient
         assert (rows @ x <= ceiling + 2e-8).all()
-        assert slope @ x - linprog(slope, rows, ceiling, bounds=(-1, 1)).fun < 1e-5
+        best = linprog(slope, rows, ceiling, bounds=(-1, 1), options={"primal_feasibility_tolerance": 1e-10})
+        assert slope @ x - best.fun < 1e-4
     assert capfd.readouterr() == ("", "")

@@ -6,12 +6,14 @@ from support.awkward import POWER, RIDGE, STILL, TRADES, TWINS, VALLEYS, configu
 from support.closed_loop import record
 
 RESTING = {"rte": "at the optimum", "rto": "near enough to the optimum"}
-LAWS = ['policy.laws.duty={"1"=8.0}', 'policy.laws.feed={"1"=2.0}']
+LAWS = ["policy.laws.duty=[8.0]", "policy.laws.feed=[2.0]"]
 
 
 @pytest.mark.parametrize("strategy", RESTING)
 def test_it_comes_to_rest_on_a_kink(tmp_path, strategy):
-    run = record(configured(tmp_path, POWER.format(trade=TRADES["fmax and fmin"]), {"load": 0.3}, {"load": 8}), strategy)
+    run = record(
+        configured(tmp_path, POWER.format(trade=TRADES["fmax and fmin"]), {"load": 0.3}, {"load": 8}), strategy
+    )
     assert run.final["load"] == approx(12, abs=1e-3)
     assert len(run.write_times) == 14  # 4 in steps of 0.3, and no more
     assert run.truth[-1]["made"] == approx(12, abs=1e-2)
@@ -26,7 +28,7 @@ def test_it_climbs_a_ridge_to_a_kinked_limit(tmp_path, strategy):
 
 
 def test_a_law_is_projected_on_the_corner_of_a_kinked_limit(tmp_path):
-    laws = 'policy.laws.a={"1"=12.0}', 'policy.laws.b={"1"=7.0}', "plant.limits.a.max=20"
+    laws = "policy.laws.a=[12.0]", "policy.laws.b=[7.0]", "plant.limits.a.max=20"
     run = record(configured(tmp_path, RIDGE, {"a": 0.5, "b": 0.5}, {"a": 1, "b": 2}), "policy", *laws)
     assert [run.final["a"], run.final["b"]] == approx([10, 4], abs=1e-3)
 

@@ -12,6 +12,7 @@ from supervisor.model.compiled import Array, Expression
 from supervisor.numerics.dynamic.batch_scaling import batch_sizes, residual_sizes
 from supervisor.numerics.linear.loop_tuning import LoopTuner
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Pattern, pick
+from supervisor.numerics.solvers.kinks import EXACT, rounded
 from supervisor.numerics.solvers.newton import SquareSystem, fraction_to_boundary
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 from supervisor.numerics.steady.operated_plant import OperatedPlant
@@ -30,9 +31,12 @@ class Dynamics:
     `function(w, u, p)` gives (rates, residuals, the model's values, the cost per second). A valve stops
     at its limits only if it is `saturating`: an optimiser needs smooth equations, and keeps the limits itself.
     If `quasi_steady`, the plant is always at its steady state and the loops are perfect, so there is no x.
+    With a `width`, any kinks of the model are rounded off by that much, and p ends with it, at `width_slot`.
     """
 
-    def __init__(self, plant: OperatedPlant, saturating: Collection[str] = (), quasi_steady: bool = False) -> None:
+    def __init__(
+        self, plant: OperatedPlant, saturating: Collection[str] = (), quasi_steady: bool = False, width: float = 0.0
+    ) -> None:
         self.plant, self.model, self.quasi_steady = plant, plant.model, quasi_steady
         setup, model = plant.setup, plant.model
         self.controls = list(setup.manipulated) or model.names("input")
@@ -58,11 +62,14 @@ class Dynamics:
         self.domain = (lower[self.positions] / self.sizes, upper[self.positions] / self.sizes)
         self._given_positions = model.positions([*self.given, *valves])
         self.modes = slice(len(self._given_positions), len(self._given_positions) + len(valves))
+        self._rounded = rounded(model) if width else None
+        self.width_slot = self.modes.stop if self._rounded else None
+        self._widths = [width] if self._rounded else []
         self._tunings = self._tune()
         self.symbols = (
             ca.SX.sym("w", self.size),
             ca.SX.sym("u", len(self.controls)),
-            ca.SX.sym("p", self.modes.stop),
+            ca.SX.sym("p", self.modes.stop + len(self._widths)),
         )
         self.function = ca.Function("dynamics", list(self.symbols), self._equations(saturating))
         self._evaluate = BufferedFunction(self.function)
@@ -72,7 +79,7 @@ class Dynamics:
         """What is absent from `known` is nominal. `manual` are the loops that hold their valves."""
         index, size = self.model.index, self.model.point_size
         point = self.model.point({name: value for name, value in known.items() if index.get(name, size) < size})
-        return np.concatenate([point[self._given_positions], [name not in manual for name in self.loops]])
+        return np.concatenate([point[self._given_positions], [name not in manual for name in self.loops], self._widths])
 
     def slots(self, names: Sequence[str]) -> list[int]:
         """Where these given variables, or valves in manual, are in p."""
@@ -88,7 +95,11 @@ class Dynamics:
         return w / self.sizes
 
     def values(self, w: Array, u: Array, p: Array) -> Array:
-        return self._evaluate(w, u, p)[2]
+        return self._evaluate(w, u, self._unrounded(p))[2]
+
+    def _unrounded(self, p: Array) -> Array:
+        """For what is shown or checked, and not differentiated."""
+        return np.append(p[:-1], EXACT) if self._rounded else p
 
     def rates_and_values(self, w: Array, u: Array, p: Array) -> tuple[Array, Array]:
         rates, _, values, _ = self._evaluate(w, u, p)
@@ -96,7 +107,7 @@ class Dynamics:
 
     def objective(self, w: Array, u: Array, p: Array) -> float:
         """In the model's own sign and unit."""
-        return float(self._evaluate(w, u, p)[3][0]) * self.model.sense * self.model.objective_seconds
+        return float(self._evaluate(w, u, self._unrounded(p))[3][0]) * self.model.sense * self.model.objective_seconds
 
     def consistent(self, w: Array, u: Array, p: Array) -> Array | None:
         """`w` with its algebraic part solved for, or None."""
@@ -143,7 +154,12 @@ class Dynamics:
         entries = dict(zip(self.positions, ca.vertsplit(unknowns), strict=False))  # a valve follows its integral
         entries |= {model.index[name]: p[slot] for slot, name in enumerate(self.given)}
         entries |= {model.index[n]: setpoints[slot] for slot, n in enumerate(self.controls) if n not in self.loops}
-        rates, residuals, values, objective = model.function(ca.vertcat(*(entries[i] for i in sorted(entries))))
+        point = ca.vertcat(*(entries[i] for i in sorted(entries)))
+        if self._rounded:
+            rates, residuals, values, objective = self._rounded.function(ca.vertcat(point, p[-1]))
+            values = pick(values, self._rounded.positions(model.variables))
+        else:
+            rates, residuals, values, objective = model.function(point)
         cost = model.sense * objective / model.objective_seconds
         rates, residuals = [rates], [_times(residuals, 1 / residual_sizes(model, self.typical))]
         if self.quasi_steady:

@@ -9,6 +9,7 @@ share. Everything is in the scaled numbers of a `ScenarioModel`. IPOPT solves it
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,7 +17,11 @@ from scipy import sparse
 
 from supervisor.model.compiled import Array
 from supervisor.numerics.multiperiod.scenarios import ScenarioModel
+from supervisor.numerics.solvers.kinks import NARROWEST
 from supervisor.numerics.solvers.nlp import Nlp, Status
+from supervisor.numerics.solvers.rounded_nlp import RoundedNlp
+
+OPTIONS: dict[str, Any] = {"mu_init": 1e-4, "max_iter": 300}
 
 
 @dataclass(frozen=True)
@@ -98,22 +103,27 @@ class FullSolver:
 
     def solve(self, start: Array) -> Solution:
         problem = self._problem
-        result = self._nlp.solve(np.append(start, problem.fitted(start)), np.zeros(0), self._bounds, self._ends)
+        result = self._nlp.solve(
+            np.append(start, problem.fitted(start)), np.array([NARROWEST]), self._bounds, self._ends
+        )
         x, coefficients = result.x[: start.size].reshape(start.shape), result.x[start.size :]
         cost = problem.mean_cost(x) if result.status == "optimal" else np.nan
         return Solution(result.status, x, coefficients.reshape(len(problem.held), problem.terms.shape[1]), cost)
 
 
-def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp:
+def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp | RoundedNlp:
     """Constraints choice rows(x[p]) + laws c, with the derivatives laid out block by block."""
     scenarios, count, size = problem.scenarios, len(problem.d), len(problem.scenarios.unknowns)
     # With nothing held the periods are independent, and equal weights solve the rare ones as well as the rest.
     weights = ca.DM(count * problem.weights if len(problem.held) else np.ones(count))
-    z, p = ca.MX.sym("z", count * size + laws.shape[1]), ca.MX.sym("p", 0)
+    z, p = ca.MX.sym("z", count * size + laws.shape[1]), ca.MX.sym("width")
     flat, c = ca.vertsplit(z, [0, count * size, z.numel()])
     x, d = ca.reshape(flat, size, count), problem.d.T
-    rows = scenarios.function.map(count)(x, d)
+    smooth = scenarios.rounded_function
+    rows = smooth.map(count)(x, d, p) if smooth else scenarios.function.map(count)(x, d)
     constraints = ca.vec(choice @ rows) + laws @ c
+    if smooth:
+        return RoundedNlp(z, p, rows[-1, :] @ weights, constraints, 0, **OPTIONS)
 
     blocks = choice @ scenarios.evaluate.function.map(count)(x, d)[1]
     jacobian = ca.horzcat(_diagonal(blocks, count, size), laws)
@@ -127,7 +137,7 @@ def _assemble(problem: Multiperiod, choice: ca.DM, laws: ca.DM) -> Nlp:
             "hessian", [z, p, weight, multipliers], [ca.triu(ca.diagcat(hessian, ca.MX(c.numel(), c.numel())))]
         ),
     )
-    return Nlp(z, p, rows[-1, :] @ weights, constraints, derivatives, mu_init=1e-4, max_iter=300)
+    return Nlp(z, p, rows[-1, :] @ weights, constraints, derivatives, **OPTIONS)
 
 
 def _diagonal(blocks: ca.MX, count: int, width: int) -> ca.MX:

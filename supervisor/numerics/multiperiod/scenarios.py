@@ -18,6 +18,7 @@ from scipy import sparse
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.solvers.batched_lu import BatchedLu, Indices
 from supervisor.numerics.solvers.casadi_calls import BufferedFunction, Mapped, Pattern, pick
+from supervisor.numerics.solvers.kinks import rounded
 from supervisor.numerics.solvers.newton import fraction_to_boundary
 from supervisor.numerics.solvers.scaling import domains, typical_sizes
 
@@ -58,12 +59,11 @@ class ScenarioModel:
         self.reference = reference[positions] / self.x_sizes
         self.lower, self.upper = (ends[positions] / self.x_sizes for ends in domains(model))
         self._x, self._d = ca.SX.sym("x", len(positions)), ca.SX.sym("d", len(disturbances))
-        point = ca.SX(ca.DM(model.nominal))
+        self._point = point = ca.SX(ca.DM(model.nominal))
         point[positions] = self._x * self.x_sizes
         point[model.positions(disturbances)] = self.nominal + self._d * self.deviations
-        rates, residuals, values, objective = model.function(point)
-        rows = ca.vertcat(rates, residuals, pick(values, model.positions(self.constrained)), model.sense * objective)
-        sizes = self._row_sizes(rows)
+        rows = self._unscaled_rows(model, point)
+        self._scales = sizes = self._row_sizes(rows)
         self.sizes, self.cost_size = sizes[self.equations : -1], float(sizes[-1])
         count = len(model.names("state"))
         self.storage = np.zeros(self.equations)  # equation i is storage[i] * dx[i]/dt
@@ -77,6 +77,19 @@ class ScenarioModel:
         self.limit_slots = self.slots([limit.variable for limit in self.limits])
         self.signs = np.array([limit.sign for limit in self.limits])
         self.bounds = np.array([limit.value for limit in self.limits]) / self.sizes[self.limit_slots]
+
+    def _unscaled_rows(self, model: CompiledModel, point: ca.SX) -> ca.SX:
+        rates, residuals, values, objective = model.function(point)
+        return ca.vertcat(rates, residuals, pick(values, model.positions(self.constrained)), model.sense * objective)
+
+    @cached_property
+    def rounded_function(self) -> ca.Function | None:
+        """The rows as a function of (x, d, the width to which the kinks are rounded), if the model has kinks."""
+        if (smooth := rounded(self.model)) is None:
+            return None
+        width = ca.SX.sym("width")
+        rows = self._unscaled_rows(smooth, ca.vertcat(self._point, width)) / self._scales
+        return ca.Function("rounded_rows", [self._x, self._d, width], [ca.densify(rows)])
 
     def _row_sizes(self, rows: ca.SX) -> Array:
         """Each row's largest term. A value that dwarfs its terms sets a floor, or rounding error would count."""

@@ -23,8 +23,10 @@ from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.problem import ControlProblem, Duals
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.numerics.solvers.nlp import Nlp, Status
+from supervisor.numerics.solvers.rounded_nlp import RoundedNlp
 
 CONVERGED = 1e-3  # the last step's size; with exact Hessians the error left is about its square
+BAND_SHARE = 1e-2  # the same for a model with kinks, as a share of the width to which they are rounded
 STATIONARY = 1e-7  # the same for a step with a modified Hessian, which converges only linearly
 TRUST_RADIUS = 0.5  # the longest step, in set-point ranges or typical sizes
 RADIUS_GROWTH = 1.5  # after a step that did not overshoot
@@ -100,6 +102,9 @@ def sqp(
     """SQP with exact Hessians, from `path` and `duals`."""
     radius, last = TRUST_RADIUS, np.zeros(path.u.size + 1)
     unknown = np.full(problem.stage_costs.linear.shape, np.nan)
+    # Inside the band of a rounded kink every step is short, even one that is on its way out.
+    slot = collocation.dynamics.width_slot
+    converged = CONVERGED if slot is None else min(CONVERGED, BAND_SHARE * problem.p[slot])
     for iteration in range(1, iterations + 1):
         watch(f"Solving, iteration {iteration}")
         try:
@@ -113,7 +118,7 @@ def sqp(
         change, w = problem.q(step.path) - q, step.path.w - path.w
         size = max(np.abs(change[:-1]).max(), (np.abs(w) / np.maximum(np.abs(path.w), 1)).max())
         size = max(size, abs(change[-1]) / max(q[-1], LEAST_TAU))
-        if size < (CONVERGED if step.status == "optimal" else STATIONARY):
+        if size < (converged if step.status == "optimal" else STATIONARY):
             results = collocation.results(step.path)
             sound = np.isfinite(results).all() and collocation.within_domain(step.path)
             return Solution("optimal" if sound else "failed", step.path, results, step.duals, iteration)
@@ -146,7 +151,8 @@ def interior_point(
         ca.DM((np.tile(problem.p[collocation.varying], (intervals, 1)) + problem.ahead).T),
     )
     starts = ca.horzcat(problem.start, w[collocation.ends, :])[:, :intervals]
-    defects, results = collocation.interval.function.map(intervals)(v, starts, problem.p)
+    p, width_slot = ca.MX.sym("p", len(problem.p)), collocation.dynamics.width_slot
+    defects, results = collocation.interval.function.map(intervals)(v, starts, p)
     results = ca.vec(results)
     (matrix, offset, weights), (which, rows, floor, ceiling) = problem.differences, problem.move_rows
     squared = np.flatnonzero(stage_costs.quadratic).tolist()
@@ -164,12 +170,13 @@ def interior_point(
     moves = ca.sparsify(ca.DM(rows)) @ q if len(rows) else ca.MX(0, 1)
     constraints = ca.vertcat(ca.vec(defects), moves, results[bounded.tolist(), 0] + slack[:, 0] - slack[:, 1])
     options: dict[str, Any] = {"mu_init": 1e-3, "nlp_scaling_method": "none", "obj_scaling_factor": cost_weight}
-    nlp = Nlp(ca.vertcat(ca.vec(w), q, ca.vec(slack)), ca.MX(0, 1), cost, constraints, **options)
+    parts = ca.vertcat(ca.vec(w), q, ca.vec(slack)), p, cost, constraints
+    nlp = Nlp(*parts, **options) if width_slot is None else RoundedNlp(*parts, width_slot, **options)
     lower, upper = (np.tile(ends, intervals) for ends in collocation.outer_domain(guess))
     zeros, slacks = np.zeros(guess.w.size), np.zeros(slack.numel())
     result = nlp.solve(
         np.concatenate([guess.w.ravel(), problem.q(guess), slacks]),
-        np.zeros(0),
+        problem.p,
         (
             np.concatenate([lower, problem.bounds[0], slacks]),
             np.concatenate([upper, problem.bounds[1], slacks + np.inf]),

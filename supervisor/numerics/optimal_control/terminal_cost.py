@@ -207,7 +207,9 @@ class TargetOptimizer:
     @cached_property
     def _programme(self) -> SteadyProgramme:
         parts = self._x, self._p, self._cost, self._equations, self._constrained
-        return SteadyProgramme(*parts, penalty=PENALTY, mu_init=1e-4, nlp_scaling_method="none")
+        return SteadyProgramme(
+            *parts, penalty=PENALTY, width_slot=self._dynamics.width_slot, mu_init=1e-4, nlp_scaling_method="none"
+        )
 
     def _solved(self, guess: Array, p: Array, lower: Array, upper: Array, weight: float) -> SteadyTarget:
         """The elastic programme's optimum, with its violations as `relaxation`."""

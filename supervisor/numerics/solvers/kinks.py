@@ -30,6 +30,7 @@ from supervisor.numerics.solvers.switches import COMPARISONS, NEAREST, Surfaces,
 
 WIDTH = "rounding="  # the parameter's name; no name of the user's holds an equals sign
 NARROWEST = 1e-6  # the error is then about that of the solvers; in a narrower band, rounding error would stop them
+EXACT = 1e-13  # a width that leaves the values as they are
 CORNERS = frozenset({ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS})
 Result = TypeVar("Result")
 

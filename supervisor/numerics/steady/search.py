@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from supervisor.model.compiled import Array, rank_levels
-from supervisor.numerics.solvers.kinks import NARROWEST, narrowing
+from supervisor.numerics.solvers.kinks import EXACT, NARROWEST, narrowing
 from supervisor.numerics.steady.projection import ProjectionProblem
 from supervisor.numerics.steady.sqp import ITERATIONS, REPORTED, Box, LocalQp, SqpStep, SteadyNlp, solve_sqp, sqp_step
 from supervisor.numerics.steady.steady_map import SteadyMap, SteadyState
@@ -79,7 +79,7 @@ def _is_clear(steady_map: SteadyMap, steady: SteadyState) -> bool:
     """Whether the steady state lies outside the widest band of every kink."""
     assert steady_map.rounded is not None
     point = steady.values[: steady_map.model.point_size]
-    exact, smooth = (steady_map.rounded.results(np.append(point, width)) for width in (CLEAR, FIRST_WIDTHS[0]))
+    exact, smooth = (steady_map.rounded.results(np.append(point, width)) for width in (EXACT, FIRST_WIDTHS[0]))
     return bool(np.allclose(exact, smooth, rtol=CLEAR, atol=0.0))
 
 

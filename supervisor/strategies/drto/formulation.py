@@ -25,6 +25,7 @@ from supervisor.strategies.drto.sizing import check_size, default_horizon, typic
 # The ratio of the first penalty weights of neighbouring ranks, and the most between any two; beyond that the solvers
 # lose accuracy. Where it is not enough, `exact_penalty` raises a plan's weights further.
 RANK_RATIO, RANK_SPREAD = 30.0, 1e3
+KINK_WIDTH = 1e-3  # to which kinks are rounded: as fine as the steps that SQP and the linear updates resolve
 
 
 class Formulation:
@@ -46,7 +47,7 @@ class Formulation:
         self.shortest = campaign.shortest or self.horizon
         self.duration = sqrt(self.shortest * self.horizon)  # the first guess at a transition's length
         self.rolling = campaign.settle or self.horizon  # the length of a rolling horizon
-        self.dynamics = dynamics = Dynamics(plant)
+        self.dynamics = dynamics = Dynamics(plant, width=KINK_WIDTH)
 
         targets = [campaign, *campaign.targets.values()]
         self._targets: dict[int | None, Target] = {

@@ -14,6 +14,7 @@ from supervisor.numerics.optimal_control.solve import Solution, optimise
 from supervisor.numerics.optimal_control.terminal_cost import NoSteadyTarget, SteadyTarget
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.numerics.solvers.nlp import EXPLANATIONS, Status
+from supervisor.numerics.solvers.switches import jump_warnings
 from supervisor.numerics.steady.operated_plant import OperatedPlant, find_optimum
 from supervisor.settings.setup import Setup
 from supervisor.signals.forecast import Forecast, shortcomings, too_short
@@ -69,7 +70,7 @@ def plan_once(
     planned = _plan(formulation, plan_request, at, progress)
     forecasts = plan_request.initial.forecasts
     notes = [*shortcomings(forecasts), *too_short(forecasts, planned.time[-1] if planned.time else 0.0)]
-    return replace(planned, warnings=[note.message for note in notes])
+    return replace(planned, warnings=[*jump_warnings(setup.operated), *(note.message for note in notes)])
 
 
 def _plan(formulation: Formulation, plan_request: PlanRequest, at: Mapping[str, float], progress: Progress) -> Planned:
