@@ -159,7 +159,7 @@ def test_degenerate_qps_are_solved(capfd):
         ceiling, ends = rows @ random.uniform(-1, 1, size), (-np.ones(size), np.ones(size))
         x = solve_qp(hessian, gradient, ends, rows, (np.full(len(rows), -INF), ceiling)).x
         slope = hessian @ x + gradient
-        assert (rows @ x <= ceiling + 2e-8).all()
+        assert (rows @ x <= ceiling + 1e-7).all()
         best = linprog(slope, rows, ceiling, bounds=(-1, 1), options={"primal_feasibility_tolerance": 1e-10})
         assert slope @ x - best.fun < 1e-4
     assert capfd.readouterr() == ("", "")

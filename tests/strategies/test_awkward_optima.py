@@ -2,6 +2,7 @@
 
 import pytest
 from pytest import approx
+from support import run_json
 from support.awkward import POWER, RIDGE, STILL, TRADES, TWINS, VALLEYS, configured, ranks
 from support.closed_loop import record
 
@@ -80,3 +81,26 @@ def test_ranks_give_nothing_up_while_all_limits_can_be_kept(tmp_path):
     run = record(config, "rte", *ranks(T=1), "plant.limits.T.max=115", until=3600)
     assert min(truth["purity"] for truth in run.truth) > 0.99 - 1e-6
     assert run.final["T"] == approx(115, abs=0.01)
+
+
+def test_drto_leaves_a_kink_when_the_price_says_so_and_comes_back(tmp_path):
+    body = POWER.format(trade="60 * ca.fmax(short, 0) + m.parameter('sell', 30) * ca.fmin(short, 0)")
+    dearer = 'emulator.scenarios.run.changes=[{at=600, until=1800, name="sell", to=50}]'
+    tags = "measurements.sell={}", "measurements.made={}"
+    run = record(configured(tmp_path, body, {"load": 1}, {"load": 12}), "drto", dearer, *tags, until=3600)
+    assert [run.truth[cycle]["load"] for cycle in (9, 28, 59)] == approx([12, 20, 12], abs=0.02)
+    assert run.result.holds == 0
+
+
+def test_a_plan_climbs_a_ridge_to_a_kinked_limit(tmp_path):
+    config = configured(tmp_path, RIDGE, {"a": 1, "b": 1})
+    plan = run_json("rto-supervisor", "plan", config, "--at", "a=1", "--at", "b=2")
+    assert plan["status"] == "optimal"
+    assert [plan["values"]["a"][-1], plan["values"]["b"][-1]] == approx([6, 6], abs=0.02)
+    assert max(plan["values"]["heat"]) < 14.001
+
+
+def test_laws_are_designed_across_a_kink(tmp_path):
+    config = configured(tmp_path, POWER.format(trade=TRADES["fabs"]), {"load": 1}, {"load": 8})
+    run = record(config, "policy", "measurements.demand={}", "emulator.values.demand=13", until=600)
+    assert run.final["load"] == approx(13, abs=1e-3)
