@@ -15,7 +15,7 @@ from supervisor.settings.tables.tags import Measurement
 from supervisor.signals.cycle_input import CycleInput, Finished, Request
 from supervisor.signals.forecast import present_values
 from supervisor.strategies.backoff_cost import BackoffCost
-from supervisor.strategies.governor import Governor
+from supervisor.strategies.governor.governor import Governor
 from supervisor.strategies.interface import Proposal, strategy_class
 from supervisor.strategies.jumps import JumpWarnings
 

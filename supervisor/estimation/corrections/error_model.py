@@ -88,11 +88,7 @@ class ErrorModel:
         self._gains = self._choose_gains()
         self._time_scales = self._choose_time_scales(priors.CAMPAIGN_TIME_SCALE if campaign else priors.TIME_SCALE)
         self.origins = {f"origin={gain.cause}": gain.cause for gain in self._gains.values()}
-        tunings = [
-            replace(Unknown.correction(key, "loop", loop, priors.LOOP), cause=key.partition("=")[0])
-            for loop in loops
-            for key in tuning_parameters(loop)
-        ]
+        tunings = [self._tuning(loop, key) for loop in loops for key in tuning_parameters(loop)]
         # A lag inside a loop is part of that loop's tuning.
         lagging = [name for name in responses if name not in {*loops, *loops.values()}]
         if len(lagging) > MOST_LAGS and model.names("state"):
@@ -136,6 +132,10 @@ class ErrorModel:
         """Names a row for good, since corrections are stored by name."""
         first = self.units.states
         return f"equation {row - first + 1}" if first <= row < self.units.equations else self._subjects[row]
+
+    def _tuning(self, loop: str, key: str) -> Unknown:
+        tuning = replace(Unknown.correction(key, "loop", loop, priors.LOOP), cause=key.partition("=")[0])
+        return tuning if self._setup.settings.setpoints[loop].lag else replace(tuning, prior=priors.GUESSED_LOOP)
 
     def _disturbance(self, name: str) -> Unknown:
         deviation, measured = self.units.deviation(name), name in self.drivers

@@ -63,7 +63,8 @@ def assess(augmented: AugmentedModel, update: Update, memory: Memory) -> tuple[l
         corrections.append(Correction(unknown.subject, what, _amount(unknown, value, augmented), float(sizes[at])))
         listed = unknown.name in augmented.plant.setup.settings.estimation.parameters
         if (sizes[at] > 0.99 * BOUND and not listed) or not unknown.low < value < unknown.high:
-            message = f"the correction to {what} is at its bound ({corrections[-1].amount}); the model needs mending"
+            remedy = f"check setpoints.{unknown.subject}.lag" if unknown.kind == "loop" else "the model needs mending"
+            message = f"the correction to {what} is at its bound ({corrections[-1].amount}); {remedy}"
             notes[unknown.subject] = MODEL_UNFIT(message, name=unknown.subject, cause="bound")
     return corrections, list(notes.values())
 

@@ -24,6 +24,7 @@ TIME_SCALE = Size(0.5, 0.002)  # a logarithm; hold-ups are usually guessed
 # A grade change or a batch is planned on dynamics that the user trusts, and wrong kinetics must not pass for these.
 CAMPAIGN_TIME_SCALE = Size(0.05, 2e-4)
 LOOP = Size(0.7, 0.002)  # a logarithm; `lag` is rough
+GUESSED_LOOP = 2.5  # its prior if no `lag` is given: anywhere within the same bounds
 LAG = Size(0.3, 5e-4)  # the pole of a lag that the model lacks, in a sensor or in the plant
 # The drifts are for a time constant of so many cycles. On a slower plant, up to the second figure, an unmeasured
 # disturbance is taken to drift as far in each time constant.

@@ -10,6 +10,8 @@ The w and e are white, with the covariances Q of `priors` and R of `sensors`. F 
 
 - The measured disturbances are updated first, so that F sees their new values. A large innovation in one is a step.
 - A reading may come late: see `lateness`. One that the model cannot explain is doubted at first: see `outliers`.
+- A real loop is never quite the model's. So a valve that is not read is an unknown input: its Q is raised to what
+  explains its controlled variable's innovation, which would otherwise be blamed on the plant.
 - If the innovations fail a chi-square test, Q is raised for that cycle until they pass: the plant has changed.
 - The offsets start from whichever of three priors makes the first readings likelier (empirical Bayes). So a model that
   needs none does not get them in place of the parameter that has changed.
@@ -42,6 +44,7 @@ CHANGE_SIZES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0)  # of the priors: the sudden ch
 # The priors that are tried at the start: (the offsets' as a share of the usual, the transient's in units). They are
 # for a model that is nearly right, one that is wrong, and a plant that is far from it.
 FIRST_PRIORS = ((0.1, 0.3), (1.0, 0.3), (5.0, 2.5))
+VALVE_STRAY = 30.0  # units: a prior for an unread valve's move, so wide that it only keeps the solution finite
 RESUMED = 0.03  # units: how well a stored state is known
 LONGEST_GAP = 60  # cycles without readings that are bridged by prediction
 
@@ -169,25 +172,35 @@ class KalmanFilter:
         held, moved = (u, 0 * u) if ours else ((u + state.u) / 2, u - state.u)
         valves = np.array([readings.get(valve, np.nan) for valve in dynamics.loops.values()])
         inputs = IntervalInputs(held, given_p, disturbances.meanwhile, np.append(moved, disturbances.untimed), valves)
-        w, changes = self._predictor.states(belief, state.w, inputs, seconds)
+        w, midway = self._predictor.states(belief, state.w, inputs, seconds)
         p = augmented.p(given_p, belief.mean[augmented.unknowns])
         w = self._consistent(w, u, p)
         linear, instant = augmented.lineariser.at(w, u, p), dynamics.values(w, u, p)[augmented.response_positions]
-        past_times = np.append(state.past_times, time)
+        past_times, size = np.append(state.past_times, time), len(belief.mean)
         observe = self._lateness.observe(belief, linear, instant, past_times, seconds)
 
         measured = np.array([readings.get(name, np.nan) for name in errors.responses])
         sensor_rows, predicted = slice(len(belief.mean) - len(measured), None), belief.mean
-        expected, output_root = predicted[sensor_rows], belief.root[sensor_rows]
+        expected = predicted[sensor_rows]
         known_changes = np.append(u - state.u, disturbances.measured_change)
         movement, caused = self._predictor.known_movement(linear, state.movement, known_changes, seconds)
         lags = self._lateness.lags(belief, instant)
         sensors, variance, waited = self.sensors.assess(state.sensors, time, measured, expected, caused, *lags)
         sigma = np.sqrt(np.where([name in suspects for name in errors.responses], np.inf, variance))
         innovation, believed_before = measured - expected, max(validated_at, time - self._patience)
-        outliers, ignored = state.outliers.screen(time, output_root, innovation, sigma, believed_before)
+        unread = np.isnan(valves) & np.array([name not in cycle_input.manual for name in dynamics.loops], bool)
+        if midway and unread.any():
+            self._doubt_valves(
+                belief, innovation, sigma, unread, observe(self._predictor.valve_moves(size, midway, seconds))
+            )
+        outliers, ignored = state.outliers.screen(time, belief.root[sensor_rows], innovation, sigma, believed_before)
         scores = np.where(np.isfinite(sigma), innovation / np.hypot(sigma, belief.std(sensor_rows)), np.nan)
-        self._correct(belief, innovation, np.where(ignored, np.inf, sigma), lambda: observe(changes()))
+        self._correct(
+            belief,
+            innovation,
+            np.where(ignored, np.inf, sigma),
+            lambda: observe(self._predictor.sudden_changes(size, midway, seconds)),
+        )
         belief.project(augmented.low, augmented.high)
         residuals, correction = measured - belief.mean[sensor_rows], (belief.mean - predicted)[: augmented.size]
         sensors = self.sensors.corrected(sensors, innovation, residuals)
@@ -222,6 +235,25 @@ class KalmanFilter:
         if solved is None or not np.isfinite(solved).all():
             raise NoResult("the model's algebraic equations have no solution at the estimated states")
         return solved
+
+    def _doubt_valves(
+        self, belief: Gaussian, innovation: Array, sigma: Array, unread: np.ndarray, moves: Array
+    ) -> None:
+        """Take each `unread` valve to be uncertain by the move that would explain its controlled variable's reading."""
+        responses, loops = self.augmented.errors.responses, list(self._dynamics.loops)
+        read = [
+            at
+            for at in np.flatnonzero(unread)
+            if loops[at] in responses and np.isfinite(sigma[responses.index(loops[at])])
+        ]
+        if not read:
+            return
+        sensors = np.array([responses.index(loops[at]) for at in read])
+        innovation, sigma, moves = innovation[sensors], sigma[sensors], moves[:, read]
+        strays = Gaussian(np.zeros(len(read)), VALVE_STRAY * np.eye(len(read)))
+        surprise = innovation - innovation.clip(-sigma, sigma)
+        strays.update(moves[sensors - len(responses)] @ strays.root, surprise, sigma)
+        belief.add_columns(moves * strays.mean)
 
     @staticmethod
     def _correct(belief: Gaussian, innovation: Array, sigma: Array, changes: Callable[[], Array]) -> None:

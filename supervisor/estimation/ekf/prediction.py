@@ -1,8 +1,6 @@
 """The filter's time update: of the disturbances, the states and the other unknowns. `filter` has the equations."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -90,8 +88,8 @@ class Predictor:
 
     def states(
         self, belief: Gaussian, w: Array, inputs: IntervalInputs, seconds: float
-    ) -> tuple[Array, Callable[[], Array]]:
-        """Predict the states. Returns (their w, a function that gives a root for sudden changes in the plant)."""
+    ) -> tuple[Array, LinearModel | None]:
+        """Predict the states. Returns (their w, the model linearised in the middle of the interval)."""
         augmented, rows, cycles, linear = self._augmented, self._augmented.states, seconds / self._period, None
         if self._collocation and seconds:
             p, first = (
@@ -113,7 +111,7 @@ class Predictor:
             belief.add_columns(paths)
         belief.add_noise(self._walking, self._drift[self._walking] * np.sqrt(cycles))
         self.add_state_noise(belief, augmented.state_drift * np.sqrt(cycles))
-        return w, partial(self._sudden_changes, len(belief.mean), linear, seconds)
+        return w, linear
 
     def known_movement(self, linear: LinearModel, last: Array, changes: Array, seconds: float) -> tuple[Array, Array]:
         """This cycle's movement of (the states, the responses) that comes from `changes` in the known inputs.
@@ -139,7 +137,15 @@ class Predictor:
         travel = np.maximum(np.abs(last[rows] - first[rows]), np.abs(valves / dynamics.sizes[rows] - first[rows]))
         return np.asarray(np.eye(dynamics.states, count, count - dynamics.states) * LOOP_ERROR * np.nan_to_num(travel))
 
-    def _sudden_changes(self, size: int, linear: LinearModel | None, seconds: float) -> Array:
+    def valve_moves(self, size: int, linear: LinearModel, seconds: float) -> Array:
+        """A column for each loop: the effect of a valve that has strayed by one unit in the course of the interval."""
+        augmented, count, root = self._augmented, len(self._dynamics.loops), np.zeros((size, len(self._dynamics.loops)))
+        moves = np.diag(augmented.state_units[-count:])
+        moves = np.vstack([np.zeros((self._dynamics.states - count, count)), moves])
+        root[augmented.states] = linear.step(seconds, 0 * moves, moves / seconds)
+        return root
+
+    def sudden_changes(self, size: int, linear: LinearModel | None, seconds: float) -> Array:
         """A root for a step of one prior in each offset, parameter and unmeasured disturbance, a cycle ago."""
         augmented, changes = self._augmented, Gaussian(np.zeros(size), np.zeros((size, 0)))
         changes.add_noise(self._changeable, augmented.prior[self._changeable])

@@ -40,7 +40,7 @@ QUICKER = 2.0  # rho has a sample in every cycle, so it needs only a shorter mem
 IMPLAUSIBLE, PEAK_FADING = 100.0, 0.8
 LARGEST_SCORE = 4.0  # the same for an innovation
 PREDICTIONS = 4  # of each lead that are followed at a time
-WIDEST = 0.25  # of the distance between a variable's two limits
+WIDEST = 0.25  # of the distance from a limit to the variable's other limit, or to the end of its domain
 NEGLIGIBLE = 4e-3  # of the variable's unit: a smaller margin is none
 
 
@@ -79,7 +79,8 @@ class Margins:
             [(own.memory / setup.period if own.memory else ADAPTED_CYCLES) if own else MEMORY_CYCLES for own in adapted]
         )
         variables = [setup.operated.variables[limit.variable] for limit in limits]
-        self._widest = np.array([WIDEST * (own.max - own.min) if by_default else 0.0 for own in variables])
+        rooms = [min(own.max, own.domain[1]) - max(own.min, own.domain[0]) for own in variables]
+        self._widest = WIDEST * np.array(rooms) if by_default else np.zeros(len(limits))
         # With no sigma, what looks like a sensor's noise may be the plant's. An adapted margin allows for that.
         sigmas = {name: measurement.sigma for name, measurement in setup.settings.measurements.items()}
         self._undeclared = np.array(

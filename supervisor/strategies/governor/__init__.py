@@ -1,0 +1,1 @@
+"""The command governor, which stands between a steady-state strategy and the guard."""
