@@ -39,6 +39,7 @@ class LimitPrediction:
     variance: Array  # of its error, by the filter's own account
     revision: Array  # made by this cycle's readings
     margins: Array  # to keep at each lead
+    following: Array  # the response of each set-point's own variable, in place of a limit's, to the same steps
     binding: np.ndarray | bool = True  # false for a limit where the settings keep the corrections from steering
 
 

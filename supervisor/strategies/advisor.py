@@ -85,9 +85,8 @@ class Advisor:
     def _decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         proposal, needs = self._strategy.propose(cycle_input, corrected, memory), self._strategy.needs
         if corrected.prediction and not proposal.hold and not needs.dynamics:
-            self._governor = self._governor or Governor(
-                self._estimator.plant, corrected.prediction.leads, not needs.steady_state
-            )
+            plant, leads, rides = self._estimator.plant, corrected.prediction.leads, not needs.steady_state
+            self._governor = self._governor or Governor(plant, leads, rides, rides and self._strategy.optimises)
             self._governor.govern(proposal, cycle_input, corrected, memory)
         self._margin_costs.add_to(proposal, cycle_input, corrected, memory)
         return proposal

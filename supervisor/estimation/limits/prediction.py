@@ -33,6 +33,11 @@ class LimitPredictor:
         self._positions = augmented.model.positions(variables)
         self._signs, self._values = (np.array([getattr(limit, key) for limit in limits]) for key in ("sign", "value"))
         self._units = np.array([augmented.errors.units.of(name) for name in variables])
+        # The other set-points' variables are taken to follow at once.
+        controls, loops = augmented.dynamics.controls, augmented.dynamics.loops
+        followed = [name for name in loops if name in augmented.errors.responses][:MOST_VARIABLES]
+        self._loops = np.array([controls.index(name) for name in followed], np.intp)
+        self._loop_outputs = np.array([augmented.outputs.index(name) for name in followed], np.intp)
         self._trend_weights = leads.convolution(np.exp(-np.arange(leads.horizon) / TREND_CYCLES))
         # Readings may never narrow the doubt about an unmeasured variable, so only the doubt that the user declares
         # counts for it. The root's first columns belong to the other corrections.
@@ -48,8 +53,8 @@ class LimitPredictor:
         now, controls = values[self._positions], augmented.controls
         nearest = self._outputs[np.argsort(self._signs * (self._values - now) / self._units, kind="stable")]
         chosen = np.array(list(dict.fromkeys(nearest.tolist()))[:MOST_VARIABLES], np.intp)
-        by_states, by_inputs = linear.outputs(chosen)
-        states, inputs, drifts = [by_states], [by_inputs], [np.zeros(len(chosen))]
+        by_states, by_inputs = linear.outputs(np.append(chosen, self._loop_outputs))
+        states, inputs, drifts = [by_states], [by_inputs], [np.zeros(len(by_states))]
         runaway = RUNAWAY * np.abs(by_states).max(initial=0.0)
         for cycles in np.diff(leads.cycles).tolist():
             # A linear prediction of a runaway soon means nothing, so it is then left where it is.
@@ -58,11 +63,14 @@ class LimitPredictor:
             states.append(by_states)
             inputs.append(inputs[-1] + integral @ linear.b)
             drifts.append(drifts[-1] + integral @ rates)
-        steps = np.array(inputs)
+        following = np.tile(np.eye(controls), (len(leads.cycles), 1, 1))
+        following[:, self._loops] = np.array(inputs)[:, len(chosen) :, :controls] / augmented.dynamics.spans
+        steps, drift = np.array(inputs)[:, : len(chosen)], np.array(drifts)[:, : len(chosen)]
         gradient = np.zeros((len(leads.cycles), len(chosen), augmented.size))
-        gradient[:, :, augmented.unknowns], gradient[:, :, augmented.states] = steps[:, :, controls:], states
+        gradient[:, :, augmented.unknowns] = steps[:, :, controls:]
+        gradient[:, :, augmented.states] = np.array(states)[:, : len(chosen)]
         gradient[:, :, augmented.trends] = np.tensordot(self._trend_weights, gradient[:, :, augmented.disturbances], 1)
-        change = np.array(drifts) + gradient[:, :, augmented.trends] @ belief.mean[augmented.trends]
+        change = drift + gradient[:, :, augmented.trends] @ belief.mean[augmented.trends]
 
         # From the chosen variables to the limits. The others are taken to stay where they are.
         selection = (self._outputs[:, None] == chosen).astype(float)
@@ -82,4 +90,5 @@ class LimitPredictor:
             variance=(spread[:, :, :-1] ** 2).sum(axis=2, where=np.arange(belief.root.shape[1]) >= self._first_column),
             revision=self._signs * spread[:, :, -1],
             margins=np.zeros(level.shape),
+            following=following,
         )
