@@ -38,8 +38,8 @@ LARGEST_GAIN = 1.5  # units of the equation for a unit of the variable; an ill-c
 LARGEST_EFFECT = 5.0  # units of some equation, for one prior of a parameter
 NUDGE = 1e-3  # of a parameter's size: the step that shows the model's curvature in it
 # The filter's work grows with the square of their number, so a large model gets only the strongest corrections.
-MOST_PARAMETERS, MOST_OFFSETS, MOST_GAINS, MOST_TIME_SCALES, MOST_LAGS = 40, 100, 80, 40, 20
-MANY_OFFSETS = 60  # with more, no gains are corrected
+MOST_PARAMETERS, MOST_OFFSETS, MOST_TIME_SCALES, MOST_LAGS = 40, 100, 40, 20
+OFFSETS_AND_GAINS = 70  # gains are corrected only as far as the offsets leave room
 
 
 class CorrectedPlant(OperatedPlant):
@@ -219,7 +219,8 @@ class ErrorModel:
         names, units, candidates = list(self._model.variables), self.units, []
         solved = len(self._model.names("state", "algebraic", "input"))
         causes = {*self.drivers, *(dead_time.states[-1] for dead_time in self._model.dead_times)}
-        for row in self._offsets if len(self._offsets) <= MANY_OFFSETS else ():
+        room = max(OFFSETS_AND_GAINS - len(self._offsets), 0)
+        for row in self._offsets if room else ():
             entries = units.jacobian[row]
             for column, slope in zip(entries.indices.tolist(), entries.data.tolist(), strict=True):
                 cause = names[column]
@@ -228,7 +229,7 @@ class ErrorModel:
                     name, scale = f"gain={self._label(row)}={cause}", min(abs(slope), LARGEST_GAIN * per_unit)
                     gain = Unknown.correction(name, "gain", self._subjects[row], priors.GAIN, scale)
                     candidates.append((abs(slope) / per_unit, (row, column), replace(gain, cause=cause, slope=slope)))
-        return {place: gain for _, place, gain in sorted(candidates, key=lambda entry: -entry[0])[:MOST_GAINS]}
+        return {place: gain for _, place, gain in sorted(candidates, key=lambda entry: -entry[0])[:room]}
 
     def _choose_time_scales(self, size: priors.Size) -> list[Unknown]:
         """For each state. Those of one dead time share one, and so do all those of a large model."""

@@ -41,12 +41,12 @@ class Lateness:
 
         def extended(array: Array, outputs: Array, lagged: Array) -> Array:
             outputs[lagging] = lagged
-            array = np.concatenate([array, outputs[late]])
+            array, readings = np.concatenate([array, outputs[late], outputs]), len(array) + len(late)
             array[augmented.lagged] = lagged
             if len(late):
-                past = array[augmented.size :].reshape(len(past_times), len(late), -1)
-                outputs[late] = (weights[:, :, None] * past).sum(axis=0).reshape(outputs[late].shape)
-            return np.concatenate([array, outputs])
+                past = array[augmented.size : readings].reshape(len(past_times), len(late), -1)
+                array[readings + late] = (weights[:, :, None] * past).sum(axis=0).reshape(outputs[late].shape)
+            return array
 
         def observe(root: Array) -> Array:
             outputs = augmented.response_root(linear, root)

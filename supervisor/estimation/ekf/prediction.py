@@ -52,8 +52,10 @@ class Predictor:
         self._period, measurements = setup.period, setup.settings.measurements
         self._driver_sigma = np.array([measurements[name].sigma or np.nan for name in augmented.errors.drivers])
         self._collocation = Collocation(self._dynamics, 3, (), ()) if self._dynamics.states else None
-        self._walking = np.setdiff1d(np.arange(augmented.trends.stop), augmented.disturbances)
-        self._drift = np.append(augmented.drift, TREND * augmented.drift[augmented.disturbances])
+        walking = np.setdiff1d(np.arange(augmented.trends.stop), augmented.disturbances)
+        drift = np.append(augmented.drift, TREND * augmented.drift[augmented.disturbances])
+        self._walking = np.append(walking, augmented.states.start + augmented.noisy_states)
+        self._walk = np.append(drift[walking], augmented.state_drift[augmented.noisy_states])
         self._changeable = np.setdiff1d(augmented.rows_of("disturbance", "parameter", "offset"), augmented.drivers)
 
     def disturbances(self, belief: Gaussian, seconds: float, readings: Array, noise: NoiseLevel) -> DisturbanceUpdate:
@@ -71,7 +73,8 @@ class Predictor:
         sigma = np.where(np.isnan(self._driver_sigma), shown, self._driver_sigma)
         innovation, predicted = readings - belief.mean[drivers], belief.mean
         read, stepped = np.isfinite(readings), np.abs(innovation) > STEP * np.hypot(belief.std(drivers), sigma)
-        belief.add_noise(drivers[stepped], WHOLE * innovation[stepped])
+        if stepped.any():
+            belief.add_noise(drivers[stepped], WHOLE * innovation[stepped])
         belief.update(belief.root[drivers[read]], innovation[read], sigma[read])
 
         # A step is taken to have come at the interval's end, and any other change to be a ramp.
@@ -99,18 +102,16 @@ class Predictor:
             middle, w = self._simulate(first, inputs.u, p, seconds)
             linear = augmented.lineariser.at(middle, inputs.u, p)
             loop_errors = self._loop_errors(first, w, inputs.valves)
-            doubts = np.column_stack([UNTIMED * linear.b @ inputs.untimed, loop_errors / seconds])
-            forcing = np.column_stack([augmented.by_unknowns(linear.b) @ inputs.unknowns.root, doubts])
-            belief.add_columns(np.zeros((len(belief.mean), doubts.shape[1])))
+            by_unknowns, untimed = augmented.by_unknowns(linear.b) @ inputs.unknowns.root, linear.b @ inputs.untimed
+            # A valve may have strayed in the interval, or have been off throughout and come back: the last columns.
+            forcing = np.column_stack([by_unknowns, UNTIMED * untimed, loop_errors / seconds, 0 * loop_errors])
+            belief.add_columns(np.zeros((len(belief.mean), 1 + 2 * loop_errors.shape[1])))
+            paths = rows, slice(forcing.shape[1] - loop_errors.shape[1], None)
             belief.mean = belief.mean.copy()
-            belief.mean[rows] = w[: self._dynamics.states]
+            belief.mean[rows], belief.root[paths] = w[: self._dynamics.states], loop_errors
             belief.root[rows] = linear.step(seconds, belief.root[rows], forcing)
-            # Nor is the valve's path between two readings known: it may have been off throughout, and come back.
-            paths = np.zeros((len(belief.mean), loop_errors.shape[1]))
-            paths[rows] = linear.step(seconds, loop_errors, 0 * loop_errors) - loop_errors
-            belief.add_columns(paths)
-        belief.add_noise(self._walking, self._drift[self._walking] * np.sqrt(cycles))
-        self.add_state_noise(belief, augmented.state_drift * np.sqrt(cycles))
+            belief.root[paths] -= loop_errors
+        belief.add_noise(self._walking, self._walk * np.sqrt(cycles))
         return w, linear
 
     def known_movement(self, linear: LinearModel, last: Array, changes: Array, seconds: float) -> tuple[Array, Array]:

@@ -14,6 +14,8 @@ two-stage, L-stable SDIRK method, which is two sparse solves. Neither is upset b
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -64,13 +66,17 @@ class Lineariser:
         jacobian = ca.horzcat(ca.jacobian(rows, w), ca.jacobian(rows, ca.vertcat(u, pick(p, slots))))
         self._pattern, self._jacobian = Pattern(jacobian), BufferedFunction.of([w, u, p], [jacobian])
 
+    @cached_property
+    def _blocks(self) -> "_Blocks":
+        return _Blocks(self._pattern, self._states, self._size)
+
     def at(self, w: Array, u: Array, p: Array) -> LinearModel:
         """Raises `Singular` where the states do not determine the algebraic variables."""
         # A square root has an infinite derivative at zero, where a batch may well start.
         nonzeros = np.nan_to_num(self._jacobian(w, u, p)[0], posinf=0.0, neginf=0.0)
         if self._size <= DENSE_UP_TO:
             return _DenseModel(self._pattern.dense(nonzeros), self._states, self._size)
-        return _SparseModel(self._pattern.sparse(nonzeros), self._states, self._size)
+        return _SparseModel(self._blocks, nonzeros)
 
 
 class _DenseModel(LinearModel):
@@ -109,20 +115,46 @@ class _DenseModel(LinearModel):
         return self._steps[seconds]
 
 
+class _Blocks:
+    """The blocks of the sparse Jacobian. Each holds, in place of its non-zeros, their positions counted from 1.
+
+    To slice a sparse matrix costs more than to factorise it, so that is done once.
+    """
+
+    def __init__(self, pattern: Pattern, n: int, size: int) -> None:
+        self.n, self.size, past = n, size, len(pattern.rows) + 1
+        places = pattern.sparse(np.arange(1.0, past))
+        self.b, self.by_algebraic, self.outputs = places[:n, size:], places[:n, n:size], places[size:].tocsr()
+        self.algebra, self.algebra_by_inputs = places[n:size, n:size], places[n:size, size:]
+        self.residuals = sparse.hstack([places[n:size, :n], places[n:size, size:]], format="csr")
+        # The system has room for the mass matrix, which is 1 on the states' diagonal.
+        self.system = (places[:size, :size] + past * sparse.diags((np.arange(size) < n).astype(float))).tocsc()
+        self.system.eliminate_zeros()
+        self.system.sort_indices()
+        self.mass, self.system.data = np.divmod(self.system.data, past)
+
+
+def _filled(block: sparse.spmatrix, nonzeros: Array) -> sparse.spmatrix:
+    """One of the `_Blocks` with its values. `nonzeros` starts with a zero, for the position 0."""
+    filled = copy(block)
+    filled.data = nonzeros[block.data.astype(np.intp)]
+    return filled
+
+
 class _SparseModel(LinearModel):
     """With the resolvent Q = inv(I - GAMMA h A) and k = (1 - GAMMA) / GAMMA,
 
     Phi = (1 - k) Q + k Q^2,   Gamma = GAMMA h (Q + k Q^2).
     """
 
-    def __init__(self, jacobian: sparse.csc_matrix, n: int, size: int) -> None:
-        self._n, self._size, self._system = n, size, jacobian[:size, :size]
-        self._outputs = jacobian[size:].tocsr()
-        self._residuals = sparse.hstack([jacobian[n:size, :n], jacobian[n:size, size:]], format="csr")
-        self._algebra = Lu(jacobian[n:size, n:size]) if size > n else None
-        self.b = jacobian[:n, size:].toarray()
+    def __init__(self, blocks: _Blocks, nonzeros: Array) -> None:
+        filled = partial(_filled, nonzeros=np.append(0.0, nonzeros))
+        self._n, self._size, self._mass, self._system = blocks.n, blocks.size, blocks.mass, filled(blocks.system)
+        self._outputs, self._residuals = filled(blocks.outputs), filled(blocks.residuals)
+        self._algebra = Lu(filled(blocks.algebra)) if blocks.size > blocks.n else None
+        self.b = filled(blocks.b).toarray()
         if self._algebra:
-            self.b -= jacobian[:n, n:size] @ self._algebra.solve(jacobian[n:size, size:].toarray())
+            self.b -= filled(blocks.by_algebraic) @ self._algebra.solve(filled(blocks.algebra_by_inputs).toarray())
         self._factors: dict[float, Any] = {}
 
     def outputs(self, rows: Sequence[int] | np.ndarray) -> tuple[Array, Array]:
@@ -149,8 +181,9 @@ class _SparseModel(LinearModel):
     def _resolvent(self, shift: float, right: Array, transposed: bool = False) -> Array:
         """inv(I - shift A) right, from the whole system of states and algebraic variables."""
         if shift not in self._factors:
-            mass = sparse.diags((np.arange(self._size) < self._n).astype(float))
-            self._factors[shift] = Lu((mass - shift * self._system).tocsc(), panel_size=1, relax=1)
+            matrix = copy(self._system)
+            matrix.data = self._mass - shift * self._system.data
+            self._factors[shift] = Lu(matrix, panel_size=1, relax=1)
         padded = np.zeros((self._size, right.shape[1]), order="F")
         padded[: self._n] = right
         solved: Array = self._factors[shift].solve(padded, transposed)[: self._n]

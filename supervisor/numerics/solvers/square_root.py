@@ -32,13 +32,14 @@ class Gaussian:
 
     def add_columns(self, columns: Array) -> None:
         """Add one independent error for each column."""
-        self.root = np.concatenate([self.root, columns], axis=1)
+        if columns.shape[1]:
+            self.root = np.concatenate([self.root, columns], axis=1)
 
     def add_noise(self, rows: Rows, stds: Array) -> None:
         """Add an independent error to each of these entries."""
-        columns = np.zeros((len(self.mean), len(rows)))
-        columns[rows, np.arange(len(rows))] = stds
-        self.add_columns(columns)
+        width, root = self.root.shape[1], np.zeros((len(self.mean), self.root.shape[1] + len(rows)))
+        root[:, :width], root[rows, width + np.arange(len(rows))] = self.root, stds
+        self.root = root
 
     def append(self, mean: Array, root: Array) -> None:
         self.mean, self.root = np.concatenate([self.mean, mean]), np.concatenate([self.root, root])
@@ -49,7 +50,8 @@ class Gaussian:
             left, singular, right = np.linalg.svd(output_root / sigma[:, None], full_matrices=False)
             directions, variance = self.root @ right.T, 1 + singular**2
             self.mean = self.mean + directions @ (singular / variance * ((innovation / sigma) @ left))
-            self.root = self.root - (directions * (1 - 1 / np.sqrt(variance))) @ right
+            shrinking = (directions * (1 - 1 / np.sqrt(variance))) @ right
+            self.root = np.subtract(self.root, shrinking, out=shrinking)
 
     def project(self, lower: Array, upper: Array) -> None:
         """Bring the first entries inside these bounds, and move the others as their correlations say.
