@@ -155,10 +155,12 @@ class Cycle:
 
         An operator ends a shed by switching off and on, maybe within one period. And on a slow DCS two
         instances that start together could each find their own beat at every cycle, with the other's in between.
+        So could one whose beats are late, and the stand-by that has taken their absence for its cue.
         """
         heart = state.heartbeat
         claiming = bool(heart.in_flight or heart.echoes) and heart.echoes < WATCHED_BEATS
-        return self._handshake and (state.shed or claiming)
+        late = bool(heart.in_flight) and not self._claimed(heart)
+        return self._handshake and (state.shed or claiming or late)
 
     def glance(self, state: State, scan: Scan, time: float) -> State:
         """Take note of a read of `watched` that is no part of a cycle."""

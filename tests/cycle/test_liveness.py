@@ -27,6 +27,11 @@ def test_so_it_is_when_two_instances_claim_at_once_behind_a_slow_gateway(tmp_pat
     assert sites(tmp_path, [seed], rounds=8)["pairs"] == 1
 
 
+@pytest.mark.parametrize("seed", [480, 553])
+def test_so_it_is_when_both_instances_beat_on_a_tag_that_was_deaf(tmp_path, seed):
+    assert sites(tmp_path, [seed], rounds=8)["pairs"] == 1
+
+
 @pytest.mark.slow
 def test_so_it_is_with_drto(tmp_path):
     assert sites(tmp_path, range(3), drto=True)["confirmed"] > 300
