@@ -80,3 +80,12 @@ def test_rte_rides_the_scenario_on_the_design_branch():
     result = simulate("reactive-column", "rte")
     assert result.holds == 0 and result.violation["x[1,C].min"] < 0.005
     assert result.final_objective == pytest.approx(403284, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("measured", [["T20"], ['"x[1,C]"', '"x[25,I]"']])
+def test_loops_that_are_far_quicker_than_assumed_are_not_taken_for_a_wrong_column(measured):
+    """No `lag` is given and no valve is read. Without the supervisor the purities stray by 0.005."""
+    result = simulate("reactive-column", "rte", *(f"measurements.{name}={{}}" for name in measured), until=17000)
+    assert result.holds == 0
+    assert max(result.violation[name] for name in ("x[1,C].min", "x[25,I].min")) < 0.01

@@ -1,13 +1,19 @@
 """The governor, in closed loop: limits hold on the way, and a reading beyond one is never ignored."""
 
 from itertools import pairwise
+from math import inf
 
+import numpy as np
 import pytest
 from pytest import approx
-from support import unit
+from support import run_json, simulate, unit
 from support.closed_loop import RUN, oven, record
 
 from benchmarks.gauntlet.score import OVER, score
+from supervisor.estimation.corrected_model import CorrectedModel, LimitPrediction
+from supervisor.model.compiled import Limit, rank_levels
+from supervisor.numerics.dynamic.leads import Leads
+from supervisor.strategies.governor.transient_qp import TOLERANCE, Demands, Room, TransientQp
 
 # More fuel heats the wall at once, and the air that cools it follows slowly. Every steady state keeps the limit.
 KILN = """
@@ -87,3 +93,45 @@ def test_a_slice_of_the_gauntlet(plant, scenario, strategy, least):
     result = score(plant, scenario, strategy, cycles=250)
     assert (result.excess < OVER, result.holds) == (True, 0)
     assert least < result.share < 110
+
+
+def one_setpoint_between(excesses, margins, ranks, beyond=(False, False)):
+    """(the first move, the whole way), where raising the set-point by 1 adds 1 to the first excess and takes 1 from the second."""
+    leads, limits = Leads(32), tuple(Limit(name, "max", 0.0, rank) for name, rank in zip("ab", ranks, strict=True))
+    every = np.ones((len(leads.cycles), 1))
+    response = np.minimum(leads.cycles, 1)[:, None, None] * np.array([[1.0], [-1.0]])
+    prediction = LimitPrediction(limits, leads, every * excesses, response, None, None, every * margins, None)
+    qp, room = TransientQp(leads, np.ones(1), np.ones(1)), Room(*[(-np.ones(1), np.ones(1))] * 2)
+    scaled = qp.scaled(prediction, CorrectedModel({}), room)
+    demands = Demands(scaled.free, np.full(scaled.free.shape, np.inf), np.zeros(2, bool), np.array(beyond))
+    rates = qp.solve(qp.reference(np.zeros(1), np.zeros(1)), room, scaled, demands, rank_levels(limits)).rates
+    return rates[0], scaled.by_rates[-1, 0] @ rates
+
+
+def test_no_limit_is_broken_for_the_sake_of_anothers_margin():
+    assert one_setpoint_between([-0.1, -0.2], [0.0, 3.0], [inf, inf])[1] == approx(0.1, abs=2 * TOLERANCE)
+    assert one_setpoint_between([-9.0, -0.2], [0.0, 3.0], [inf, inf])[1] == approx(1)
+
+
+@pytest.mark.parametrize(("ranks", "direction"), [((1, 2), -1), ((2, 1), 1), ((inf, inf), 0)])
+def test_a_reading_goes_further_beyond_its_limit_only_for_one_of_higher_rank(ranks, direction):
+    move, _ = one_setpoint_between([0.5, 0.5], [0.0, 0.0], ranks, beyond=(True, True))
+    assert np.sign(round(move, 3)) == direction
+
+
+SLUGGISH = [f"emulator.loops.{n}.gain={g}" for n, g in {"Ttank": 0.11, "level": -1.5, "T7": 0.06, "T9": -0.75}.items()]
+
+
+def test_sluggish_loops_do_not_chase_a_wave_at_a_loss():
+    run = record("pasteuriser", "rte", *SLUGGISH, scenario="wave")
+    assert run.result.mean_objective > simulate("pasteuriser", "none", *SLUGGISH, scenario="wave").mean_objective
+    assert "too quick for level" in run.decisions[-1].reason
+
+
+def test_the_setpoint_filter_leaves_no_offset_once_the_swings_have_ended():
+    swings = [f"{{at = {900 * n}, name = 'F1', to = {68 if n % 2 else 52}}}" for n in range(1, 6)]
+    changes = f"emulator.scenarios.wave.changes=[{', '.join(swings)}]"
+    run = record("pasteuriser", "rte", *SLUGGISH, changes, scenario="wave", until=18000)
+    assert any("too quick" in decision.reason for decision in run.decisions)
+    best = run_json("rto-supervisor", "optimize", "pasteuriser", "--at", "F1=68")["objective"]
+    assert run.result.final_objective == approx(best, rel=1e-3)
