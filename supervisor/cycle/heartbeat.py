@@ -75,6 +75,8 @@ def hear(heart: Heartbeat, value: float, time: float, form: Form) -> Heartbeat:
         return replace(release(heart), shown=value, echoes=heart.echoes + 1, refusal=heart.refusal)
     if form.toggles and value in heart.orphans:  # it has shown, and the next change to it is someone else's
         heart = replace(heart, shown=value, orphans=())
+    if value in heart.orphans:  # writes arrive in order, so an earlier one of ours that shows now is someone else's
+        heart = replace(heart, orphans=heart.orphans[heart.orphans.index(value) :])
     if is_foreign(heart, value, form):
         collided = value != 0 and (heart.echoes or heart.in_flight)
         contest = CONTEST_BEATS if collided else max(heart.contest - 1, 0)

@@ -146,9 +146,10 @@ def _conclude(state: State, sent: Sent, value: float, outcome: WriteOutcome) -> 
     if outcome in FAULTS or overrides.get(name, 0) >= MOST_OVERRIDES:
         faults[name] = FAULTS.get(outcome, OVERRIDDEN).format(name=name, status=sent.status)
         retry_at = state.cycle + RETRY_CYCLES
-    elif outcome == "clamped":
+    elif outcome == "clamped" and (sent.status == "GoodClamped" or _at_clamp(state, sent, value)):
         clamps[name] = Clamp(value, _side(sent, value), state.cycle + CLAMP_CYCLES)
-    elif outcome == "rounded" and value != write.before:  # it may be a clamp; the next write will show
+    elif outcome in ("clamped", "rounded") and value != write.before:
+        # It may be a clamp, or an operator's value that happens to lie on the way. The next write will show.
         clamps[name] = Clamp(value, _side(sent, value), state.cycle)
     return replace(
         state, clamps=clamps, write_faults=faults, retry_at=retry_at, lags=lags, overrides=overrides, doubtful=doubtful

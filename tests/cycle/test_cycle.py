@@ -237,7 +237,14 @@ def test_a_clamp_is_respected_and_tried_again_now_and_then(table):
     misbehave(table, lambda value: (min(value, 5.5), "Good"))
     decisions = [table.step() for _ in range(250)]
     assert {one.mode for one in decisions} == {"active"}
-    assert sum("b" in written(one) for one in decisions) == 3
+    assert sum("b" in written(one) for one in decisions) == 4  # two show that it is a clamp
+
+
+def test_an_operators_value_on_the_way_to_ours_is_no_clamp(table):
+    once = [5.5]
+    misbehave(table, lambda value: (once.pop() if once else value, "Good"))
+    decisions = [table.step() for _ in range(12)]
+    assert decisions[-1].loops["b"].value > 5.5
 
 
 def test_a_refused_heartbeat_stops_the_moves(table):
