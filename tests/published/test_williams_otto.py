@@ -65,8 +65,6 @@ def test_the_limited_optimum_is_reached_from_any_start_and_writing_stops(start, 
     # The governor may hold back the linear method's last small move along the limit.
     assert decisions[-1].proposal.objective == approx(868.17, abs=0.02 if method == "linear" else 0.01)
     assert list(decisions[-1].proposal.active) == ["XG.max"]
-    if (method, start) == ("linear", STARTS[1]) and any(decision.writes for decision in decisions[-50:]):
-        pytest.xfail("against the governor, the linear method hunts along the limit by 0.001 K")
     assert not any(decision.writes for decision in decisions[-50:])
 
 

@@ -74,10 +74,10 @@ class Governor:
         # With the set-points on their target and the plant on its limits, riding them would only hunt.
         off_limits = np.abs(prediction.excess + prediction.margins)[:, ridden].max(initial=0.0)
         at_rest = off_limits < SAME and bool(target) and not worthwhile(self._setup, loops, target)
-        if at_rest and self._rides_limits and (prediction.free > -SAME).all() and not beyond.any():
-            return
         move, shaping = proposed, ridden
-        if ridden.any() or (ahead > prediction.free).any() or (prediction.settled[beyond] @ proposed > 0).any():
+        if at_rest and self._rides_limits and (prediction.free > -SAME).all() and not beyond.any():
+            move = room.forced
+        elif ridden.any() or (ahead > prediction.free).any() or (prediction.settled[beyond] @ proposed > 0).any():
             straight = (gap / max(np.abs(gap).max(), 1.0)).clip(*room.now)
             demands = Demands(prediction.free, np.full(ahead.shape, np.inf), ridden, beyond)
             if solution := self._qp.solve(
