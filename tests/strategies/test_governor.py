@@ -96,7 +96,7 @@ def test_a_slice_of_the_gauntlet(plant, scenario, strategy, least):
 
 
 def one_setpoint_between(excesses, margins, ranks, beyond=(False, False)):
-    """(the first move, the whole way), where raising the set-point by 1 adds 1 to the first excess and takes 1 from the second."""
+    """(the first move, the whole way). Each unit of it adds 1 to the first excess, and takes 1 from the second."""
     leads, limits = Leads(32), tuple(Limit(name, "max", 0.0, rank) for name, rank in zip("ab", ranks, strict=True))
     every = np.ones((len(leads.cycles), 1))
     response = np.minimum(leads.cycles, 1)[:, None, None] * np.array([[1.0], [-1.0]])
