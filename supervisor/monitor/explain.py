@@ -15,11 +15,12 @@ from supervisor.presentation.formats import (
     local_time,
     noticeable,
     price_rows,
+    span,
     printable,
 )
 from supervisor.registry import STRATEGIES
 from supervisor.strategies.interface import strategy_class
-from supervisor.text import number
+from supervisor.text import listing, number
 
 Rows = tuple[Sequence[str], list[list[Any]]]  # a table's headings and rows
 MOST_READINGS = 60
@@ -54,6 +55,7 @@ class Explanation:
             "cause": entry.cause,
             "read": entry.record["measured"],
             "setpoints": entry.setpoints,
+            "forecasts": {name: {"times": then["times"], "values": then["values"]} for name, then in self._forecasts.items()},
             **{key: proposal.get(key, {}) for key in ("active", "moves", "target", "figures")},
             **{key: proposal.get(key, {}) for key in ("predicted", "backoff", "backoff_costs")},
             "corrections": proposal.get("corrections", []),
@@ -73,6 +75,7 @@ class Explanation:
         if entry.mode == "shed" and entry.cause:
             yield f"There was still a fault, with the cause {entry.cause}."
         yield from self._read()
+        yield from self._foreseen()
         if corrections := entry.proposal.get("corrections"):
             yield "These were the largest corrections to the model."
             yield CORRECTION_HEADINGS, correction_rows(corrections)
@@ -120,7 +123,9 @@ class Explanation:
                     remark = (f"{remark}; " if remark else "") + f"taken as {number(known[name])}"
                 rows.append([name, value, self._unit(name), remark])
         listed = {row[0] for row in rows}
-        rows += [[name, value, self._unit(name), "estimated"] for name, value in known.items() if name not in listed]
+        rows += [
+            [name, value, self._unit(name), "forecast" if name in self._forecasts else "estimated"]
+            for name, value in known.items() if name not in listed]
         shown = sorted(rows, key=lambda row: not row[3])[:MOST_READINGS]
         if not record["readings"]:
             yield "Nothing could be read."
@@ -131,6 +136,16 @@ class Explanation:
             yield ("Read", "Value", "Unit", ""), shown
         if len(rows) > MOST_READINGS:
             yield f"{len(rows) - MOST_READINGS} more readings are given by --json."
+
+    @property
+    def _forecasts(self) -> dict[str, dict[str, Any]]:
+        return dict(self.entry.record.get("forecasts", {}))
+
+    def _foreseen(self) -> Iterator[str]:
+        for name, then in self._forecasts.items():
+            steps = zip(then["times"], then["values"], strict=True)
+            if changes := [f"{number(value, self._unit(name))} in {span(time)}" for time, value in steps if time > 0]:
+                yield f"By its forecast, {printable(name)} would be {listing(changes, most=6)}."
 
     def _limits(self) -> Iterator[str | Rows]:
         proposal = self.entry.proposal

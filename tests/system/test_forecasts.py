@@ -6,6 +6,7 @@ from support import Daemon, Emulator, run, run_json
 
 from supervisor.journal.reader import read_journal
 from supervisor.journal.recompute import recompute
+from supervisor.journal.status import utc
 from supervisor.settings.load import load
 
 SPEED = 3000
@@ -23,6 +24,7 @@ def test_the_daemon_follows_an_array_and_a_file_and_its_cycles_can_be_recomputed
         f"forecasts.demand={{file='{tmp_path / 'demand.csv'}'}}",
         'emulator.scenarios.days.changes=[{at="4h", name="price", to=0.5}]',
     ]
+    state = f"supervisor.state_dir={tmp_path / 'state'}"
     write_demand(tmp_path, 100)
     with Emulator("water-tower", *overrides, speed=SPEED) as emulator:
         sets = [f"--set={override}" for override in (*overrides, f"opcua.url={emulator.url}")]
@@ -41,5 +43,7 @@ def test_the_daemon_follows_an_array_and_a_file_and_its_cycles_can_be_recomputed
         moves = [entry for entry in reader.cycles() if entry.proposal.get("moves")]
         assert [entry.cycle_input().forecasts["demand"].values for entry in (moves[0], moves[-1])] == [[100], [120]]
         assert all(recompute(load("water-tower", overrides), reader, entry).agrees for entry in (moves[0], moves[-1]))
+    explained = run("rto-supervisor", "explain", "water-tower", utc(moves[0].wall), *sets, f"--set={state}").stdout
+    assert "By its forecast, price would be 0.5 $/kWh in" in explained
     unreachable = run_json("rto-supervisor", "plan", "water-tower", *sets)
     assert (unreachable["status"], len(unreachable["warnings"])) == ("optimal", 2)
