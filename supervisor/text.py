@@ -35,6 +35,14 @@ def number(value: Any, unit: str = "", digits: int = 6) -> str:
     return quantity(value, unit, digits)
 
 
+def duration(seconds: float) -> str:
+    """In the largest unit that still gives a figure of at least two."""
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
 def rounded(value: float, digits: int = 6) -> float:
     """The value to so many significant digits."""
     return float(f"{value:.{digits}g}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from supervisor.events import CATALOGUE, Event, Note
-from supervisor.presentation.formats import duration
+from supervisor.text import duration
 
 CLEARED = Event("cleared", "info", ("what", "subject", "lasted"))
 

@@ -6,9 +6,8 @@ from supervisor.cycle.state import Decision, ReadBack, Write
 from supervisor.cycle.statistics import RunStatistics
 from supervisor.events import Event, Note
 from supervisor.monitor.alarms import Alarms
-from supervisor.presentation.formats import duration
 from supervisor.settings.setup import Setup
-from supervisor.text import number
+from supervisor.text import duration, number
 
 PROPOSED = ("target", "gain", "target_gain", "active", "figures")
 CYCLE = Event("cycle", "info", ("cycle", "time", "mode", "read", "setpoints", "writes", *PROPOSED, "seconds"))

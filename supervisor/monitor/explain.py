@@ -15,12 +15,11 @@ from supervisor.presentation.formats import (
     local_time,
     noticeable,
     price_rows,
-    span,
     printable,
 )
 from supervisor.registry import STRATEGIES
 from supervisor.strategies.interface import strategy_class
-from supervisor.text import listing, number
+from supervisor.text import duration, listing, number
 
 Rows = tuple[Sequence[str], list[list[Any]]]  # a table's headings and rows
 MOST_READINGS = 60
@@ -55,7 +54,9 @@ class Explanation:
             "cause": entry.cause,
             "read": entry.record["measured"],
             "setpoints": entry.setpoints,
-            "forecasts": {name: {"times": then["times"], "values": then["values"]} for name, then in self._forecasts.items()},
+            "forecasts": {
+                name: {"times": then["times"], "values": then["values"]} for name, then in self._forecasts.items()
+            },
             **{key: proposal.get(key, {}) for key in ("active", "moves", "target", "figures")},
             **{key: proposal.get(key, {}) for key in ("predicted", "backoff", "backoff_costs")},
             "corrections": proposal.get("corrections", []),
@@ -125,7 +126,9 @@ class Explanation:
         listed = {row[0] for row in rows}
         rows += [
             [name, value, self._unit(name), "forecast" if name in self._forecasts else "estimated"]
-            for name, value in known.items() if name not in listed]
+            for name, value in known.items()
+            if name not in listed
+        ]
         shown = sorted(rows, key=lambda row: not row[3])[:MOST_READINGS]
         if not record["readings"]:
             yield "Nothing could be read."
@@ -144,7 +147,9 @@ class Explanation:
     def _foreseen(self) -> Iterator[str]:
         for name, then in self._forecasts.items():
             steps = zip(then["times"], then["values"], strict=True)
-            if changes := [f"{number(value, self._unit(name))} in {span(time)}" for time, value in steps if time > 0]:
+            if changes := [
+                f"{number(value, self._unit(name))} in {duration(time)}" for time, value in steps if time > 0
+            ]:
                 yield f"By its forecast, {printable(name)} would be {listing(changes, most=6)}."
 
     def _limits(self) -> Iterator[str | Rows]:

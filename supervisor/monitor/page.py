@@ -11,8 +11,8 @@ from supervisor.journal.status import DaemonStatus
 from supervisor.monitor.live_state import View
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Gauge, Line, Panel
-from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, noticeable, price_rows
-from supervisor.text import number
+from supervisor.presentation.formats import PRICE_HEADINGS, local_time, noticeable, price_rows
+from supervisor.text import duration, number
 
 MOST_PLANNED = 6  # variables
 

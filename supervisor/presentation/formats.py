@@ -29,14 +29,6 @@ def noticeable(gain: float | None, objective: float | None) -> float | None:
     return gain if gain is None or abs(gain) >= 1e-8 * abs(objective or 0.0) else 0.0
 
 
-def duration(seconds: float) -> str:
-    """In the largest unit that still gives a figure of at least two."""
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds:.3g} s"
-
-
 def time_unit(seconds: float) -> str:
     """The largest of h, min and s in which this time is still at least five."""
     return next((unit for unit in ("h", "min") if seconds >= 5 * SECONDS[unit]), "s")

@@ -14,10 +14,10 @@ from supervisor.journal.reader import Entry, Reader
 from supervisor.journal.status import utc
 from supervisor.presentation import trends
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
-from supervisor.presentation.formats import duration, local_time
+from supervisor.presentation.formats import local_time
 from supervisor.reports.model_fit import ModelFit
 from supervisor.settings.setup import Setup
-from supervisor.text import listing, number
+from supervisor.text import duration, listing, number
 
 MOST_POINTS = 2000  # cycles that are trended, and that the active limits are counted over
 MOST_HOLDS = 50  # the longest are listed and shaded

@@ -9,10 +9,10 @@ from supervisor.fitting.parameters.fit import Fit, Parameter
 from supervisor.fitting.parameters.records import Records
 from supervisor.model.compiled import Array
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
-from supervisor.presentation.formats import duration, time_scale
+from supervisor.presentation.formats import time_scale
 from supervisor.reports.toml_snippet import toml_key, toml_text
 from supervisor.settings.setup import Setup
-from supervisor.text import listing, rounded
+from supervisor.text import duration, listing, rounded
 
 Rows = tuple[list[str], list[list[Any]]]
 

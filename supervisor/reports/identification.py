@@ -6,9 +6,9 @@ import numpy as np
 
 from supervisor.fitting.identification.identify import Channel, Identification
 from supervisor.presentation.document import Abnormal, Document, Line, Panel
-from supervisor.presentation.formats import duration, time_scale
+from supervisor.presentation.formats import time_scale
 from supervisor.presentation.plots import ACCENT, ALARM
-from supervisor.text import rounded
+from supervisor.text import duration, rounded
 
 Rows = tuple[list[str], list[list[Any]]]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from supervisor.historian.clock import iso
 from supervisor.historian.export import Export, Recorded
-from supervisor.presentation.formats import duration, printable
+from supervisor.presentation.formats import printable
 from supervisor.replay import tags
 from supervisor.replay.result import Reason, ReplayResult
 from supervisor.settings.setup import Setup
-from supervisor.text import assignments, listing, quantity
+from supervisor.text import assignments, duration, listing, quantity
 
 Rows = tuple[list[str], list[list[Any]]]  # headings, and rows
 IDLE = 0.25  # the share of cycles with no target that is worth a warning

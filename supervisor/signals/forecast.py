@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from math import inf
 
 from supervisor.events import Event, Note
+from supervisor.text import duration
 
 FORECAST_MISSING = Event("forecast_missing", "warning", ("name",), lasting=True)
 FORECAST_STALE = Event("forecast_stale", "warning", ("name", "age"), lasting=True)
@@ -48,12 +49,14 @@ def shortcomings(forecasts: Mapping[str, Forecast]) -> Iterator[Note]:
     """A warning for each forecast that cannot be read, has not begun, or has ended."""
     for name, forecast in forecasts.items():
         if forecast.fault or forecast.at(0.0) is None:
-            cause = forecast.fault or f"it begins only in {_worded(forecast.times[0])}"
+            cause = forecast.fault or f"it begins only in {duration(forecast.times[0])}"
             instead = "what is known of it is used" if forecast.times else "its last value holds"
             part = " in part" if forecast.times else ""
             yield FORECAST_MISSING(f"the forecast of {name} is missing{part}: {cause}; {instead}", name=name)
         if forecast.end <= 0:
-            text = f"the forecast of {name} is stale: it ended {_worded(-forecast.end)} ago, and its last value holds"
+            text = (
+                f"the forecast of {name} is stale: it ended {duration(abs(forecast.end))} ago, and its last value holds"
+            )
             yield FORECAST_STALE(text, name=name, age=-forecast.end)
 
 
@@ -61,13 +64,6 @@ def too_short(forecasts: Mapping[str, Forecast], horizon: float) -> Iterator[Not
     """A warning for each forecast that ends within the next `horizon` seconds."""
     for name, forecast in forecasts.items():
         if 0 < forecast.end < horizon - ROUNDING:
-            covered = f"it covers {_worded(forecast.end)} of a plan for {_worded(horizon)}"
+            covered = f"it covers {duration(forecast.end)} of a plan for {duration(horizon)}"
             text = f"the forecast of {name} is short: {covered}, and its last value holds after that"
             yield FORECAST_SHORT(text, name=name, covers=forecast.end, horizon=horizon)
-
-
-def _worded(seconds: float) -> str:
-    size, unit = next(
-        (pair for pair in ((86400, "days"), (3600, "h"), (60, "min")) if seconds >= 2 * pair[0]), (1, "s")
-    )
-    return f"{round(abs(seconds) / size, 1):,g} {unit}"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from support import run, run_json, unit
-from support.drto import Run
+from support.drto import Run, plan
 
 from supervisor.numerics.optimal_control.mpc import TrackingMpc
 from supervisor.numerics.steady.operated_plant import OperatedPlant
@@ -45,14 +45,34 @@ changes = [{ at = 200, name = "feed", to = 8 }]
 HOT_FIRST = ["plant.limits.T.rank=1", "plant.limits.purity.rank=2"]
 PURE_FIRST = ["plant.limits.purity.rank=1"]
 # Each time, both profit and the scales would have the other limit win.
-CONFLICTS = [(HOT_FIRST, 0.01, 1, "purity.min", 64), (PURE_FIRST, 100, -1, "T.max", 80)]
+CONFLICTS = [(HOT_FIRST, 0.01, 1, "purity.min", 64), (PURE_FIRST, 2, -1, "T.max", 80)]
 
 
 def still(folder, size=1, profit=1):
     return unit(folder, STILL.format(size=size, profit=profit), STILL_SETTINGS)
 
 
-@pytest.mark.parametrize(("size", "profit"), [(0.01, 1), (100, -1)])
+@pytest.mark.parametrize(("ranks", "size", "profit", "given_up", "duty"), CONFLICTS)
+def test_plan_gives_up_the_lower_rank_and_shows_that_plan(tmp_path, ranks, size, profit, given_up, duty):
+    planned = plan(still(tmp_path, size, profit), *ranks, "drto.horizon=1200", feed=8, T=90, purity=0.85)
+    assert (planned.status, list(planned.missed)) == ("infeasible", [given_up])
+    assert given_up in planned.message
+    assert planned.setpoints["duty"][7] == approx(duty, rel=0.02)
+
+
+@pytest.mark.parametrize(("ranks", "size", "profit", "given_up", "duty"), CONFLICTS)
+def test_the_closed_loop_gives_up_the_lower_rank_and_says_so(tmp_path, ranks, size, profit, given_up, duty):
+    less = Run(still(tmp_path, size, profit), *ranks)
+    assert less.result.holds == 0
+    assert less.true("duty", 1200) == approx([duty] * 15, rel=0.01)
+    (note,) = (note for note in less.decisions[-1].notes if note.event == "plan_out_of_reach")
+    assert (note.fields["name"], note.fields["excess"]) == (
+        given_up.partition(".")[0],
+        approx(0.16 if duty == 64 else 20, rel=0.05),
+    )
+
+
+@pytest.mark.parametrize(("size", "profit"), [(0.01, 1), (2, -1)])
 @pytest.mark.parametrize("ranks", [[], HOT_FIRST, PURE_FIRST])
 def test_no_move_takes_a_reading_further_beyond_its_limit_but_for_a_higher_rank(tmp_path, ranks, size, profit):
     less = Run(still(tmp_path, size, profit), *ranks, until=900)

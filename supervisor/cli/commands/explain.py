@@ -11,7 +11,8 @@ from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, emit, show, table
 from supervisor.cli.moments import moment
 from supervisor.errors import NoResult
-from supervisor.presentation.formats import duration, local_time
+from supervisor.presentation.formats import local_time
+from supervisor.text import duration
 
 if TYPE_CHECKING:
     from supervisor.journal.reader import Entry, Reader

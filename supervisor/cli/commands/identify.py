@@ -46,10 +46,10 @@ def identify(
     from supervisor.fitting.identification import identify as identification
     from supervisor.fitting.identification.step_test import StepTest
     from supervisor.historian.columns import read_columns
-    from supervisor.presentation.formats import duration
     from supervisor.reports import identification as shown
     from supervisor.reports.identified_files import MODEL, SETTINGS, model_text, settings_text
     from supervisor.settings.load import replay_options
+    from supervisor.text import duration
 
     stepped, answering, measured = _names(inputs, outputs, disturbances)
     rest = _rest(before or (), [*stepped, *measured])

@@ -8,7 +8,8 @@ from rich.table import Table
 
 from supervisor.cli.app import app
 from supervisor.cli.common import AsJson, Config, Overrides, emit, show, table
-from supervisor.presentation.formats import PRICE_HEADINGS, duration, local_time, price_rows, printable
+from supervisor.presentation.formats import PRICE_HEADINGS, local_time, price_rows, printable
+from supervisor.text import duration
 
 if TYPE_CHECKING:
     from supervisor.journal.status import DaemonStatus

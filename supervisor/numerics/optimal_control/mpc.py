@@ -47,7 +47,8 @@ class TrackingMpc:
     """The controller. Its first step is one period, and the others grow by whole periods to fill `horizon`.
 
     The set-points stay within `envelope` of the reference's, or approach it as fast as their move limits allow. They
-    leave it only to keep a limit. `priorities` multiply the penalty on each constrained variable.
+    leave it only to keep a limit. `priorities` multiply the penalty on each constrained variable; where that is not
+    enough, the lower ones are dropped.
     """
 
     def __init__(
@@ -76,15 +77,18 @@ class TrackingMpc:
 
         `bounds` are on the constrained variables and then on u; `step_bounds` are this cycle's on u.
         """
-        near = self._solve(self._problem(window, start, bounds, step_bounds, self._envelope), window)
-        if (excess := self._excess(near)) > NEGLIGIBLE:
+        tracked = self._solve(self._problem(window, start, bounds, step_bounds, self._envelope), window)
+        # While an excess is predicted, first the envelope goes, and then the bounds of one priority after another.
+        for least in np.unique(self._priorities):
+            weights = np.where(self._priorities >= least, self._priorities / least, 0.0)
+            if (excess := (np.abs(tracked.violations) @ weights).sum()) <= NEGLIGIBLE:
+                break
+            lower, upper = bounds[0].copy(), bounds[1].copy()
+            lower[np.flatnonzero(weights == 0)], upper[np.flatnonzero(weights == 0)] = -np.inf, np.inf
             with suppress(NoResult):
-                free = self._solve(self._problem(window, start, bounds, step_bounds, np.inf), window)
-                return free if self._excess(free) < excess - NEGLIGIBLE else near
-        return near
-
-    def _excess(self, tracked: Tracked) -> float:
-        return float((np.abs(tracked.violations) @ self._priorities).sum())
+                freer = self._solve(self._problem(window, start, (lower, upper), step_bounds, np.inf), window)
+                tracked = freer if (np.abs(freer.violations) @ weights).sum() < excess - NEGLIGIBLE else tracked
+        return tracked
 
     def _solve(self, problem: ControlProblem, window: Trajectory) -> Tracked:
         """Far from the reference the check may fail; the model is then linearised again, along the prediction."""

@@ -69,11 +69,14 @@ class NoSteadyTarget(NoResult):
 class TargetOptimizer:
     """Finds the steady target, and follows it from cycle to cycle.
 
-    `cost_scale` is a typical cost per second, and `time_scale` the seconds that make the rates of order one.
+    `cost_scale` is a typical cost per second, and `time_scale` the seconds that make the rates of order one. Where
+    not all bounds can be kept, those of the constrained variables with the lowest `priorities` give way first.
     """
 
-    def __init__(self, dynamics: Dynamics, constrained: Sequence[str], cost_scale: float, time_scale: float) -> None:
-        self._dynamics, self._pace = dynamics, time_scale
+    def __init__(
+        self, dynamics: Dynamics, constrained: Sequence[str], priorities: Array, cost_scale: float, time_scale: float
+    ) -> None:
+        self._dynamics, self._pace, self._priorities = dynamics, time_scale, priorities
         self._exposures: dict[bytes, Array] = {}
         w, u, self._p = dynamics.symbols
         rates, residuals, costate, cost = dynamics.function(w, u, self._p)
@@ -138,13 +141,26 @@ class TargetOptimizer:
                 rough, weight = self._nearest(guess, p, lower, upper)
                 if rough.relaxation.max() <= FEASIBLE:
                     return self._followed(rough, p, lower, upper) or replace(rough, relaxation=0 * rough.rows)
-                low = np.where(rough.rows < lower - FEASIBLE, rough.rows - INTERIOR, lower)
-                high = np.where(rough.rows > upper + FEASIBLE, rough.rows + INTERIOR, upper)
-                relaxed = self._solved(np.append(rough.w, rough.u), p, low, high, weight)
+                if len(set(self._priorities)) > 1:
+                    return self._by_priority(rough, p, lower, upper)
+                relaxed = self._solved(np.append(rough.w, rough.u), p, *_eased(lower, upper, rough.rows), weight)
                 return replace(relaxed, relaxation=rough.relaxation)
             except NoSteadyTarget as error:
                 failure = error
         raise failure
+
+    def _by_priority(self, target: SteadyTarget, p: Array, lower: Array, upper: Array) -> SteadyTarget:
+        """Lexicographic goal programming: each priority's violation is made least, while the higher keep theirs."""
+        priorities = np.append(self._priorities, np.full(len(target.u), np.inf))
+        low, high = lower, upper
+        for priority in np.unique(self._priorities)[::-1]:
+            counted, hard = priorities >= priority, self._priorities > priority
+            bounds = np.where(counted, low, -np.inf), np.where(counted, high, np.inf)
+            target = self._solved(np.append(target.w, target.u), p, *bounds, 0.0, hard)
+            low, high = np.where(priorities == priority, _eased(lower, upper, target.rows), (low, high))
+        excess = np.abs(target.rows - target.rows.clip(lower, upper))
+        best = self._nearest(np.append(target.w, target.u), p, low, high)[0]
+        return replace(best, relaxation=np.where((low < lower) | (high > upper), excess, 0.0))
 
     def _nearest(self, guess: Array, p: Array, lower: Array, upper: Array) -> tuple[SteadyTarget, float]:
         """(The optimum, the cost's weight), with that weight so small that the penalty is exact."""
@@ -211,12 +227,14 @@ class TargetOptimizer:
             *parts, penalty=PENALTY, width_slot=self._dynamics.width_slot, mu_init=1e-4, nlp_scaling_method="none"
         )
 
-    def _solved(self, guess: Array, p: Array, lower: Array, upper: Array, weight: float) -> SteadyTarget:
-        """The elastic programme's optimum, with its violations as `relaxation`."""
+    def _solved(
+        self, guess: Array, p: Array, lower: Array, upper: Array, weight: float, hard: np.ndarray | bool = False
+    ) -> SteadyTarget:
+        """The elastic programme's optimum, with its violations as `relaxation`. What is `hard` is not violated."""
         size, count, (low, high) = self._dynamics.size, self._constrained.numel(), self._dynamics.domain
         # The programme has u before the constrained variables, and a target has it after them.
         bounds = np.append(low, np.roll(lower, -count)), np.append(high, np.roll(upper, -count))
-        point = self._programme.solve(guess, p, *bounds, weight)
+        point = self._programme.solve(guess, p, *bounds, weight, hard)
         if point.status != "optimal":
             raise NoSteadyTarget(point.status)
         (w, u), scale = np.split(point.levels[: len(guess)], [size]), weight or 1.0
@@ -226,3 +244,9 @@ class TargetOptimizer:
         return SteadyTarget(
             w, u, point.equation_multipliers / scale, multipliers / scale, rows, lower, upper, p, violations
         )
+
+
+def _eased(lower: Array, upper: Array, rows: Array) -> tuple[Array, Array]:
+    """The bounds, with those that these rows violate moved just beyond them."""
+    low = np.where(rows < lower - FEASIBLE, rows - INTERIOR, lower)
+    return low, np.where(rows > upper + FEASIBLE, rows + INTERIOR, upper)

@@ -88,7 +88,9 @@ class Formulation:
         )
         self.time_scale = self.duration / settings.intervals
         self.target_optimizer = (
-            None if self.batch else TargetOptimizer(dynamics, self.constrained, self.cost_scale, self.time_scale)
+            None
+            if self.batch
+            else TargetOptimizer(dynamics, self.constrained, self.priorities, self.cost_scale, self.time_scale)
         )
         self.rates = np.array([self._rate(name) for name in dynamics.controls]) / dynamics.spans
         self._margin = TOLERANCE if closed_loop else 0.0  # so that an accepted update is still on spec

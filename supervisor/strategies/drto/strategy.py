@@ -293,6 +293,8 @@ class Drto(Strategy):
                 f"the re-optimisation failed ({failure}), and the last plan no longer holds: {trigger_result.fault}"
             )
         priorities, excess = self.formulation.priorities, plan.excess[reference.first :].max(axis=0)
+        if state.steady_target and not initial.forecasts:
+            excess = excess + state.steady_target.relaxation[: len(excess)]
         given_up = np.flatnonzero((excess > PLAN_TOLERANCE) & (priorities < priorities.max(initial=1.0))).tolist()
         offset = cycle_input.time - reference.time
         move = self._lower_level.move(reference_path, offset, cycle_input, corrected, initial, given_up)
