@@ -25,7 +25,7 @@ class Following:
     def at(self, time: float) -> tuple[dict[str, float], float]:
         """(The values at `time`, a time up to which they hold)."""
         self._feed.read_files()
-        forecasts = self._feed.at(self._began + time, {}, self._period)
+        forecasts = self._feed.at(self._began + time, self._period)
         forecasts = {name: forecast for name, forecast in forecasts.items() if name in self._names}
         steps = (step for forecast in forecasts.values() for step in forecast.times if step > 0)
         return present_values(forecasts), time + min(steps, default=math.inf)

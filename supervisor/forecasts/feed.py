@@ -70,14 +70,17 @@ class ForecastFeed:
             raise InputError(*problems)
         return self
 
-    def at(self, now: float, readings: Mapping[str, Reading], ahead: float | None = None) -> dict[str, Forecast]:
-        """Each forecast for so many seconds `ahead`; by default, as far as the strategy looks."""
-        ahead, forecasts = self._lookahead if ahead is None else ahead, {}
+    def take(self, readings: Mapping[str, Reading], now: float) -> None:
+        """Take note of the array tags, as they read at `now`."""
         for name, source in self._sources.items():
             if isinstance(source, ForecastArray):
                 source.take(readings.get(tag_key("forecast", name)), now)
-            forecasts[name] = source.forecast(now, now + ahead).seen_from(now, ahead)
-        return forecasts
+
+    def at(self, now: float, ahead: float | None = None) -> dict[str, Forecast]:
+        """Each forecast for so many seconds `ahead`; by default, as far as the strategy looks."""
+        ahead = self._lookahead if ahead is None else ahead
+        return {name: source.forecast(now, now + ahead).seen_from(now, ahead) for name, source in self._sources.items()}
 
     def added_to(self, scan: Scan, now: float) -> Scan:
-        return replace(scan, forecasts=self.at(now, scan.readings)) if self._sources else scan
+        self.take(scan.readings, now)
+        return replace(scan, forecasts=self.at(now))

@@ -65,7 +65,7 @@ def check_files(setup: Setup, findings: Findings, connecting: bool) -> Securitie
         steady = not strategy_class(setup.settings.supervisor.strategy).needs.dynamics
         (findings.problems if steady else findings.warnings).append(f"at the nominal values, {plant.optimum.message}")
     with findings.noting():
-        forecasts = ForecastFeed(setup).checked().at(time.time(), {})
+        forecasts = ForecastFeed(setup).checked().at(time.time())
         off_line = {name: forecast for name, forecast in forecasts.items() if not setup.settings.forecasts[name].node}
         findings.warnings += [note.message for note in shortcomings(off_line)]
     if (journal := setup.state_dir / FILE_NAME).exists():
@@ -108,7 +108,7 @@ def check_plant(setup: Setup, security: Securities, findings: Findings) -> None:
         state = State(pulse=(None, 0.0))
         feed = ForecastFeed(setup)
         feed.read_files()
-        forecasts = feed.at(time.time(), scan.readings)
+        forecasts = feed.added_to(scan, time.time()).forecasts
         scan = replace(
             scan, forecasts={name: forecasts[name] for name in forecasts if setup.settings.forecasts[name].node}
         )

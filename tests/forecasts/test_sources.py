@@ -36,7 +36,8 @@ def feed(folder, keys, *overrides, **options):
 
 def seen(source, now, reading=None, ahead=DAY):
     source.read_files()
-    return source.at(now, {"forecast:price": reading} if reading else {}, ahead)["price"]
+    source.take({"forecast:price": reading} if reading else {}, now)
+    return source.at(now, ahead)["price"]
 
 
 def events(forecast):

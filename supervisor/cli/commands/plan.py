@@ -63,21 +63,20 @@ def plan(
 
 
 def _forecasts(setup: "Setup", start: str | None) -> "dict[str, Forecast]":
-    now = moment(start or "now", time.time(), "--from")
+    begins = None if start is None else moment(start, time.time(), "--from")
     if not setup.settings.forecasts:
         return {}
     from supervisor.forecasts.feed import ForecastFeed
     from supervisor.strategies.drto.sizing import longest_plan
 
-    feed, readings = ForecastFeed(setup).checked(), {}
+    feed = ForecastFeed(setup).checked()
     if any(forecast.node for forecast in setup.settings.forecasts.values()):
         from supervisor.monitor.logs import silence_libraries
         from supervisor.service.check import read_forecast_tags
 
         silence_libraries()
-        readings = read_forecast_tags(setup)
-        feed.at(time.time(), readings)  # they are as of now, whenever the plan starts
-    return feed.at(now, readings, longest_plan(setup.settings))
+        feed.take(read_forecast_tags(setup), time.time())
+    return feed.at(time.time() if begins is None else begins, longest_plan(setup.settings))
 
 
 def _without_dust(values: list[float]) -> list[float]:
