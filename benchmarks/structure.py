@@ -20,8 +20,8 @@ import supervisor.cli  # noqa: F401 (sets the numerical libraries up as the comm
 import casadi as ca
 import numpy as np
 
-from supervisor.design.structure.pool import cores
 from supervisor.design.structure.study import select
+from supervisor.executor.local import LocalCores, cores
 from supervisor.settings.load import load
 from supervisor.settings.setup import Setup
 
@@ -84,7 +84,7 @@ def timed(work: Callable[[], Any], repeats: int) -> tuple[Any, float, float]:
 def main() -> int:
     setup = load("evaporator", [f"design.points={POINTS}"])
     alone, one_wall, one_cpu = timed(lambda: select(setup), REPEATS)
-    shared, all_wall, all_cpu = timed(lambda: select(setup, processes=cores()), REPEATS)
+    shared, all_wall, all_cpu = timed(lambda: select(setup, executor=LocalCores(cores())), REPEATS)
     (costs, failing), plain_wall, plain_cpu = timed(lambda: plain(setup), 1)
 
     # The baseline has no test for structures that leave the plant undetermined, so those are not compared.

@@ -58,6 +58,10 @@ def duration_option(summary: str) -> Any:
 ScenarioName = Annotated[str | None, typer.Option("--scenario", help="By default, the configuration's first.")]
 Until = Annotated[float | None, duration_option("Stop at this plant time: seconds, or like 15min or 2h.")]
 Speed = Annotated[float, typer.Option(help="Plant seconds per wall second.", callback=positive)]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler, not on the local cores."),
+]
 
 
 def command_group(summary: str) -> typer.Typer:

@@ -17,19 +17,24 @@ T = TypeVar("T")
 
 @contextmanager
 def staged_progress() -> Iterator[Callable[[str, float], None]]:
-    """Call the result with the stage, and the share of it that is done."""
+    """Call the result with the stage, and the share of it that is done.
+
+    The display has no thread of its own, so that the work may fork.
+    """
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
     errors = console(stderr=True)
     stage = TextColumn("{task.description}", markup=False)  # it may hold a user's name for a variable
     columns = stage, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=errors, transient=True, disable=not errors.is_terminal) as bar:
+    with Progress(*columns, console=errors, transient=True, auto_refresh=False, disable=not errors.is_terminal) as bar:
         task, said = bar.add_task("Reading", total=1.0), bar.get_time()
 
         def progress(stage: str, share: float) -> None:
             nonlocal said
             if errors.is_terminal:
-                bar.update(task, description=stage, completed=share)
+                due = stage != bar.tasks[0].description or bar.get_time() - said > REDRAW
+                said = bar.get_time() if due else said
+                bar.update(task, description=stage, completed=share, refresh=due)
             elif bar.get_time() - said > QUIET:
                 said = bar.get_time()
                 errors.print(f"{stage}: {share:.0%}")

@@ -23,9 +23,9 @@ STRUCTURE, FLEXIBILITY = (("rto-supervisor", "design", name) for name in ("struc
 # The command, with two worker processes however many cores this machine has.
 ON_TWO_CORES = f"""
 import runpy
-from supervisor.design.structure import pool
+from supervisor.executor import local
 
-pool.cores = lambda: 2
+local.cores = lambda: 2
 runpy.run_module("{PROGRAMS["rto-supervisor"]}", run_name="__main__")
 """
 

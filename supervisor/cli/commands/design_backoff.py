@@ -4,9 +4,10 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from rich.live import Live
 
 from supervisor.cli.app import design
-from supervisor.cli.common import AsJson, Config, Overrides, console, emit, show, table
+from supervisor.cli.common import AsJson, Config, Overrides, Scheduler, console, emit, show, table
 from supervisor.cli.report_option import Report
 
 if TYPE_CHECKING:
@@ -38,17 +39,23 @@ Confidence = Annotated[
 
 @design.command()
 def backoff(
-    config: Config, refine: Refine = 30, report: Report = None, overrides: Overrides = None, as_json: AsJson = False
+    config: Config,
+    refine: Refine = 30,
+    scheduler: Scheduler = None,
+    report: Report = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
 ) -> None:
     """Rank control structures by the cost of the back-off that each needs."""
     from supervisor.design.backoff.ranking import BackoffStudy, recommended
+    from supervisor.executor import executor_for
     from supervisor.reports.backoff_text import offers, present, ranking_account
     from supervisor.settings.load import load
 
     setup = load(config, overrides or ())
     with _busy("ranking the structures"):
         study = BackoffStudy(setup)
-        ranking = study.rank(refine)
+        ranking = study.rank(refine, executor_for(scheduler))
     best, parts = recommended(ranking), ranking_account(study, ranking, refine)
     now = present(study, ranking)
     solved = any(assessment.status == "optimal" for assessment in ranking)
@@ -108,8 +115,13 @@ def operating_point(
 
 
 def _busy(doing: str) -> AbstractContextManager[Any]:
+    """A line that stands while the work lasts. A spinner would need a thread, and the study could then not fork."""
     errors = console(stderr=True)
-    return errors.status(doing) if errors.is_terminal else nullcontext()
+    return (
+        Live(f"{doing} ...", console=errors, transient=True, auto_refresh=False)
+        if errors.is_terminal
+        else nullcontext()
+    )
 
 
 def _show(parts: "list[Part]", offers: dict[str, dict[str, float]]) -> None:

@@ -7,7 +7,7 @@ import typer
 from rich.progress import MofNCompleteColumn, Progress
 
 from supervisor.cli.app import design
-from supervisor.cli.common import AsJson, Config, Overrides, console, emit, positive, show, table
+from supervisor.cli.common import AsJson, Config, Overrides, Scheduler, console, emit, positive, show, table
 from supervisor.cli.report_option import Report
 from supervisor.errors import InputError
 
@@ -27,13 +27,14 @@ def structure(
         float | None,
         typer.Option(metavar="DAYS", help="Weight the periods by the journal's last days.", callback=positive),
     ] = None,
+    scheduler: Scheduler = None,
     report: Report = None,
     overrides: Overrides = None,
     as_json: AsJson = False,
 ) -> None:
     """Rank the sets of variables that could be held, each with its best set-point laws."""
-    from supervisor.design.structure.pool import cores
     from supervisor.design.structure.study import select
+    from supervisor.executor import executor_for
     from supervisor.settings.load import load
 
     flags = [f"design.{key}={value}" for key, value in (("order", order), ("points", points)) if value is not None]
@@ -45,7 +46,10 @@ def structure(
     with Progress(*columns, console=errors, transient=True, auto_refresh=False, disable=not errors.is_terminal) as bar:
         task = bar.add_task("structures", total=None)
         ranking = select(
-            setup, records, cores(), lambda done, total: bar.update(task, completed=done, total=total, refresh=True)
+            setup,
+            records,
+            executor_for(scheduler),
+            lambda done, total: bar.update(task, completed=done, total=total, refresh=True),
         )
     if report:
         from supervisor.reports.structure import structure_report

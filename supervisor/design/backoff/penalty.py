@@ -40,6 +40,7 @@ class EconomicPenalty:
     """
 
     def __init__(self, setup: Setup, forcing: list[str]) -> None:
+        self._arguments = setup, forcing
         variables = setup.settings.design.variables
         self.model = model = _with_design_ranges(setup)
         self.inputs = [name for name in model.names("input") if name not in setup.fixed_inputs]
@@ -67,6 +68,10 @@ class EconomicPenalty:
         self.hessian = self._convex_hessian()
         # Losses closer than this cannot be told apart.
         self.resolution = NOISE * max(abs(optimum.objective), float(self.multipliers @ self.sizes[self.positions]))
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Solvers cannot be pickled, so a cluster's worker builds its own."""
+        return type(self), self._arguments
 
     def _convex_hessian(self) -> Array:
         """H Z inv(Z' H Z) Z' H, where H is the reduced Hessian of the Lagrangian and Z spans the free moves.

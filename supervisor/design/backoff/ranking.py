@@ -21,8 +21,10 @@ from supervisor.design.backoff.perfect_control import (
     resonances,
 )
 from supervisor.errors import InputError
+from supervisor.executor import ONE_CORE, Executor
 from supervisor.model.compiled import Array
 from supervisor.numerics.linear.descriptor import DescriptorSystem
+from supervisor.numerics.steady.optimum import Optimum
 from supervisor.settings.setup import Setup
 
 MOST_STRUCTURES = 200_000
@@ -80,7 +82,7 @@ class BackoffStudy:
                 for manipulated in combinations(inputs, size):
                     yield Structure(controlled, manipulated)
 
-    def rank(self, leaders: int) -> list[Assessment]:
+    def rank(self, leaders: int, executor: Executor = ONE_CORE) -> list[Assessment]:
         """Best first by the linear penalty; the refined then change places among themselves by the nonlinear one.
 
         Of equals, the structure with fewer loops comes first.
@@ -90,8 +92,11 @@ class BackoffStudy:
         for assessment in assessments:
             self._screen(assessment)
         screened = self._ordered(assessments, "linear", "quadratic")
-        for assessment in self._leaders(screened, leaders):
-            self._refine(assessment)
+        leading = list(self._leaders(screened, leaders))
+        with executor.sharing(self.penalty.reoptimised) as parallel_map:
+            solutions = parallel_map([assessment.margins for assessment in leading])
+            for assessment, (optimum, loss) in zip(leading, solutions, strict=True):
+                self._refine(assessment, optimum, loss)
         refined = iter(
             self._ordered([assessment for assessment in assessments if assessment.status == "optimal"], "nonlinear")
         )
@@ -162,8 +167,8 @@ class BackoffStudy:
             (assessment.margins,) = self._response(band).margins([assessment.structure])
             self._screen(assessment)
 
-    def _refine(self, assessment: Assessment) -> None:
-        optimum, assessment.nonlinear = self.penalty.reoptimised(assessment.margins)
+    def _refine(self, assessment: Assessment, optimum: Optimum, loss: float) -> None:
+        assessment.nonlinear = loss
         assessment.status, assessment.message = (
             optimum.status,
             "" if optimum.solved else self._too_wide(assessment) or optimum.message,

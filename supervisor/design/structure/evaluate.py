@@ -85,6 +85,7 @@ class StructureEvaluator:
         ranges: Mapping[str, float],
         cover: bool = False,
     ) -> None:
+        self._arguments = model, free, candidates, periods, form, ranges, cover
         self.periods, self.form, self._ranges = periods, form, ranges
         self.covers = cover or periods.kind == "sample"
         if len(free) * form.size > MOST_COEFFICIENTS:
@@ -111,6 +112,10 @@ class StructureEvaluator:
         some = np.unique(np.linspace(0, len(periods.d) - 1, GAIN_PERIODS).astype(int))
         gains = (freedoms(scenarios, self.bound.x[period], periods.d[period]) for period in some)
         self._gains = [gain for gain in gains if gain is not None]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Solvers cannot be pickled, so a cluster's worker builds its own."""
+        return type(self), self._arguments
 
     def independent(self, controlled: Controlled) -> bool:
         return not self._gains or any(independent(self.scenarios, gains, controlled) for gains in self._gains)

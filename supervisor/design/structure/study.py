@@ -14,8 +14,8 @@ from supervisor.design.structure.branch_and_bound import Advance, BranchAndBound
 from supervisor.design.structure.evaluate import Controlled, EvaluatedStructure, StructureEvaluator
 from supervisor.design.structure.laws import Form
 from supervisor.design.structure.periods import History, Periods, make_periods
-from supervisor.design.structure.pool import shared
 from supervisor.errors import InputError
+from supervisor.executor import ONE_CORE, Executor
 from supervisor.model.compiled import CompiledModel
 from supervisor.settings.root import Settings
 from supervisor.settings.setup import Setup
@@ -71,7 +71,7 @@ def rank(
     evaluator: StructureEvaluator,
     candidates: Sequence[str],
     design: StructureSettings,
-    processes: int = 1,
+    executor: Executor = ONE_CORE,
     advance: Advance = lambda _: None,
     also: Controlled = (),
 ) -> Ranking:
@@ -79,7 +79,7 @@ def rank(
     size = len(evaluator.scenarios.free)
     possible = solves = comb(len(candidates), size)
     pruned = design.search == "prune" or (design.search == "auto" and possible > LISTED_UP_TO)
-    with shared(partial(solve_subproblem, evaluator), min(processes, possible)) as parallel_map:
+    with executor.sharing(partial(solve_subproblem, evaluator)) as parallel_map:
         if pruned:
             search = BranchAndBound(candidates, size, design.keep, parallel_map, advance)
             structures, solves = search.run(evaluator.bound.cost), search.solves
@@ -101,7 +101,7 @@ def rank(
 def select(
     setup: Setup,
     history: History | None = None,
-    processes: int = 1,
+    executor: Executor = ONE_CORE,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Ranking:
     """The whole study, within the model's own limits and with every input free."""
@@ -121,4 +121,4 @@ def select(
 
     advance(0)
     evaluator = StructureEvaluator(model, free, candidates, periods, form, design.ranges, design.cover)
-    return rank(evaluator, candidates, design, processes, advance, tuple(settings.setpoints))
+    return rank(evaluator, candidates, design, executor, advance, tuple(settings.setpoints))
