@@ -4,8 +4,8 @@ import math
 from collections.abc import Collection
 from datetime import UTC
 
+from plant_emulator.files import ScenarioFiles
 from plant_emulator.scenario import Schedule
-from supervisor.forecasts.feed import ForecastFeed
 from supervisor.forecasts.local_time import DAY, midnight_before
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.forecasts import MOST_VALUES
@@ -18,8 +18,8 @@ from supervisor.strategies.drto.sizing import longest_plan
 class Following:
     """The forecasts of these `names` in plant time. That starts at the date `began`; with none it is a rehearsal."""
 
-    def __init__(self, setup: Setup, names: Collection[str], began: float | None) -> None:
-        self._feed, self._began = ForecastFeed(setup, rehearsal=began is None).checked(), began or 0.0
+    def __init__(self, setup: Setup, files: ScenarioFiles, names: Collection[str], began: float | None) -> None:
+        self._feed, self._began = files.forecasts(setup, rehearsal=began is None).checked(), began or 0.0
         self._names, self._period = names, setup.period
 
     def at(self, time: float) -> tuple[dict[str, float], float]:

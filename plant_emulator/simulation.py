@@ -8,10 +8,11 @@ from typing import Any
 from plant_emulator.dcs import Dcs
 from plant_emulator.truth import Start
 from supervisor.cycle.state import Decision, Heartbeat, Scan, State
-from supervisor.cycle.statistics import RunStatistics, troubled
+from supervisor.cycle.statistics import MOST_CYCLES, RunStatistics, troubled
 from supervisor.cycle.step import Cycle
 from supervisor.cycle.virtual import VirtualWorker
-from supervisor.forecasts.feed import ForecastFeed
+from supervisor.errors import InputError, suggestion
+from supervisor.registry import STRATEGIES
 from supervisor.settings.setup import Setup
 from supervisor.settings.tables.address import Address
 from supervisor.settings.tables.emulator import Scenario
@@ -30,12 +31,14 @@ class Result(RunStatistics):
     final_objective: float = math.nan
     final_values: dict[str, float] = field(default_factory=dict)
     violation: dict[str, float] = field(default_factory=dict)
+    time_beyond: dict[str, float] = field(default_factory=dict)
     hold_reasons: dict[str, int] = field(default_factory=dict)  # the first few, with their counts
 
     def close(self, dcs: Dcs) -> "Result":
         process = dcs.plant.process
         self.mean_objective, self.final_objective = dcs.plant.mean_objective, process.objective
         self.final_values, self.violation = process.model.shown(process.values), dcs.plant.violation
+        self.time_beyond = dcs.plant.time_beyond
         self.warnings |= dcs.plant.warnings
         return self
 
@@ -61,6 +64,23 @@ def leave_alone(setup: Setup, scenario: Scenario, start: Start, until: float, wa
     return Result().close(dcs)
 
 
+def strategies_named(setup: Setup, text: str | None) -> list[str]:
+    """The names in `--strategy`; by default none and the configured one."""
+    known, text = ["none", *STRATEGIES], text or f"none,{setup.settings.supervisor.strategy}"
+    names = list(dict.fromkeys(name.strip() for name in text.split(",")))
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(*(f"--strategy: there is no strategy {name!r}{suggestion(name, known)}" for name in unknown))
+    return names
+
+
+def run_length(setup: Setup, scenario: Scenario, until: float | None) -> float:
+    """The seconds of `--until`; by default the scenario's."""
+    until = until or scenario.duration
+    if until / setup.period > MOST_CYCLES:
+        raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
+    return until
+
+
 def advisor_for(setup: Setup, strategy: str) -> Advisor:
     """Building it refuses a strategy that does not suit the model or the settings."""
     return Advisor(_as_if_enabled(setup, strategy))
@@ -84,7 +104,7 @@ def supervise(
     worker = VirtualWorker(advisor or Advisor(setup), setup.settings.emulator.solve_delay)
     listened = setup.settings.handshake.listen_cycles
     state = State(Heartbeat(scenario.seed, shown=0.0, quiet=listened, echoes=1), session=0, pulse=(None, 0.0))
-    session, serving, forecasts = 0, dcs.serving, ForecastFeed(setup, rehearsal=True)
+    session, serving, forecasts = 0, dcs.serving, start.files.forecasts(setup, rehearsal=True)
     for time in _times(setup.period, until):
         dcs.run_to(time)
         session, serving = session + (dcs.serving != serving), dcs.serving

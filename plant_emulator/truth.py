@@ -1,11 +1,12 @@
 """The true plant's model, and where a scenario starts it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import casadi as ca
 import numpy as np
 
+from plant_emulator.files import ScenarioFiles
 from supervisor.errors import InputError, NoResult
 from supervisor.model.compiled import Array, CompiledModel
 from supervisor.numerics.solvers.newton import SquareSystem
@@ -24,6 +25,7 @@ class Start:
     model: CompiledModel  # with its own limits, which are where its valves saturate
     point: Array
     setpoints: dict[str, float]
+    files: ScenarioFiles = field(default_factory=ScenarioFiles)
 
 
 def true_model(setup: Setup) -> CompiledModel:
@@ -45,9 +47,12 @@ def _missing(setup: Setup, model: CompiledModel) -> Iterator[str]:
             yield f"emulator.model: the true plant must have the set-points' inputs, but {reason}"
 
 
-def start(setup: Setup, scenario: Scenario) -> Start:
-    """Set-points not given start at the model's optimum; states not given, at their steady state."""
-    model = true_model(setup)
+def start(setup: Setup, scenario: Scenario, model: CompiledModel | None = None) -> Start:
+    """Set-points not given start at the model's optimum; states not given, at their steady state.
+
+    `model` is the true plant's, if that is not the one that the settings name.
+    """
+    model = model or true_model(setup)
     complete = bool(scenario.initial) and set(scenario.initial) >= set(model.shown_names("state"))
     setpoints = dict(scenario.start)
     if missing := [name for name in setup.manipulated if name not in setpoints]:

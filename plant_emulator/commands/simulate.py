@@ -11,7 +11,7 @@ from rich.progress import Progress, TaskID
 
 from supervisor.cli.common import AsJson, Config, Overrides, ScenarioName, Until, console, emit, show, table
 from supervisor.cli.report_option import Report
-from supervisor.errors import InputError, NoResult, suggestion
+from supervisor.errors import InputError, NoResult
 
 if TYPE_CHECKING:
     from plant_emulator.dcs import Dcs
@@ -22,14 +22,20 @@ if TYPE_CHECKING:
 
 MOST_SAMPLES = 50_000  # of each variable in a report
 
+Strategies = Annotated[
+    str | None, typer.Option("--strategy", help="Comma-separated; by default none and the configured one.")
+]
+
 
 def simulate(
     config: Config,
     scenario: ScenarioName = None,
-    strategy: Annotated[
-        str | None, typer.Option(help="Comma-separated; by default none and the configured one.")
-    ] = None,
+    strategy: Strategies = None,
     until: Until = None,
+    sample: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Run on the plant that stress drew with this number.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", min=0, help="The seed of that stress.")] = None,
     report: Report = None,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the last strategy's tags, as a historian would.")
@@ -40,26 +46,28 @@ def simulate(
     """Run the daemon's cycle against the emulated plant, as if enabled, and report the true figures."""
     from plant_emulator import truth
     from plant_emulator.historian import exporting
-    from plant_emulator.simulation import advisor_for, leave_alone, supervise
-    from supervisor.cycle.statistics import MOST_CYCLES
-    from supervisor.registry import STRATEGIES
+    from plant_emulator.simulation import advisor_for, leave_alone, run_length, strategies_named, supervise
     from supervisor.reports.campaign_text import RunEnding
     from supervisor.settings.load import load
 
+    if seed is not None and sample is None:
+        raise InputError("--seed goes with --sample; the seed of a scenario's noise is its key seed")
     setup = load(config, overrides or ())
     setup.require_cycle()
-    known = ["none", *STRATEGIES]
-    names = list(
-        dict.fromkeys(name.strip() for name in (strategy or f"none,{setup.settings.supervisor.strategy}").split(","))
-    )
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(*(f"--strategy: there is no strategy {name!r}{suggestion(name, known)}" for name in unknown))
+    names = strategies_named(setup, strategy)
     title, script = setup.scenario(scenario)
-    until = until or script.duration
-    if until / setup.period > MOST_CYCLES:
-        raise InputError(f"{until:g} s is more than the limit of {MOST_CYCLES:,} cycles")
+    until = run_length(setup, script, until)
     advisors = {name: advisor_for(setup, name) for name in names if name != "none"}  # a refusal comes before any run
-    start = truth.start(setup, script)
+    start, heading = truth.start(setup, script), f"{setup.model.name}, scenario {title}, {until:g} s"
+    differences = []
+    if sample is not None:
+        from plant_emulator.stress.population import Population
+        from plant_emulator.stress.text import differences_table
+
+        population = Population(setup, script, start, seed or 0)
+        setup, script, start = population.plant(sample)
+        heading += f", sample {sample} of seed {population.seed}"
+        differences = [table(*differences_table(population, sample))]
     results, ending = {}, RunEnding(setup, names)
     recorder = (
         _Recorder(setup, [*ending.aims, *setup.settings.forecasts, *(change.name for change in script.changes)], until)
@@ -90,7 +98,6 @@ def simulate(
                     results[name] = supervise(setup, script, start, until, name, watch, advisors.pop(name))
             except NoResult as error:
                 raise NoResult(f"under the strategy {name}, {error}") from None
-    heading = f"{setup.model.name}, scenario {title}, {until:g} s"
     rows, holds = _rows(setup, results, ending), _holds(results)
     if report and recorder:
         from supervisor.reports.simulation import simulation_report
@@ -102,7 +109,7 @@ def simulate(
         }
         emit({"scenario": title, "until": until, "unit": setup.model.objective_unit, "results": outcomes})
     else:
-        show(heading, table(["", "Unit", *results], rows), *(["\n".join(holds)] if holds else []))
+        show(heading, *differences, table(["", "Unit", *results], rows), *(["\n".join(holds)] if holds else []))
 
 
 class _Recorder:
@@ -138,6 +145,11 @@ def _rows(setup: "Setup", results: dict[str, "Result"], ending: "RunEnding") -> 
         for name in setup.manipulated
     ]
     rows += ending.rows([run.final_values for run in runs], [run.violation for run in runs])
+    rows += [
+        [f"Time beyond {limit}", "s", *(run.time_beyond[limit] for run in runs)]
+        for limit in runs[0].time_beyond
+        if any(run.time_beyond[limit] for run in runs)
+    ]
     rows += [
         [key.capitalize(), "", *(getattr(run, key) for run in runs)]
         for key in ("cycles", "writes", "holds", "reoptimisations")

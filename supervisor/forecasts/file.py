@@ -26,6 +26,7 @@ class ForecastFile(Source):
         self.time_zero = 0.0  # the file's time at which the caller's clock reads zero
         self._known = Forecast(fault=f"{self.path} has not been read yet")
         self._holes: list[float] = []  # the times of rows without a good value
+        self.frozen = False  # keep to what was read, as on a machine that has not got the file
         self._version: object = None
         self._asked_at = -inf
 
@@ -36,7 +37,7 @@ class ForecastFile(Source):
     @property
     def refusal(self) -> str:
         """What is wrong with a file that is there."""
-        return self._known.fault if self.path.exists() else ""
+        return self._known.fault if not self.frozen and self.path.exists() else ""
 
     def forecast(self, now: float, until: float) -> Forecast:
         self._asked_at = now + self.time_zero
@@ -47,6 +48,8 @@ class ForecastFile(Source):
 
     def refresh(self) -> None:
         """Read the file if it has changed."""
+        if self.frozen:
+            return
         version = None
         with suppress(OSError):  # the reader words the fault
             status = self.path.stat()

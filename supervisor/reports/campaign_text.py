@@ -35,6 +35,9 @@ class RunEnding:
             if note.event == TARGET_CHANGED.name:
                 self._number = note.fields["target"]
 
+    def end_value(self, values: Mapping[str, float]) -> float:
+        return sum(values[name] * worth for name, worth in self._campaign.end_value.items())
+
     def off_spec(self, values: Mapping[str, float]) -> dict[str, float]:
         """Each variable of the last target's spec to its excess over it."""
         spec = (self._campaign.chosen(self._number) or self._campaign).spec
@@ -45,11 +48,10 @@ class RunEnding:
 
     def rows(self, finals: Sequence[Mapping[str, float]], violations: Sequence[Mapping[str, float]]) -> list[list[Any]]:
         """[title, unit, a figure for each run]: how the campaign ended, and the worst excess over each broken limit."""
-        variables, worth = self._setup.model.variables, self._campaign.end_value
+        variables = self._setup.model.variables
         rows = [[f"Final {name}", variables[name].unit, *(final[name] for final in finals)] for name in self.aims]
-        if worth:
-            earned = (sum(final[name] * worth[name] for name in worth) for final in finals)
-            rows.insert(0, ["End value", amount_unit(self._setup.model), *earned])
+        if self._campaign.end_value:
+            rows.insert(0, ["End value", amount_unit(self._setup.model), *map(self.end_value, finals)])
         off_spec = [self.off_spec(final) for final in finals]
         for name in off_spec[0]:
             rows.append([f"Final {name} off spec by", variables[name].unit, *(run[name] for run in off_spec)])

@@ -36,6 +36,10 @@ def true_plant_problems(truth: CompiledModel, settings: Settings) -> Iterator[st
     """The names that the true plant's model must have, and has not."""
     emulator = settings.emulator
     yield from misnamed(truth, "emulator.values", emulator.values)
+    yield from misnamed(truth, "emulator.stress.values", emulator.stress.values, "disturbance", "parameter")
+    for name in sorted(emulator.stress.values.keys() & settings.forecasts.keys()):
+        yield f"emulator.stress.values: {name} follows its forecast, and so cannot be drawn"
+    yield from misnamed(truth, "emulator.stress.tolerance", emulator.stress.tolerance)
     yield from misnamed(truth, "emulator.fallback", emulator.fallback, "state", "algebraic", "output")
     driven = {setpoint.manipulates or name for name, setpoint in settings.setpoints.items()}
     for title, scenario in emulator.scenarios.items():

@@ -130,6 +130,20 @@ class Scenario(Table):
     speed: Positive | None = None  # the demo's default
 
 
+class Spreads(Table):
+    """`[emulator.stress]`: how far the plants that `stress` draws differ from the emulator's. Zero is not at all."""
+
+    parameters: NotNegative = 1.0  # deviations
+    disturbances: NotNegative = 1.0  # deviations
+    values: dict[str, NotNegative] = Field(default_factory=dict)  # in each variable's unit, in place of those two
+    gains: NotNegative = 0.2  # this and the next two multiply or divide by up to 1 + the spread
+    loops: NotNegative = 0.5
+    delay: NotNegative = 1.0
+    noise: NotNegative = 2.0  # sigmas
+    bias: NotNegative = 1.0  # sigmas
+    tolerance: dict[str, NotNegative] = Field(default_factory=dict)  # by variable: an excess that is not counted
+
+
 class EmulatorSettings(Table):
     """`[emulator]`: the true plant and its control system."""
 
@@ -146,6 +160,7 @@ class EmulatorSettings(Table):
     certificate: FilePath | None = None
     private_key: FilePath | None = None
     scenarios: dict[str, Scenario] = Field(default_factory=dict)
+    stress: Spreads = Field(default_factory=Spreads)
 
     def true_plant(self, plant: PlantSettings) -> PlantSettings:
         """These keys merged over `[plant]`. The options of one model are not passed to another."""
