@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365 * 86400.0}  # in each unit of time
+
 
 def control_character(text: str) -> str:
     """The first character that a terminal would obey instead of showing it. It is empty if there is none."""

@@ -18,12 +18,13 @@ from supervisor.benefit.baseline import Baseline
 from supervisor.cycle.statistics import TimeInMode
 from supervisor.journal.reader import Entry, Reader
 from supervisor.journal.status import stall_seconds
-from supervisor.model.compiled import SECONDS, CompiledModel
+from supervisor.model.compiled import CompiledModel
 from supervisor.numerics.dynamic.simulator import Simulator, SimulatorInput
 from supervisor.numerics.linear.stability import growth, instability
 from supervisor.numerics.steady.operated_plant import OperatedPlant
 from supervisor.numerics.steady.steady_map import SteadyState
 from supervisor.settings.setup import Setup
+from supervisor.text import SECONDS
 
 STOPPED = "stopped"  # in a tally: the daemon was not recording
 MOST_STEPS = 20_000  # of the model; a longer period is sampled evenly

@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from importlib import metadata
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import box
@@ -15,11 +15,13 @@ from rich.console import Console
 from rich.table import Table
 
 from supervisor.errors import InputError, SupervisorError
-from supervisor.model.compiled import CompiledModel, Kind
 from supervisor.monitor import journald
 from supervisor.presentation.formats import plain
 from supervisor.settings.durations import parse_duration
 from supervisor.text import quantity
+
+if TYPE_CHECKING:
+    from supervisor.model.compiled import CompiledModel, Kind
 
 DIGITS = 7  # significant, in what a command prints
 
@@ -109,7 +111,7 @@ def launch(app: typer.Typer) -> None:
 
 
 def parse_assignments(
-    texts: Iterable[str] | None, model: CompiledModel, *kinds: Kind, option: str = "--at"
+    texts: Iterable[str] | None, model: "CompiledModel", *kinds: "Kind", option: str = "--at"
 ) -> dict[str, float]:
     """NAME=V options as numbers, with the names checked against the model."""
     values, problems = {}, []

@@ -1,8 +1,10 @@
 """Counts over a run of cycles, kept alike by the daemon, `demo`, `simulate` and `replay`."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
-from supervisor.cycle.state import Decision
+if TYPE_CHECKING:
+    from supervisor.cycle.state import Decision
 
 MOST_CYCLES = 10_000_000  # of a run in virtual time
 
@@ -40,9 +42,9 @@ class RunStatistics:
     reoptimisations: int = 0
     warnings: dict[str, str] = field(default_factory=dict)  # the first message of each warning event
     time: TimeInMode = field(default_factory=TimeInMode)
-    last: Decision | None = None
+    last: "Decision | None" = None
 
-    def add(self, decision: Decision) -> None:
+    def add(self, decision: "Decision") -> None:
         if self.last is not None:
             self.time.add(self.last.mode, self.last.cause, decision.time - self.last.time)
         self.last = decision

@@ -5,8 +5,6 @@ import json
 import zlib
 from typing import Any
 
-import numpy as np
-
 
 def encode(value: Any) -> bytes:
     return zlib.compress(json.dumps(value, default=_lower, separators=(",", ":")).encode(), 1)
@@ -17,6 +15,8 @@ def decode(data: bytes) -> Any:
 
 
 def _lower(value: Any) -> Any:
+    import numpy as np
+
     if isinstance(value, np.ndarray):
         return {"=array": base64.b64encode(value.tobytes()).decode(), "type": value.dtype.str, "shape": value.shape}
     if isinstance(value, np.generic):
@@ -26,5 +26,7 @@ def _lower(value: Any) -> Any:
 
 def _raise(value: dict[str, Any]) -> Any:
     if "=array" in value:  # no variable's name holds an equals sign
+        import numpy as np  # late, since `status` reads records that have no array
+
         return np.frombuffer(base64.b64decode(value["=array"]), value["type"]).reshape(value["shape"]).copy()
     return value

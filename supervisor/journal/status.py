@@ -11,7 +11,7 @@ from supervisor.errors import InputError
 from supervisor.journal.reader import Entry, read_journal
 from supervisor.journal.schema import FILE_NAME, NoRoom, inspect, write_fault
 from supervisor.settings.root import Settings
-from supervisor.settings.setup import Setup
+from supervisor.settings.setup import Configuration
 
 Life = Literal["starting", "running", "stalled", "stopped"]
 MARKER = "running"
@@ -88,17 +88,20 @@ def running_since(folder: Path) -> float | None:
     return None
 
 
-def read_status(setup: Setup, now: float) -> tuple[DaemonStatus, dict[str, Any]]:
+def read_status(configuration: Configuration, now: float) -> tuple[DaemonStatus, dict[str, Any]]:
     """The status, and the description of the run that its last cycle belongs to."""
-    since, entry, run = running_since(setup.state_dir), None, {}
-    if (path := setup.state_dir / FILE_NAME).exists() and inspect(path):  # a full disk leaves an empty file
-        with read_journal(setup.state_dir) as reader:
+    folder = configuration.state_dir
+    since, entry, run = running_since(folder), None, {}
+    if (path := folder / FILE_NAME).exists() and inspect(path):  # a full disk leaves an empty file
+        with read_journal(folder) as reader:
             if entry := reader.latest():
                 run = reader.run(entry.run)
     if entry is None:
         return DaemonStatus("stopped" if since is None else "starting"), run
     daemon: Life = "stopped" if since is None else "starting" if entry.wall < since <= now else "running"
-    if daemon == "running" and abs(now - entry.wall) > stall_seconds(setup.settings, run["period"] / run["speed"]):
+    if daemon == "running" and abs(now - entry.wall) > stall_seconds(
+        configuration.settings, run["period"] / run["speed"]
+    ):
         daemon = "stalled"
     return _status(daemon, entry, now), run
 

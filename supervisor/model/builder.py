@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from supervisor.errors import InputError, suggestion
 from supervisor.model.arguments import Domain, as_deviations, as_label, as_list, as_scalar
-from supervisor.model.compiled import SECONDS, Expression
+from supervisor.model.compiled import Expression
 from supervisor.model.draft import Draft, Objective, symbol_name
 from supervisor.model.fmu.archive import Archive
 from supervisor.model.fmu.reader import read_fmu
 from supervisor.model.tables import lookup
 from supervisor.model.transfer import dead_time, transfer_function
+from supervisor.text import SECONDS
 
 
 class Model:

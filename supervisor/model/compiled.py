@@ -17,7 +17,6 @@ Array: TypeAlias = NDArray[np.float64]
 Expression: TypeAlias = Any  # a CasADi SX
 Kind = Literal["state", "algebraic", "input", "disturbance", "parameter", "output"]
 KINDS: tuple[Kind, ...] = ("state", "algebraic", "input", "disturbance", "parameter", "output")
-SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0, "year": 365 * 86400.0}
 
 # Unpickling a model with an FMU unpacks it, by default into the working directory, where a service cannot write.
 ca.GlobalOptions.setTempWorkDir(os.environ.get("TMPDIR") or "/tmp")

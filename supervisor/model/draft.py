@@ -9,9 +9,9 @@ import numpy as np
 
 from supervisor.errors import InputError
 from supervisor.model.arguments import Domain, as_interval, as_label, as_number
-from supervisor.model.compiled import KINDS, SECONDS, CompiledModel, DeadTime, Expression, Kind, Variable
+from supervisor.model.compiled import KINDS, CompiledModel, DeadTime, Expression, Kind, Variable
 from supervisor.model.portable import require_portable
-from supervisor.text import assignments, listing
+from supervisor.text import SECONDS, assignments, listing
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
-import numpy as np
-
-from supervisor.model.compiled import SECONDS
+from supervisor.text import SECONDS
 
 CORRECTION_HEADINGS = ("Corrected", "To, or by", "Times its expected error")
 PRICE_HEADINGS = ("Active limit", "Configured", "Unit", "Shadow price", "Unit")
@@ -19,7 +17,7 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):  # a NumPy scalar or array
         return plain(value.tolist())
     return None if isinstance(value, float) and not math.isfinite(value) else value
 

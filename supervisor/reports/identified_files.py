@@ -9,12 +9,11 @@ from typing import Any
 
 from supervisor.fitting.identification.identify import Channel, Identification
 from supervisor.fitting.identification.responses import Transfer
-from supervisor.model.compiled import SECONDS
 from supervisor.presentation.formats import printable, time_unit
 from supervisor.reports.identification import verdict
 from supervisor.reports.toml_snippet import toml_key, toml_text
 from supervisor.settings.tables.replay import ReplaySettings
-from supervisor.text import rounded
+from supervisor.text import SECONDS, rounded
 
 MODEL, SETTINGS = "model.py", "settings.toml"
 CYCLES_TO_SETTLE = 40  # in the slowest response, which gives the period

@@ -9,10 +9,9 @@ from typing import Any
 from pydantic import Field
 
 from supervisor.errors import InputError, suggestion
-from supervisor.settings.checks import all_problems
 from supervisor.settings.messages import validate
 from supervisor.settings.root import Settings
-from supervisor.settings.setup import Setup
+from supervisor.settings.setup import Configuration, Setup
 from supervisor.settings.tables.base import Table
 from supervisor.settings.tables.replay import ReplaySettings
 from supervisor.settings.tables.service import OpcuaSettings
@@ -31,6 +30,8 @@ def bundled_examples() -> dict[str, Path]:
 
 def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
     """`config` is a TOML file or a bundled example's name; each override is `table.key=value`."""
+    from supervisor.settings.checks import all_problems  # imports the numerical libraries
+
     path, document = _document(config, overrides)
     settings, problems, complete = validate(Settings, document, _folder(path))
     if settings is None:
@@ -49,6 +50,15 @@ def load(config: str | Path, overrides: Sequence[str] = ()) -> Setup:
     if problems := list(_disjoint_ranges(setup)):
         raise InputError(*problems)
     return setup
+
+
+def load_settings(config: str | Path, overrides: Sequence[str] = ()) -> Configuration:
+    """As `load`, but quickly: the model is not built, and so no name is checked against it."""
+    path, document = _document(config, overrides)
+    settings, problems, _ = validate(Settings, document, _folder(path))
+    if settings is None or problems:
+        raise InputError(*problems)
+    return Configuration(path, _folder(path), settings)
 
 
 class _Connection(Table):

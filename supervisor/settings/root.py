@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 from math import inf
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from supervisor.model.compiled import CompiledModel
 from supervisor.settings.tables.backoff import BackoffSettings
 from supervisor.settings.tables.base import Table
 from supervisor.settings.tables.design import DesignSettings
@@ -21,6 +20,9 @@ from supervisor.settings.tables.replay import ReplaySettings
 from supervisor.settings.tables.service import JournalSettings, OpcuaSettings, SupervisorSettings
 from supervisor.settings.tables.strategies import RteSettings, RtoSettings
 from supervisor.settings.tables.tags import Handshake, Measurement, Setpoint, Signal, Tag
+
+if TYPE_CHECKING:
+    from supervisor.model.compiled import CompiledModel
 
 MOST_MEASUREMENTS = 20_000
 MOST_SETPOINTS = 500
@@ -84,7 +86,7 @@ class Settings(Table):
                 recorded[f"{tag.name}.{tag.role}"] = tag
         return recorded
 
-    def with_setpoint_ranges(self, model: CompiledModel) -> CompiledModel:
+    def with_setpoint_ranges(self, model: "CompiledModel") -> "CompiledModel":
         """The model with each set-point's own range merged into its variable's limits."""
         ranges = {}
         for name, setpoint in self.setpoints.items():

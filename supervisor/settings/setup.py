@@ -8,24 +8,43 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import isfinite
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from supervisor.errors import InputError, suggestion
-from supervisor.model.compiled import CompiledModel
 from supervisor.settings.root import Settings
 from supervisor.settings.tables.emulator import Scenario
 
+if TYPE_CHECKING:
+    from supervisor.model.compiled import CompiledModel
+
 
 @dataclass(frozen=True)
-class Setup:
-    """A validated configuration with its compiled model."""
+class Configuration:
+    """Validated settings, whose model has not been built."""
 
     path: Path
     folder: Path  # of relative paths
     settings: Settings
-    model: CompiledModel  # with the values and limits of [plant]
+
+    @property
+    def state_dir(self) -> Path:
+        if self.settings.supervisor.state_dir:
+            return self.settings.supervisor.state_dir
+        if folders := os.environ.get("STATE_DIRECTORY"):
+            return Path(folders.split(":")[0])
+        base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
+        # Two units' files may share a name; they must not share a journal.
+        return base / "rto-supervisor" / f"{self.path.stem}-{_digest(str(self.path))[:8]}"
+
+
+@dataclass(frozen=True)
+class Setup(Configuration):
+    """A validated configuration with its compiled model."""
+
+    model: "CompiledModel"  # with the values and limits of [plant]
 
     @cached_property
-    def operated(self) -> CompiledModel:
+    def operated(self) -> "CompiledModel":
         """The model with the limits that the strategies must keep, which include the set-points' own ranges."""
         return self.settings.with_setpoint_ranges(self.model)
 
@@ -50,16 +69,6 @@ class Setup:
     def steps(self) -> dict[str, float]:
         """`max_step` of the set-points that have one; after `require_cycle`, of all."""
         return {name: setpoint.max_step for name, setpoint in self.settings.setpoints.items() if setpoint.max_step}
-
-    @property
-    def state_dir(self) -> Path:
-        if self.settings.supervisor.state_dir:
-            return self.settings.supervisor.state_dir
-        if folders := os.environ.get("STATE_DIRECTORY"):
-            return Path(folders.split(":")[0])
-        base = Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state")
-        # Two units' files may share a name; they must not share a journal.
-        return base / "rto-supervisor" / f"{self.path.stem}-{_digest(str(self.path))[:8]}"
 
     @cached_property
     def model_digest(self) -> str:

@@ -9,7 +9,7 @@ from copy import deepcopy
 from datetime import UTC, datetime
 
 import pytest
-from support import Daemon, Emulator, Process, command, run, run_json, unit, wait_for
+from support import ENV, PROGRAMS, Daemon, Emulator, Process, command, run, run_json, unit, wait_for
 from support.monitor import MARKUP, TANK, TANK_SETTINGS, fetch, figures_in
 
 from supervisor.cli.moments import moment
@@ -109,6 +109,31 @@ def test_report_agrees_with_the_demo(past, tmp_path):
     assert (
         "no cycle lies" in run("rto-supervisor", "report", config, "--until=2001-01-01", status=1, cwd=tmp_path).stderr
     )
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+@pytest.mark.parametrize("flag", ["--help", "--version"])
+def test_help_and_version_import_no_numerical_library(program, flag):
+    assert not numerical_imports(program, flag)
+
+
+def test_status_imports_no_numerical_library(past):
+    config, _, _ = past
+    assert not numerical_imports(
+        "rto-supervisor",
+        "status",
+        config,
+        f"--set=supervisor.state_dir={config.parent / 'state'}",
+        status=1,
+        shows="u.max",
+    )
+    assert "casadi" in numerical_imports("rto-supervisor", "optimize", config)
+
+
+def numerical_imports(*arguments, status=0, shows=""):
+    done = run(*arguments, status=status, env=ENV | {"PYTHONPROFILEIMPORTTIME": "1"})
+    assert shows in done.stdout
+    return set(re.findall(r"\| +(numpy|scipy|casadi)\b", done.stderr))
 
 
 def test_status_tells_running_from_stalled_from_stopped(tmp_path):

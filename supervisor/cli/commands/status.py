@@ -13,7 +13,7 @@ from supervisor.text import duration
 
 if TYPE_CHECKING:
     from supervisor.journal.status import DaemonStatus
-    from supervisor.settings.setup import Setup
+    from supervisor.settings.setup import Configuration
 
 HEADLINES = {
     "stopped": "stopped: no daemon is running with the state directory {folder}",
@@ -29,22 +29,22 @@ def status(config: Config, overrides: Overrides = None, as_json: AsJson = False)
     Exits with 0 if the daemon is running and well, and with 1 if it is stopped, stalled, holding or shed.
     """
     from supervisor.journal.status import read_status
-    from supervisor.settings.load import load
+    from supervisor.settings.load import load_settings
 
-    setup = load(config, overrides or ())
-    daemon, run = read_status(setup, time.time())
+    configuration = load_settings(config, overrides or ())
+    daemon, run = read_status(configuration, time.time())
     if as_json:
         emit(daemon.public())
     else:
-        show(*_parts(setup, daemon, run))
+        show(*_parts(configuration, daemon, run))
     raise typer.Exit(0 if daemon.healthy else 1)
 
 
-def _parts(setup: "Setup", daemon: "DaemonStatus", run: dict[str, Any]) -> list[str | Table]:
+def _parts(configuration: "Configuration", daemon: "DaemonStatus", run: dict[str, Any]) -> list[str | Table]:
     """The first line says it all, since a monitor may show no more."""
     doing = printable(f"{daemon.mode}: {daemon.reason}")
     running = daemon.daemon == "running"
-    headline = doing if running else HEADLINES[daemon.daemon].format(folder=setup.state_dir)
+    headline = doing if running else HEADLINES[daemon.daemon].format(folder=configuration.state_dir)
     if daemon.wall is None or daemon.age is None:
         return [headline]
     last = f"Last cycle: no. {daemon.cycle} at {local_time(daemon.wall)}, {duration(round(daemon.age, 1))} ago"

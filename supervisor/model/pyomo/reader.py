@@ -21,11 +21,11 @@ from pyomo.core.expr import identify_variables
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from supervisor.errors import InputError, suggestion
-from supervisor.model.compiled import SECONDS, Expression, Kind
+from supervisor.model.compiled import Expression, Kind
 from supervisor.model.draft import Draft, Objective, symbol_name
 from supervisor.model.pyomo.expressions import Translator, Unsupported
 from supervisor.model.pyomo.instant import Instant
-from supervisor.text import listing
+from supervisor.text import SECONDS, listing
 
 UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)  # of the components that can be active
 MOST_PROBLEMS = 10

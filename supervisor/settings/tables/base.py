@@ -4,13 +4,15 @@ import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
-from supervisor.model.compiled import CompiledModel, Kind
 from supervisor.settings.durations import parse_duration
 from supervisor.text import control_character
+
+if TYPE_CHECKING:
+    from supervisor.model.compiled import CompiledModel, Kind
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -99,7 +101,7 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 
-def misnamed(model: CompiledModel, key: str, names: Iterable[str], *kinds: Kind) -> Iterator[str]:
+def misnamed(model: "CompiledModel", key: str, names: Iterable[str], *kinds: "Kind") -> Iterator[str]:
     """A problem for each name under `key` that is not a model variable of one of these kinds."""
     for name in names:
         if reason := model.misnamed(name, *kinds):

@@ -1,19 +1,22 @@
-"""`[plant]`: which model, and with what values and limits."""
+"""`[plant]`: which model, and with what values and limits.
+
+The numerical libraries are imported only when a model is built, since `status` reads the settings without them.
+"""
 
 from collections.abc import Iterator
 from math import isinf
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import AllowInfNan, Field
 
 from supervisor.errors import InputError, suggestion
-from supervisor.model.compiled import KINDS, CompiledModel
-from supervisor.model.draft import at_first_guess
-from supervisor.model.loader import load_model
 from supervisor.plants import bundled_models
 from supervisor.settings.tables.base import Count, PathText, Table, misnamed
 from supervisor.settings.text import read_text
+
+if TYPE_CHECKING:
+    from supervisor.model.compiled import CompiledModel
 
 
 class Limits(Table):
@@ -32,8 +35,10 @@ class PlantSettings(Table):
     values: dict[str, float] = Field(default_factory=dict)
     limits: dict[str, Limits] = Field(default_factory=dict)
 
-    def load(self, folder: Path, table: str = "plant") -> CompiledModel:
+    def load(self, folder: Path, table: str = "plant") -> "CompiledModel":
         """The model as its file builds it, without our values and limits."""
+        from supervisor.model.loader import load_model
+
         bundled = bundled_models()
         path = bundled.get(self.model, folder / self.model)
         if not self.model.endswith(".py") and self.model not in bundled:
@@ -43,8 +48,10 @@ class PlantSettings(Table):
             )
         return load_model(path, read_text(path), self.options)
 
-    def mismatches(self, model: CompiledModel, table: str = "plant") -> Iterator[str]:
-        yield from misnamed(model, f"{table}.values", self.values, *KINDS[:-1])
+    def mismatches(self, model: "CompiledModel", table: str = "plant") -> Iterator[str]:
+        yield from misnamed(
+            model, f"{table}.values", self.values, "state", "algebraic", "input", "disturbance", "parameter"
+        )
         yield from misnamed(model, f"{table}.limits", self.limits, "state", "algebraic", "input", "output")
         for name, variable in self.altered(model).variables.items():
             if variable.min > variable.max:
@@ -57,10 +64,12 @@ class PlantSettings(Table):
             if not variable.domain[0] <= variable.value <= variable.domain[1]:
                 yield f"{table}.values.{name}: {variable.value:g} is outside the domain {variable.domain}"
 
-    def apply(self, model: CompiledModel) -> CompiledModel:
+    def apply(self, model: "CompiledModel") -> "CompiledModel":
+        from supervisor.model.draft import at_first_guess
+
         return at_first_guess(self.altered(model))
 
-    def altered(self, model: CompiledModel) -> CompiledModel:
+    def altered(self, model: "CompiledModel") -> "CompiledModel":
         """The model with these values and limits, not yet evaluated at them."""
         changes = {name: limits.model_dump(exclude_none=True) for name, limits in self.limits.items()}
         for name, value in self.values.items():

@@ -1,14 +1,16 @@
 """`[policy]`: set-point laws, and the study that keeps them up to date."""
 
 from collections.abc import Collection
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from supervisor.model.compiled import CompiledModel
 from supervisor.settings.tables.base import NotNegative, Positive, Seconds, Table
 from supervisor.settings.tables.design import HIGHEST_ORDER
 from supervisor.text import listing
+
+if TYPE_CHECKING:
+    from supervisor.model.compiled import CompiledModel
 
 
 class Scale(Table):
@@ -18,7 +20,7 @@ class Scale(Table):
     deviation: Positive
 
 
-def measured_scales(model: CompiledModel, measured: Collection[str]) -> dict[str, Scale]:
+def measured_scales(model: "CompiledModel", measured: Collection[str]) -> dict[str, Scale]:
     """The disturbances that a new law is written in: those that are measured and have a deviation."""
     return {
         name: Scale(nominal=variable.value, deviation=variable.deviation)
@@ -46,6 +48,6 @@ class PolicySettings(Table):
     history: Annotated[Seconds, Field(ge=1)] = 7 * 86400.0
     min_gain: NotNegative = 0.0
 
-    def scales(self, model: CompiledModel, measured: Collection[str]) -> dict[str, Scale]:
+    def scales(self, model: "CompiledModel", measured: Collection[str]) -> dict[str, Scale]:
         """The disturbances that `laws` are written in."""
         return measured_scales(model, measured) if self.disturbances is None else self.disturbances
