@@ -46,6 +46,7 @@ class Summary:
     failed: int
     gain: Spread
     worse_than_none: int
+    worse_than_none_within_limits: int  # those on which none did not earn more by passing a limit
     over_limit: int
     held: int
     worst_sample: int | None  # by gain
@@ -76,15 +77,18 @@ def _summary(
 ) -> Summary:
     outcomes, gain = [sample.outcomes[strategy] for sample in samples], gains(samples, strategy)
     failed = np.array([bool(outcome.failure) for outcome in outcomes])
-    limits, over, badness = {}, np.zeros(len(samples), bool), {"gain": -gain}
+    limits, badness = {}, {"gain": -gain}
+    over, none_over = np.zeros((2, len(samples)), bool)
     for limit in dict.fromkeys(limit for outcome in outcomes for limit in outcome.violation):
         excess, tolerance = excesses(samples, strategy, limit), tolerances[limit.rpartition(".")[0]]
+        alone = excesses(samples, "none", limit)
+        none_over |= alone > tolerance
         if (passed := excess > tolerance).any():
             over |= passed
             badness[limit] = np.maximum(excess, tolerance)
             limits[limit] = Passing(
                 samples=int(passed.sum()),
-                further_than_none=int((excess > excesses(samples, "none", limit) + tolerance).sum()),
+                further_than_none=int((excess > alone + tolerance).sum()),
                 excess=Spread.of(excess[passed]),
                 time_beyond=Spread.of([outcomes[row].time_beyond.get(limit, nan) for row in np.flatnonzero(passed)]),
                 worst_sample=samples[int(np.nanargmax(excess))].number,
@@ -95,6 +99,7 @@ def _summary(
         failed=int(failed.sum()),
         gain=Spread.of(gain),
         worse_than_none=int((gain < 0).sum()),
+        worse_than_none_within_limits=int(((gain < 0) & ~none_over).sum()),
         over_limit=int(over.sum()),
         held=sum(outcome.holds > 0 for outcome in outcomes),
         worst_sample=None if np.isnan(gain).all() else samples[int(np.nanargmin(gain))].number,

@@ -6,7 +6,7 @@ from typing import Any
 from plant_emulator.stress.population import Population
 from plant_emulator.stress.study import Sample
 from plant_emulator.stress.summary import Summary
-from plant_emulator.stress.traits import FEWEST, Trait
+from plant_emulator.stress.traits import Trait
 from supervisor.model.compiled import CompiledModel
 from supervisor.presentation.formats import printable
 from supervisor.text import listing, quantity, rounded
@@ -44,6 +44,7 @@ def overview_table(model: CompiledModel, summaries: Mapping[str, Summary]) -> Ta
     return ["", "Unit", *summaries], [
         *map(gain_row, ("least", "median", "most")),
         row("Worse than none", "worse_than_none"),
+        row("Worse, though none kept the limits", "worse_than_none_within_limits"),
         row("Over a limit", "over_limit"),
         row("Held at some time", "held"),
         row("Failed to run", "failed"),
@@ -84,10 +85,19 @@ def worst_cases(summaries: Mapping[str, Summary]) -> Iterator[str]:
             leads = {"gain": f"gains least on sample {summary.worst_sample}", **leads}
         if summary.failed:
             leads["failed"] = f"fails to run on {summary.failed} of {summary.samples} plants"
-        nothing = "No one factor stands out." if summary.samples >= FEWEST else "The plants are too few to tell why."
         for outcome, lead in leads.items():
-            common = "; ".join(map(_in_words, summary.in_common[outcome]))
-            yield f"{strategy} {lead}. " + (f"It is worse where {common}." if common else nothing)
+            yield f"{strategy} {lead}.{_in_common(summary.in_common[outcome])}"
+
+
+def _in_common(traits: list[Trait]) -> str:
+    if not traits:
+        return ""
+    where = "; ".join(map(_in_words, traits))
+    return (
+        f" It is worse where {where}."
+        if traits[0].significant
+        else f" It seems worse where {where}, but that may be chance."
+    )
 
 
 def _in_words(trait: Trait) -> str:

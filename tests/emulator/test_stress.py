@@ -148,6 +148,15 @@ def test_the_counts_are_those_of_a_hand_calculation(tmp_path):
     assert [(trait.factor.name, trait.side) for trait in summary.in_common["x.max"]] == [("k", "high")]
 
 
+def test_a_loss_that_comes_from_keeping_a_limit_is_told_apart(tmp_path):
+    # Every plant starts above x.max, and would earn more still further above it.
+    plants = population(unit(tmp_path, TANK, SETTINGS), "plant.limits.x.max=1.7", "plant.values.price=9")
+    study = Study(plants, ["none", "rte"], 50)
+    summary = summarise(study, study.run(2, ONE_CORE))["rte"]
+    assert (summary.worse_than_none, summary.worse_than_none_within_limits) == (2, 0)
+    assert (summary.over_limit, summary.limits["x.max"].further_than_none) == (2, 0)
+
+
 def test_the_printed_command_repeats_a_plant_exactly_and_one_core_gives_the_same(tmp_path):
     (folder := tmp_path / "my unit's").mkdir()
     config, override = unit(folder, TANK, SETTINGS), "emulator.stress={ gains = 0.5 }"
@@ -181,7 +190,7 @@ def test_traits_name_the_factors_that_matter_and_seldom_another():
     shares = random.random((100, 6))
     named = traits(factors, shares, -shares[:, 1] + 2 * np.abs(shares[:, 4] - 0.5))
     assert {(trait.factor.name, trait.side) for trait in named} == {("b", "low"), ("e", "near either end")}
-    assert sum(bool(traits(factors, shares, random.random(100))) for _ in range(60)) <= 6
+    assert sum(traits(factors, shares, random.random(100))[0].significant for _ in range(60)) <= 6
 
 
 def test_time_beyond_a_limit_is_that_of_the_step_response(tmp_path):
