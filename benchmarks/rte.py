@@ -81,7 +81,7 @@ def main():
         )
         seconds, taken = _timing.cpu(step, cycle_input, corrected)
         steps.append(seconds)
-        prices = taken.prices
+        prices = taken.multipliers
         seconds, proposal = _timing.cpu(strategy.propose, cycle_input, corrected, memory)
         wholes.append(seconds)
         seconds, best = _timing.cpu(peer, corrected.known)

@@ -1,8 +1,8 @@
 """Advice of a better optimum elsewhere. The set-points never go there: the way may pass through a loss, or a trip.
 
 This is multistart, spread over the cycles in which the plant is at its own optimum. Each look makes a few SQP steps
-from one point of a Latin hypercube, and from the best point found so far. A point counts only if the corrected model
-says that it keeps the limits and earns more.
+from one point of a Latin hypercube, and from the best other optimum so far, the rival. A worse rival is followed too,
+since a price may make it the better one. It is advised if it keeps the corrected model's limits and earns more.
 """
 
 from dataclasses import dataclass, field
@@ -21,14 +21,14 @@ from supervisor.text import assignments, quantity
 
 BETTER_OPTIMUM = Event("better_optimum", "warning", ("model", "target", "gain"), lasting=True)
 STARTS = 8  # looks in the first round, which come in successive cycles
-EVERY = 50  # cycles between later looks
-ITERATIONS = 6  # of SQP in a look, so that no cycle is long. The best point is refined in later looks
+EVERY, WITH_RIVAL = 200, 10  # cycles between later looks; a plant with one optimum spends next to nothing on them
+ITERATIONS = 6  # of SQP in a look, so that no cycle is long. A rival is refined in later looks
 WORTHWHILE = 1e-3  # of the objective: a smaller gain is not worth an operator's attention
 
 
 @dataclass(frozen=True)
 class Lookout:
-    """How many looks there have been, when the next is due, and the better point if one is known."""
+    """How many looks there have been, when the next is due, and any rival, with its gain if that is worthwhile."""
 
     looks: int = 0
     due: int = 0
@@ -51,7 +51,7 @@ def advise_of_other_optima(
     if cycle >= lookout.due or not _is_elsewhere(problem, lookout.s, problem.s):
         lookout = _look(problem, lookout, cycle)
         LOOKOUT.write(memory, lookout)
-    if lookout.s is not None:
+    if lookout.gain:
         gain = quantity(lookout.gain, problem.model.objective_unit)
         advice = f"a better optimum at {assignments(lookout.setpoints, 4)} gains {gain}, but is left to the operator"
         proposal.reason += f"; {advice}"
@@ -63,17 +63,19 @@ def advise_of_other_optima(
 
 def _look(problem: SteadyProblem, last: Lookout, cycle: int) -> Lookout:
     looks, box, own = last.looks + 1, problem.bounds, problem.optimum()
-    due = cycle + (1 if looks < STARTS else EVERY)
-    if own is None or own.violated.any():
+    rivals: list[tuple[float, SqpStep]] = []
+    if own is not None and not own.violated.any():
+        cost = problem.nlp.evaluate(own.steady)[0]
+        for start in (latin_hypercube(box.lower, box.upper, STARTS)[looks % STARTS], last.s):
+            if start is not None and (end := _descend(problem, start)) and _is_elsewhere(problem, end.s, own.s):
+                gain = cost - problem.nlp.evaluate(end.steady)[0]
+                if gain > 0 or end.status == "optimal":
+                    rivals.append((gain, end))
+    due = cycle + (1 if looks < STARTS else WITH_RIVAL if rivals else EVERY)
+    if not rivals:
         return Lookout(looks, due)
-    starts = [latin_hypercube(box.lower, box.upper, STARTS)[looks % STARTS], *([] if last.s is None else [last.s])]
-    ends = [end for start in starts if (end := _descend(problem, start)) and _is_elsewhere(problem, end.s, own.s)]
-    cost = problem.nlp.evaluate(own.steady)[0]
-    gains = [cost - problem.nlp.evaluate(end.steady)[0] for end in ends]
-    if not max(gains, default=0.0) > WORTHWHILE * abs(cost):
-        return Lookout(looks, due)
-    best = ends[int(np.argmax(gains))]
-    return Lookout(looks, due, best.s, problem.named(best.s), max(gains))
+    gain, best = max(rivals, key=lambda rival: rival[0])
+    return Lookout(looks, due, best.s, problem.named(best.s), gain if gain > WORTHWHILE * abs(cost) else 0.0)
 
 
 def _descend(problem: SteadyProblem, s: Array) -> SqpStep | None:

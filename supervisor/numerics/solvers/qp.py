@@ -27,6 +27,7 @@ from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 FEASIBLE = 1e-8  # on rows and bounds that the caller has scaled to order one
 STATIONARY = 1e-5  # the KKT residual and the duality gap that an answer may have, relative to the gradient
 NEARLY_FEASIBLE = 1e-4  # a QP that has no solution even with this much play in every bound is infeasible
+UNBOUNDED = np.array([[-np.inf], [np.inf]])
 ROW_MULTIPLE = 16  # rows are padded to a multiple of this, because a solver is built for each shape
 RANK = 1e-9  # of the largest singular value: active rows with less are dependent
 MOST_SLACKS = 150  # beyond this, neighbouring soft rows share a slack, to keep the QP small
@@ -69,16 +70,16 @@ def solve_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, row_b
     """min x'Hx/2 + g'x with bounds on x and on rows @ x, for a positive definite H. None if infeasible."""
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all() and np.isfinite(rows).all()):
         return None
-    if not ((bounds[0] <= bounds[1] + FEASIBLE).all() and (row_bounds[0] <= row_bounds[1] + FEASIBLE).all()):
-        return None
     kept = _reachable(rows, bounds, row_bounds)
     size, count, multipliers = len(gradient), len(kept) + -len(kept) % ROW_MULTIPLE, np.zeros(len(rows))
     padded = np.zeros((count, size))
     padded[: len(kept)] = rows[kept]
-    low, high = (
-        np.concatenate([bounds[side], row_bounds[side][kept], np.full(count - len(kept), end)])
-        for side, end in enumerate((-np.inf, np.inf))
-    )
+    ends = np.empty((2, size + count))
+    ends[:, :size], ends[:, size:] = bounds, UNBOUNDED
+    ends[:, size : size + len(kept)] = row_bounds[0][kept], row_bounds[1][kept]
+    low, high = ends
+    if not (low - high).max() <= FEASIBLE:
+        return None
     attempt = partial(_checked, hessian, gradient, padded, (np.minimum(low, high), high))
     # A nearly flat problem loses digits; proximal iterations are slower, but keep them.
     result = attempt(_daqp(size, count, False)) or attempt(_daqp(size, count, True))
@@ -97,7 +98,7 @@ def _checked(
     hessian: Array, gradient: Array, rows: Array, ends: Bounds, solver: BufferedFunction, play: float = 0.0
 ) -> QpResult | None:
     """The solver's answer, if it claims one and that meets the KKT conditions. `ends` are of x, then of the rows."""
-    size, low, high = len(gradient), ends[0] - play, ends[1] + play
+    size, (low, high) = len(gradient), (ends[0] - play, ends[1] + play) if play else ends
     x, _, row_multipliers, x_multipliers = solver(
         hessian.ravel("F"), gradient, rows.ravel("F"), low[size:], high[size:], low[:size], high[:size]
     )
@@ -107,8 +108,8 @@ def _checked(
     if not (np.minimum(above, below).min() >= -FEASIBLE and solver.succeeded):
         return None
     residual = np.abs(hessian @ x + gradient + row_multipliers @ rows + x_multipliers).max()
-    active = multipliers != 0
-    duality_gap = np.abs(multipliers[active]) @ np.maximum(np.where(multipliers > 0, above, below)[active], 0.0)
+    gaps = np.minimum(np.where(multipliers > 0, above, below), 1e30)  # 0 * inf has no value
+    duality_gap = np.abs(multipliers) @ np.maximum(gaps, 0.0)
     allowed = STATIONARY * (1 + np.abs(gradient).max())
     return QpResult(x, x_multipliers, row_multipliers) if residual <= allowed and duality_gap <= allowed else None
 

@@ -187,9 +187,10 @@ def sqp_step(local: LocalQp, multipliers: Array, curved: bool = True) -> SqpStep
         if qp and halving == 0:
             multipliers = qp.multipliers * cost_scale / local.row_sizes
             bound_multipliers[local.free] = qp.x_multipliers * cost_scale / local.steps
-        if converged and (hessian is not exact or not np.allclose(multipliers, guessed, rtol=CONTRACTION, atol=0)):
-            if not (curved and np.allclose(multipliers, guessed, rtol=CONTRACTION, atol=0)):
-                exact = _hessian(local, multipliers) / cost_scale
+        # An H that needed no repair shows a minimum, unless it was weighted with other multipliers than these.
+        is_current = converged and curved and (np.abs(multipliers - guessed) <= CONTRACTION * guessed).all()
+        if converged and not (is_current and hessian is exact):
+            exact = exact if is_current else _hessian(local, multipliers) / cost_scale
             end = _leave_saddle(local, exact, gradient, multipliers, bound_multipliers) or end
         if end is not None and _is_long(local, end[0]):
             return local.result(*end, multipliers, bound_multipliers)
