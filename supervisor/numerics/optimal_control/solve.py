@@ -21,9 +21,10 @@ from supervisor.model.compiled import Array
 from supervisor.numerics.dynamic.collocation import Collocation, Trajectory
 from supervisor.numerics.optimal_control.condensed_qp import CondensedQp
 from supervisor.numerics.optimal_control.problem import ControlProblem, Duals
+from supervisor.numerics.solvers.kinks import narrowing
 from supervisor.numerics.solvers.newton import Singular
 from supervisor.numerics.solvers.nlp import Nlp, Status
-from supervisor.numerics.solvers.rounded_nlp import RoundedNlp
+from supervisor.numerics.solvers.rounded_nlp import NARROWING, WIDER, RoundedNlp
 
 CONVERGED = 1e-3  # the last step's size; with exact Hessians the error left is about its square
 BAND_SHARE = 1e-2  # the same for a model with kinks, as a share of the width to which they are rounded
@@ -73,6 +74,10 @@ def optimise(
         )
         if solution.status == "optimal":
             return solution
+        if (slot := collocation.dynamics.width_slot) is not None:
+            watch("Solving with the kinks rounded more widely")
+            if (solution := _over_kinks(collocation, problem, guess, slot)).status == "optimal":
+                return solution
         watch("Solving by the interior-point method, which is slower")
         rough = interior_point(collocation, problem, guess, 1 / max(violated / LARGEST_MULTIPLIER, 1.0))
         if rough.status != "optimal":
@@ -82,6 +87,26 @@ def optimise(
     if polished.status == "optimal" and _merit(problem, polished) <= _merit(problem, rough) + MERIT_TOLERANCE:
         return replace(polished, iterations=rough.iterations + polished.iterations)
     return rough
+
+
+def _over_kinks(collocation: Collocation, problem: ControlProblem, guess: Trajectory, slot: int) -> Solution:
+    """SQP, by continuation from kinks that are rounded so widely that it converges. `slot` is the width's in p."""
+    path, duals = guess, problem.no_duals()
+
+    def solve(width: float, unknowns: Array) -> tuple[Solution, Array | None]:
+        nonlocal path, duals
+        p = np.where(np.arange(len(problem.p)) == slot, width, problem.p)
+        w, u = np.split(unknowns, [guess.w.size])
+        start = replace(
+            path, p=p, w=w.reshape(guess.w.shape), u=problem.moves.nearest(u.reshape(guess.u.shape), path.lengths)
+        )
+        solution = sqp(collocation, replace(problem, p=p), start, duals)
+        if solution.status != "optimal":
+            return solution, None
+        path, duals = solution.path, solution.duals
+        return solution, np.append(path.w, path.u)
+
+    return narrowing(solve, np.append(guess.w, guess.u), WIDER[-1], float(problem.p[slot]), NARROWING)
 
 
 def _merit(problem: ControlProblem, solution: Solution) -> float:
