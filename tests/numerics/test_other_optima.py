@@ -99,3 +99,17 @@ def test_the_compromise_is_shown_and_the_status_stays(tmp_path):
     assert result["compromise"]["given_up"] == approx({"purity.min": 0.02}, rel=1e-4)
     assert result["compromise"]["values"]["T"] == approx(90)
     assert "Limit given up" in run(*arguments, status=1).stdout
+
+
+def test_curved_limits_are_given_up_in_order(tmp_path):
+    """The point of the first disc that is nearest to the second is (1, 1)."""
+    body = """
+        m = Model("discs")
+        a, b = m.input("a", 3, min=-5, max=5), m.input("b", -2, min=-5, max=5)
+        m.output("near", a**2 + b**2, max=2)
+        m.output("far", (a - 4) ** 2 + (b - 4) ** 2, max=2)
+        m.maximize(100 * (a - b))
+    """
+    compromise = find_compromise(PosedProblem(load(unit(tmp_path, body), ranks(near=1)), {}), ())
+    assert compromise.values[:2] == approx([1, 1], abs=1e-3)
+    assert compromise.given_up == approx({"far.max": 16}, rel=1e-5)

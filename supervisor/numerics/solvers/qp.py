@@ -3,19 +3,16 @@
     min x'H x / 2 + g'x   subject to   lower <= x <= upper,   floor <= A x <= ceiling
 
 H is the Hessian, g the gradient and A the `rows`. `solve_qp` needs a positive definite H. It screens out the
-rows that cannot bind, and checks the solver's flag, and its answer against the KKT conditions. DAQP may take nearly
-dependent rows for a conflict; qpOASES, which is slower, then has the last word. `SoftQp` adds soft rows,
-which may be violated under an exact (l1) penalty. An indefinite H has three repairs:
+rows that cannot bind, and checks the solver's flag, and its answer against the KKT conditions. `SoftQp` adds soft
+rows, which may be violated under an exact (l1) penalty. An indefinite H has three repairs:
 
 - `convexified` clips the eigenvalues, separately along and across the active constraints;
 - `SoftQp.convexified` adds an augmented-Lagrangian term, which leaves the solution as it is;
 - `SoftQp.mirrored` reflects the negative eigenvalues, which gives only a descent direction.
 """
 
-import io
-from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import casadi as ca
 import numpy as np
@@ -26,7 +23,13 @@ from supervisor.numerics.solvers.casadi_calls import BufferedFunction
 
 FEASIBLE = 1e-8  # on rows and bounds that the caller has scaled to order one
 STATIONARY = 1e-5  # the KKT residual and the duality gap that an answer may have, relative to the gradient
-NEARLY_FEASIBLE = 1e-4  # a QP that has no solution even with this much play in every bound is infeasible
+# DAQP's options, and the play that every bound is given. A nearly flat problem loses digits; proximal iterations are
+# slower, but keep them. Nearly dependent rows through one point look like a conflict, unless they have some play.
+ATTEMPTS: tuple[tuple[dict[str, float], float], ...] = (
+    ({}, 0.0),
+    ({"eps_prox": 1e-2, "eta_prox": 1e-9}, 0.0),
+    ({"eps_prox": 1.0, "eta_prox": 1e-9, "primal_tol": 0.4 * FEASIBLE, "zero_tol": 1e-15}, FEASIBLE / 2),
+)
 UNBOUNDED = np.array([[-np.inf], [np.inf]])
 ROW_MULTIPLE = 16  # rows are padded to a multiple of this, because a solver is built for each shape
 RANK = 1e-9  # of the largest singular value: active rows with less are dependent
@@ -48,22 +51,11 @@ class QpResult:
 Bounds = tuple[Array, Array]
 
 
-def _shapes(unknowns: int, rows: int) -> dict[str, ca.Sparsity]:
-    return {"h": ca.Sparsity.dense(unknowns, unknowns), "a": ca.Sparsity.dense(rows, unknowns)}
-
-
-@lru_cache(maxsize=64)
-def _daqp(unknowns: int, rows: int, proximal: bool) -> BufferedFunction:
-    options = {"primal_tol": FEASIBLE / 100, "iter_limit": 5000} | (
-        {"eps_prox": 1e-2, "eta_prox": 1e-9} if proximal else {}
-    )
-    return BufferedFunction(ca.conic("qp", "daqp", _shapes(unknowns, rows), {"error_on_fail": False, "daqp": options}))
-
-
-def _qpoases(unknowns: int, rows: int) -> BufferedFunction:
-    """Never kept, because it would start from its last answer."""
-    options = {"error_on_fail": False, "printLevel": "none"}
-    return BufferedFunction(ca.conic("qp", "qpoases", _shapes(unknowns, rows), options))
+@lru_cache(maxsize=96)
+def _solver(unknowns: int, rows: int, attempt: int) -> BufferedFunction:
+    shapes = {"h": ca.Sparsity.dense(unknowns, unknowns), "a": ca.Sparsity.dense(rows, unknowns)}
+    options = {"primal_tol": FEASIBLE / 100, "iter_limit": 5000} | ATTEMPTS[attempt][0]
+    return BufferedFunction(ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": options}))
 
 
 def solve_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, row_bounds: Bounds) -> QpResult | None:
@@ -80,22 +72,16 @@ def solve_qp(hessian: Array, gradient: Array, bounds: Bounds, rows: Array, row_b
     low, high = ends
     if not (low - high).max() <= FEASIBLE:
         return None
-    attempt = partial(_checked, hessian, gradient, padded, (np.minimum(low, high), high))
-    # A nearly flat problem loses digits; proximal iterations are slower, but keep them.
-    result = attempt(_daqp(size, count, False)) or attempt(_daqp(size, count, True))
-    if result is None and _checked(
-        np.eye(size), 0 * gradient, padded, (low - NEARLY_FEASIBLE, high + NEARLY_FEASIBLE), _daqp(size, count, False)
-    ):
-        with redirect_stdout(io.StringIO()):  # it prints its licence
-            result = attempt(_qpoases(size, count), play=FEASIBLE / 2)
-    if result is None:
-        return None
-    multipliers[kept] = result.multipliers[: len(kept)]
-    return QpResult(result.x.clip(*bounds), result.x_multipliers, multipliers)
+    ends[0] = np.minimum(low, high)
+    for attempt, (_, play) in enumerate(ATTEMPTS):
+        if result := _checked(hessian, gradient, padded, (low, high), _solver(size, count, attempt), play):
+            multipliers[kept] = result.multipliers[: len(kept)]
+            return QpResult(result.x.clip(*bounds), result.x_multipliers, multipliers)
+    return None
 
 
 def _checked(
-    hessian: Array, gradient: Array, rows: Array, ends: Bounds, solver: BufferedFunction, play: float = 0.0
+    hessian: Array, gradient: Array, rows: Array, ends: Bounds, solver: BufferedFunction, play: float
 ) -> QpResult | None:
     """The solver's answer, if it claims one and that meets the KKT conditions. `ends` are of x, then of the rows."""
     size, (low, high) = len(gradient), (ends[0] - play, ends[1] + play) if play else ends

@@ -221,6 +221,8 @@ class SteadyOptimizer:
         )
         sizes = self._typical[:count]
         rows = self._row_sizes(point, sizes)
+        # An output may have no slope here, as at the middle of the region that it bounds.
+        rows[equations:-1] = np.maximum(rows[equations:-1], LEAST_SIZE * self._typical[count:])
         scales = np.concatenate([sizes, rows[equations:-1]])
         lower, upper = np.hstack([of_inputs[:, :count] / sizes, of_others / scales])
         p, is_hard = np.concatenate([[NARROWEST], point, sizes, rows]), np.array([name in hard for name in self._slots])

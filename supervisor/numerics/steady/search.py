@@ -20,6 +20,7 @@ from supervisor.numerics.steady.steady_map import SteadyMap, SteadyState
 
 IGNORED = 1e6  # of its variable's size: how far a limit is moved to take it out of the problem
 EXACT_ITERATIONS = 10  # a smooth problem seldom needs more, and a search that does is probably creeping along a kink
+NARROWER_ITERATIONS = 25  # for each width after the first, which starts next to its answer
 FIRST_WIDTHS = (1e-2, 1e-4)  # of the continuation, and of a second attempt
 NARROWING = 10.0  # the ratio of one width to the next
 COST_ERROR = 10 * NARROWEST  # the share of the cost that the narrowest bands may lose
@@ -89,15 +90,19 @@ def _over_kinks(local: LocalQp, multipliers: Array, first: float, iterations: in
     assert smooth is not None
     nlp, count, sizes = replace(local.nlp, map=smooth), exact.model.point_size, exact.specified_values(exact.sizes)
     point = local.sensitivities.at.values[:count]
+    last: SqpStep | None = None
 
     def solve(width: float, s: Array) -> tuple[SqpStep | None, Array | None]:
-        nonlocal point, multipliers
+        nonlocal point, multipliers, last
+        if last is not None and _is_clear(exact, last.steady):
+            return last, last.s  # narrower bands would change nothing
         if (steady := smooth.near(np.append(point, width), s.clip(box.lower, box.upper))) is None:
             return None, None
         # SQP judges its steps by the box's, so those must be no wider than a band.
-        step = solve_sqp(nlp, steady, replace(box, steps=np.minimum(box.steps, width * sizes)), multipliers, iterations)
-        point, multipliers = step.steady.values[:count], step.multipliers
-        return step, step.s
+        narrow = replace(box, steps=np.minimum(box.steps, width * sizes))
+        last = solve_sqp(nlp, steady, narrow, multipliers, min(iterations, NARROWER_ITERATIONS) if last else iterations)
+        point, multipliers = last.steady.values[:count], last.multipliers
+        return last, last.s
 
     step = narrowing(solve, local.s, first, NARROWEST, NARROWING)
     if step is None or (steady := exact.near(point, step.s)) is None:
