@@ -14,6 +14,7 @@ from supervisor.settings.setup import Setup
 from supervisor.settings.tables.tags import Measurement
 from supervisor.signals.cycle_input import CycleInput, Finished, Request
 from supervisor.signals.forecast import present_values
+from supervisor.strategies.attainable_margins import cut_margins
 from supervisor.strategies.backoff_cost import BackoffCost
 from supervisor.strategies.governor.governor import Governor
 from supervisor.strategies.interface import Proposal, strategy_class
@@ -83,7 +84,11 @@ class Advisor:
         return Answer(proposal, memory)
 
     def _decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
-        proposal, needs = self._strategy.propose(cycle_input, corrected, memory), self._strategy.needs
+        needs, drto = self._strategy.needs, self.plant.setup.settings.drto
+        # A grade change or a batch does not end where constant set-points would lead.
+        if corrected.prediction and needs.dynamics and drto.campaign is None and drto.terminal != "free":
+            cut_margins(self.plant.setup, cycle_input, corrected)
+        proposal = self._strategy.propose(cycle_input, corrected, memory)
         if corrected.prediction and not proposal.hold and not needs.dynamics:
             plant, leads, rides = self._estimator.plant, corrected.prediction.leads, not needs.steady_state
             self._governor = self._governor or Governor(plant, leads, rides, rides and self._strategy.optimises)

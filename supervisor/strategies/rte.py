@@ -55,7 +55,9 @@ class Rte(SteadyStrategy):
         if given_up:
             qp = problem.local_qp(given_up)
             step = self._step(qp, cycle_input.cycle, memory)
-        proposal = problem.proposal("", problem.moves(step.s), step.steady, optimum)
+        # The linear method's step may overshoot an optimum that has been reached.
+        arrived = self.setup.settings.rte.method == "linear" and optimum is not None and not problem.moves(optimum.s)
+        proposal = problem.proposal("", {} if arrived else problem.moves(step.s), step.steady, optimum)
         distance = np.abs((optimum.s - problem.s) / problem.bounds.steps).max() if optimum else np.inf
         stalled = optimum is not None and optimum.status == "stalled" and not optimum.violated.any()
         if proposal.moves:

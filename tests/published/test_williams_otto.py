@@ -62,10 +62,11 @@ STARTS = [(4, 75), (6.5, 80), (4.79329, 89.8818)]
 @pytest.mark.parametrize("method", ["quadratic", "linear"])
 def test_the_limited_optimum_is_reached_from_any_start_and_writing_stops(start, method):
     decisions = limited_run(start, f"rte.method={method}", *QUICK, duration=9000)  # until the margin has died away
-    # The governor may hold back the linear method's last small move along the limit.
+    # The deadband on Tr is worth 0.02 along the limit, and the linear method stops anywhere within it.
     assert decisions[-1].proposal.objective == approx(868.17, abs=0.02 if method == "linear" else 0.01)
     assert list(decisions[-1].proposal.active) == ["XG.max"]
     assert not any(decision.writes for decision in decisions[-50:])
+    assert decisions[-1].reason == "at the optimum, limited by XG.max"
 
 
 @pytest.mark.parametrize("start", STARTS)

@@ -13,7 +13,7 @@ from benchmarks.gauntlet.score import OVER, score
 from supervisor.estimation.corrected_model import CorrectedModel, LimitPrediction
 from supervisor.model.compiled import Limit, rank_levels
 from supervisor.numerics.dynamic.leads import Leads
-from supervisor.strategies.governor.transient_qp import TOLERANCE, Demands, Room, TransientQp
+from supervisor.strategies.governor.transient_qp import Demands, Room, TransientQp
 
 # More fuel heats the wall at once, and the air that cools it follows slowly. Every steady state keeps the limit.
 KILN = """
@@ -109,7 +109,7 @@ def one_setpoint_between(excesses, margins, ranks, beyond=(False, False)):
 
 
 def test_no_limit_is_broken_for_the_sake_of_anothers_margin():
-    assert one_setpoint_between([-0.1, -0.2], [0.0, 3.0], [inf, inf])[1] == approx(0.1, abs=2 * TOLERANCE)
+    assert one_setpoint_between([-0.1, -0.2], [0.0, 3.0], [inf, inf])[1] == approx(0.1, abs=1e-3)
     assert one_setpoint_between([-9.0, -0.2], [0.0, 3.0], [inf, inf])[1] == approx(1)
 
 
@@ -135,3 +135,29 @@ def test_the_setpoint_filter_leaves_no_offset_once_the_swings_have_ended():
     assert any("too quick" in decision.reason for decision in run.decisions)
     best = run_json("rto-supervisor", "optimize", "pasteuriser", "--at", "F1=68")["objective"]
     assert run.result.final_objective == approx(best, rel=1e-3)
+
+
+# After the upset only u <= 5 keeps T, and the margin of x asks for u >= 7.5.
+NARROW = """
+    m = Model("narrow")
+    d, u = m.disturbance("d", 0.0, deviation=1), m.input("u", 5, min=0, max=20)
+    T, x = m.state("T", 55, max=60), m.state("x", 5, max=7)
+    m.derivative(T, (50 + u + d - T) / 60)
+    m.derivative(x, (10 - u - x) / 100)
+    m.maximize(u)
+"""
+NARROW_TAGS = """
+    supervisor.period = 10
+    measurements = { T = {}, x = {}, d = {} }
+    setpoints.u.max_step = 0.3
+    backoff.fixed = { "x.max" = 4.5 }
+    emulator.scenarios.run = { duration = 1000, changes = [{ at = 100, name = "d", to = 5 }] }
+"""
+
+
+@pytest.mark.parametrize("strategy", ["rte", "rto", "drto"])
+@pytest.mark.parametrize(("ranks", "rest"), [([], 5), (["plant.limits.x.rank=1"], 7.5)])
+def test_a_margin_gives_way_to_a_limit_unless_it_has_the_higher_rank(tmp_path, strategy, ranks, rest):
+    config = unit(tmp_path, NARROW)
+    config.write_text(NARROW_TAGS + config.read_text())
+    assert record(config, strategy, *ranks).final["u"] == approx(rest, abs=0.05)

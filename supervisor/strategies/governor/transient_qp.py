@@ -6,12 +6,13 @@
 
 g are the predicted excesses over the limits. Set-points are counted in max_steps, and each g in what one max_step
 does to it. The third term keeps the plant on its active limits through a transient, which is where the money is.
+The limits also bind the steady state of the last set-points, or the QP would put off for ever what it cannot avoid.
 The weights are ours, chosen on the plants of benchmarks/gauntlet: they put the limits first, then riding the active
 ones, then calm.
 
 If the solution still breaks a limit, the limits may be in conflict, and the optimisation becomes lexicographic. The QP
-is solved for each rank in turn, without margins, and no later solution may make that rank's excesses worse. So a limit
-is never broken for one of lower rank, nor for another limit's margin.
+is solved for each rank in turn, first without its margins and then with them, and no later solution may make those
+excesses worse. So a limit is never broken for one of lower rank, nor for the margin of one of its own rank.
 """
 
 from collections.abc import Mapping
@@ -28,7 +29,8 @@ from supervisor.signals.cycle_input import Loop
 CALM, HOLD, SLACK = 2.0, 3.0, 300.0
 USUAL_HORIZON = 32  # cycles, for which SLACK is given
 REACH = 5  # cycles at full rate: the reference goes no further, since the prediction is linear
-TOLERANCE = 0.01  # on an excess, when ranks are put in order
+BROKEN = 5e-3  # a smaller excess is what the slacks leave, and no sign of a conflict
+TOLERANCE = 1e-4  # by which a later stage may worsen an excess
 
 
 @dataclass(frozen=True)
@@ -98,10 +100,13 @@ class TransientQp:
         cycle = np.arange(leads.horizon)[:, None]
         moving = ((cycle >= ends - blocks) & (cycle < ends)).astype(float)
         travel, identity = moving.cumsum(axis=0), np.eye(len(steps))
-        self._convolutions = np.array([leads.convolution(column)[1:] for column in moving.T])
+        # The terminal constraint is a last lead, at which every move has had the whole horizon to take effect.
+        self._leads = np.append(np.arange(1, len(leads.cycles)), -1)
+        self._convolutions = np.array([leads.convolution(column)[self._leads] for column in moving.T])
+        self._convolutions[:, -1] = np.outer(blocks, np.eye(len(leads.cycles))[-1])
         self._hessian = np.kron(travel.T @ travel + CALM * np.diag(blocks), identity)
         self._total = np.kron(blocks, identity)
-        self._cycles, self._widths = leads.cycles[1:], np.diff(leads.cycles)
+        self._cycles, self._widths = leads.cycles[self._leads], np.append(np.diff(leads.cycles), 0)
         self._slack = SLACK * leads.horizon / USUAL_HORIZON
 
     def scaled(self, prediction: LimitPrediction, corrected: CorrectedModel, room: Room) -> ScaledPrediction:
@@ -115,8 +120,10 @@ class TransientQp:
             for by_name in (corrected.unexplained, corrected.backoff)
         )
         # If the settings turn the corrections off, only a reading that is beyond its limit restrains a move.
-        excess = np.where(prediction.binding, (prediction.excess[1:] + unexplained) / units, -np.inf)
-        return ScaledPrediction(by_rates, response[-1], excess, prediction.margins[1:] / units, margins / units)
+        excess = np.where(prediction.binding, (prediction.excess[self._leads] + unexplained) / units, -np.inf)
+        return ScaledPrediction(
+            by_rates, response[-1], excess, prediction.margins[self._leads] / units, margins / units
+        )
 
     def reference(self, first: Array, gap: Array) -> Array:
         """The rates of each block: this first move, then straight across the rest of the `gap` as fast as allowed."""
@@ -131,22 +138,25 @@ class TransientQp:
         together = self._solve(reference, room, prediction, demands)
         if together is None or together.shaping.sum() < 2:
             return together
-        if (prediction.excess + prediction.by_rates @ together.rates).max() <= TOLERANCE and not demands.beyond.any():
+        # With several ranks, a margin is worth the limits of those below.
+        broken = prediction.excess + prediction.by_rates @ together.rates + prediction.near_margins * (len(levels) > 1)
+        if broken.max() <= BROKEN and not demands.beyond.any():
             return together
-        nothing = np.zeros(len(demands.beyond), bool)
+        nothing, still = np.zeros(len(demands.beyond), bool), self.reference(room.forced, room.forced)
         so_far = replace(demands, ridden=nothing, beyond=nothing)
-        for level in levels:
+        stages = [(level, free) for level in levels for free in (-prediction.excess, demands.free)]
+        for level, free in stages[:-1]:
             own = np.isin(np.arange(len(nothing)), level)
-            relaxed = replace(so_far, free=np.where(own, -prediction.excess, np.inf))
+            relaxed = replace(so_far, free=np.where(own, free, np.inf))
             strict = replace(relaxed, beyond=so_far.beyond | (demands.beyond & own))
             # A reading may have to go further beyond its limit, to keep one of higher rank.
             for so_far in (strict, relaxed):
-                if ranked := self._solve(reference, room, prediction, so_far):
+                if ranked := self._solve(still, room, prediction, so_far):
                     break
             else:
                 return together
-            most = np.maximum(prediction.by_rates @ ranked.rates, -prediction.excess) + TOLERANCE
-            so_far = replace(so_far, most=np.where(own, most, so_far.most))
+            most = np.maximum(prediction.by_rates @ ranked.rates, free) + TOLERANCE
+            so_far = replace(so_far, most=np.where(own, np.minimum(most, so_far.most), so_far.most))
         last = replace(so_far, free=demands.free, ridden=demands.ridden)
         return self._solve(reference, room, prediction, last) or ranked
 
