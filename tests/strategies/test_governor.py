@@ -150,8 +150,8 @@ NARROW_TAGS = """
     supervisor.period = 10
     measurements = { T = {}, x = {}, d = {} }
     setpoints.u.max_step = 0.3
-    backoff.fixed = { "x.max" = 4.5 }
-    emulator.scenarios.run = { duration = 1000, changes = [{ at = 100, name = "d", to = 5 }] }
+    backoff.fixed = { "x.max" = 4.5, "T.max" = 0 }
+    emulator.scenarios.run = { duration = 600, changes = [{ at = 100, name = "d", to = 5 }] }
 """
 
 

@@ -57,6 +57,15 @@ class ErrorStatistics:
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """For each limit, from its sensor: the normalised innovation, the sigma and the residual. NaN is no news."""
+
+    scores: Array
+    sigmas: Array
+    residuals: Array
+
+
+@dataclass(frozen=True)
 class PendingErrors:
     """The revisions so far of each prediction that is being followed: (predictions, leads, limits)."""
 
@@ -89,14 +98,13 @@ class Margins:
         self._full_rate = leads.convolution(np.ones(leads.horizon))[1:]
         self._phases = np.arange(PREDICTIONS)[:, None] * leads.cycles[1:] // PREDICTIONS
 
-    def update(self, cycle_input: CycleInput, corrected: CorrectedModel, sensors: Array, memory: Memory) -> None:
-        """Give `corrected` its margins.
-
-        `sensors` has a column for each limit: its normalised innovation, its sigma and its residual. NaN is no news.
-        """
+    def update(self, cycle_input: CycleInput, corrected: CorrectedModel, evidence: Evidence, memory: Memory) -> None:
+        """Give `corrected` its margins."""
         prediction = corrected.prediction
         assert prediction is not None
-        count, variance, consistency, first_room, scatter = self._learn(cycle_input.cycle, prediction, sensors, memory)
+        learnt = self._learn(cycle_input.cycle, prediction, evidence, memory)
+        count, variance, consistency = _columns(learnt, "count", "variance", "consistency")
+        first_room, scatter = _columns(learnt, "first_room", "scatter")
         # At first P is only the prior. That is a reason not to go nearer to a limit, but none to leave it.
         most = np.where(count < MEMORY_CYCLES, (first_room / self._alpha) ** 2, np.inf)
         own = np.minimum(consistency * prediction.variance, most)
@@ -139,34 +147,41 @@ class Margins:
         floor = trust * own.least + (1 - trust) * own.most
         return max(min(wanted, own.most), floor), floor
 
-    def _learn(self, cycle: int, prediction: LimitPrediction, sensors: Array, memory: Memory) -> tuple[Array, ...]:
-        """(count, V, rho, first_room, scatter), by exponential forgetting."""
-        cycles, (scores, sigmas, residuals) = self._leads.cycles[1:], sensors
+    def _learn(
+        self, cycle: int, prediction: LimitPrediction, evidence: Evidence, memory: Memory
+    ) -> list[ErrorStatistics]:
+        """Each limit's statistics after this cycle, by exponential forgetting."""
         rooms = zip(self._slots, np.maximum(-prediction.excess[0], 0.0).tolist(), strict=True)
         learnt = [slot.read(memory) or ErrorStatistics(0.0, 0.0, 1.0, first_room=room) for slot, room in rooms]
-        count = np.array([own.count + 1 for own in learnt])
-        weight = 1 / np.minimum(YOUNG_MEMORY * (count + PRIOR_CYCLES), self._memory)
-        consistency = np.array([own.consistency for own in learnt])
-        peak, news = np.array([own.peak for own in learnt]), np.minimum(np.abs(scores), LARGEST_SCORE) ** 2
+        count, consistency, peak, scatter = _columns(learnt, "count", "consistency", "peak", "scatter")
+        weight = 1 / np.minimum(YOUNG_MEMORY * (count + 1 + PRIOR_CYCLES), self._memory)
+        news = np.minimum(np.abs(evidence.scores), LARGEST_SCORE) ** 2
         consistency += np.maximum(weight, QUICKER / self._memory) * np.nan_to_num(news - consistency)
         peak = np.where(np.isnan(news), peak, np.maximum(news, PEAK_FADING * peak))
         consistency = np.minimum(consistency, IMPLAUSIBLE * peak)
-        scatter = np.array([own.scatter for own in learnt])
-        scatter += weight * np.nan_to_num(np.minimum(np.abs(residuals), OUTLIER * sigmas) ** 2 - scatter)
+        scatter += weight * np.nan_to_num(
+            np.minimum(np.abs(evidence.residuals), OUTLIER * evidence.sigmas) ** 2 - scatter
+        )
 
+        cycles = self._leads.cycles[1:]
         stored = [np.atleast_1d(own.variance) for own in learnt]  # the horizon may have changed since
         variance = np.array([own[np.arange(len(cycles)).clip(max=len(own) - 1)] for own in stored]).T
         remaining = (self._phases - cycle) % cycles
         pending = PENDING.read(memory) or PendingErrors(np.zeros((*remaining.shape, len(learnt))))
         revisions = pending.revisions + self._leads.interpolation[remaining] @ np.nan_to_num(prediction.revision)
         due = (remaining == 0)[:, :, None]
-        squares = np.fmin(revisions**2, OUTLIER**2 * (variance + sigmas**2 + prediction.variance[0]))
+        squares = np.fmin(revisions**2, OUTLIER**2 * (variance + evidence.sigmas**2 + prediction.variance[0]))
         # Each finished prediction stands for the cycles since the last one of its lead.
         shares = np.minimum(weight * cycles[:, None], 1.0) / PREDICTIONS
         variance = variance + shares * (due * (squares - variance)).sum(axis=0)
         PENDING.write(memory, PendingErrors(np.where(due, 0.0, revisions)))
-        first_room = np.array([own.first_room for own in learnt])
-        figures = np.array([consistency, peak, first_room, scatter]).T.tolist()
-        for at, slot in enumerate(self._slots):
-            slot.write(memory, ErrorStatistics(float(count[at]), variance[:, at], *figures[at]))
-        return count, variance, consistency, first_room, scatter
+        for at, (own, slot) in enumerate(zip(learnt, self._slots, strict=True)):
+            rho, most, noise = (float(column[at]) for column in (consistency, peak, scatter))
+            learnt[at] = ErrorStatistics(own.count + 1, variance[:, at], rho, most, own.first_room, noise)
+            slot.write(memory, learnt[at])
+        return learnt
+
+
+def _columns(statistics: list[ErrorStatistics], *fields: str) -> list[Array]:
+    """Each of these fields as an array, whose last axis is the limit."""
+    return [np.array([getattr(own, field) for own in statistics], float).T for field in fields]

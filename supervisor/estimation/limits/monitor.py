@@ -8,7 +8,7 @@ from supervisor.estimation.corrected_model import CorrectedModel
 from supervisor.estimation.ekf.augmented import AugmentedModel
 from supervisor.estimation.ekf.filter import Update
 from supervisor.estimation.ekf.tracker import Estimate
-from supervisor.estimation.limits.margins import Margins
+from supervisor.estimation.limits.margins import Evidence, Margins
 from supervisor.estimation.limits.prediction import LimitPredictor
 from supervisor.memory import Memory, Slot
 from supervisor.model.compiled import Limit
@@ -60,16 +60,17 @@ class LimitMonitor:
         # An unmeasured variable is predicted about as well as the measured ones.
         news = update.scores[np.isfinite(update.scores)]
         scores = np.append(update.scores, np.sqrt(np.mean(news**2)) if len(news) else np.nan)
-        sensors = np.array([scores, np.append(update.sigma, 0.0), np.append(update.residuals, 0.0)])
-        self._margins.update(cycle_input, corrected, sensors[:, self._sensors], memory)
+        sigmas, residuals = np.append(update.sigma, 0.0), np.append(update.residuals, 0.0)
+        evidence = Evidence(scores[self._sensors], sigmas[self._sensors], residuals[self._sensors])
+        self._margins.update(cycle_input, corrected, evidence, memory)
         if self._binding:
             # A reading that the estimate does not follow may be a faulty sensor or a wrong model: the safer one counts.
-            residuals = self._residuals(update, memory)
+            unfollowed = self._residuals(update, memory)
             corrected.unexplained = {
                 limit.name: excess
                 for limit in self._limits
                 if limit.variable in cycle_input.measured and limit.variable not in corrected.disregarded
-                if (excess := limit.sign * residuals.get(limit.variable, 0.0)) > 0
+                if (excess := limit.sign * unfollowed.get(limit.variable, 0.0)) > 0
             }
 
     def _residuals(self, update: Update, memory: Memory) -> dict[str, float]:
