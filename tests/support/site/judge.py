@@ -21,6 +21,7 @@ class Judge:
         self._writes, self._unseen = defaultdict(list), defaultdict(list)
         self._seen, self._forgiven = set(), set()
         self._last_write = self._last_beat = None
+        self._set_by = {}  # the client whose write last landed on each tag
         self._moved_at = 0.0
         self._healthy_since, self._held_since = {}, {}
         self._shed, self._shed_shown = set(), None
@@ -49,7 +50,8 @@ class Judge:
     def _note_read_backs(self, client):
         readings = self._first[client]
         for write in self._unseen[client]:
-            if readings and write.landed is not None and readings[write.key].value == write.value:
+            ours = write.landed is not None and self._set_by[write.key] == client  # the other may write the same value
+            if readings and ours and readings[write.key].value == write.value:
                 self._seen.add(id(write))
         self._unseen[client] = [write for write in self._unseen[client][-8:] if id(write) not in self._seen]
 
@@ -112,6 +114,7 @@ class Judge:
         self._unseen[client].append(write)
 
     def landed(self, write):
+        self._set_by[write.key] = write.client
         if write.key.startswith("setpoint"):
             self._moved_at = write.landed
         elif write.key == "status" and write.value == 6 and write.client in self._shed:
