@@ -5,6 +5,10 @@ import pytest
 from pytest import approx
 from support import run, run_json, unit
 
+from benchmarks.gauntlet.cases import FOLDER
+from plant_emulator import truth
+from plant_emulator.simulation import supervise
+from plant_emulator.stress.population import Population
 from supervisor.errors import InputError
 from supervisor.estimation.steady.reconciliation import Reconciler
 from supervisor.estimation.steady.snapshot import reconcile_readings
@@ -167,3 +171,14 @@ def test_a_disturbance_read_as_zero_is_not_taken_to_be_exact(tmp_path):
         m.minimize(m.output("T", air + u))
     """
     assert reconcile(unit(tmp_path, model), {"air": 0.0, "u": 20, "T": 20}).found.sigmas["air"] == approx(0.1)
+
+
+@pytest.mark.parametrize("sample", [13, 18])
+def test_wrong_gains_are_not_blamed_on_a_sensor_after_a_long_move(sample):
+    setup = load(str(FOLDER / "dryer.toml"))
+    _, scenario = setup.scenario("right")
+    plant = Population(setup, scenario, truth.start(setup, scenario), seed=0).plant(sample)
+    decisions = []
+    supervise(*plant, 100 * setup.period, "rte", lambda _, decision: decisions.append(decision))
+    assert "sensor_suspect" not in {note.event for decision in decisions for note in decision.notes}
+    assert decisions[-1].measured["moisture"] == pytest.approx(4.5, abs=0.25)  # the limit, which is where the money is

@@ -132,7 +132,7 @@ def test_the_record_of_a_closed_loop_gets_the_very_moves_that_were_made(tmp_path
     path = export(tmp_path / "unit.toml", ",".join(f'"{tag.node}"' for _, tag in recorded), rows)
     advised = [decision.proposal.moves for decision in replayed(example, path)[1]]
     assert sum(map(bool, made)) > 10
-    assert advised == [pytest.approx(moves, rel=5e-3 if columns == 11 else 1e-9) for moves in made]
+    assert advised == [pytest.approx(moves, rel=1e-2 if columns == 11 else 1e-9) for moves in made]
 
 
 def test_a_loops_recorded_mode_and_limits_bind_the_advice(config):

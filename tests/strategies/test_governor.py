@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from support import run_json, simulate, unit
+from support.awkward import STILL, configured
 from support.closed_loop import RUN, oven, record
 
 from benchmarks.gauntlet.score import OVER, score
@@ -161,3 +162,12 @@ def test_a_margin_gives_way_to_a_limit_unless_it_has_the_higher_rank(tmp_path, s
     config = unit(tmp_path, NARROW)
     config.write_text(NARROW_TAGS + config.read_text())
     assert record(config, strategy, *ranks).final["u"] == approx(rest, abs=0.05)
+
+
+@pytest.mark.parametrize("strategy", ["rte", "rto"])
+def test_a_limit_of_lower_rank_is_given_up_no_further_than_need_be(tmp_path, strategy):
+    config = configured(tmp_path, STILL, {"duty": 0.5, "feed": 0.2}, {"duty": 10, "feed": 2})
+    ranks = ["plant.limits.T.rank=1", "plant.limits.purity.rank=2", "measurements={T = {}, purity = {}}"]
+    final = record(config, strategy, *ranks).final
+    assert 89.5 < final["T"] < 90.01
+    assert final["purity"] == approx(0.97, abs=1e-3)

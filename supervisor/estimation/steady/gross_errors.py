@@ -9,13 +9,14 @@ about as few of those errors cannot pass the same chi-square test. Otherwise the
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from math import hypot
 
 import numpy as np
 from scipy.special import chdtri
 
 from supervisor.errors import NoResult
 from supervisor.estimation.corrections.error_model import ErrorModel
-from supervisor.estimation.corrections.priors import BOUND
+from supervisor.estimation.corrections.priors import BOUND, Unknown
 from supervisor.estimation.ekf.outliers import SPIKE_CYCLES
 from supervisor.estimation.ekf.tracker import Estimate, Learnt
 from supervisor.estimation.steady.reconciliation import SIGNIFICANCE, Reconciled, Reconciler
@@ -40,6 +41,7 @@ class Verdict:
     confirmed: bool = False  # the baseline has passed the test
     renewed: bool = False  # it failed in the last window, and was replaced
     inconsistent: Note | None = None
+    inputs: dict[str, float] = field(default_factory=dict)  # where the baseline last fitted, or was made
 
 
 VERDICT = Slot("gross_errors.verdict", Verdict, lasting=True)
@@ -56,6 +58,8 @@ class GrossErrorDetection:
             for unknown in errors.unknowns
             if unknown.kind in ("parameter", "disturbance", "offset") and unknown.name not in {*measured, *estimated}
         ]
+        inputs = errors.plant.model.names("input")
+        self._gains = [unknown for unknown in errors.unknowns if unknown.kind == "gain" and unknown.cause in inputs]
         self._solvers: dict[frozenset[str], tuple[Reconciler, SteadyFit]] = {}
         self._solvers_for(frozenset())
 
@@ -94,20 +98,24 @@ class GrossErrorDetection:
         reconciled = self._solvers_for(manual)[0].reconcile(start, readings, uncertainties, last.errors)
         blamed = reconciled.verdict in ("isolated", "ambiguous")
         allowed = len(reconciled.suspects) if reconciled.verdict == "isolated" else 1
+        inputs = {gain.cause: float(reconciled.steady.values[model.index[gain.cause]]) for gain in self._gains}
         if blamed and not stepped and set(reconciled.suspects) != set(last.errors):
-            blamed = not self._model_explains(
-                reconciled, window, manual, allowed + (0 if last.confirmed else FURTHER_ERRORS)
-            )
+            before = {cause: estimate.learnt.values[origin] for origin, cause in self._errors.origins.items()}
+            moves = {name: value - last.inputs.get(name, before[name]) for name, value in inputs.items()}
+            allowed += 0 if last.confirmed else FURTHER_ERRORS
+            blamed = not self._model_explains(reconciled, window, manual, moves, allowed)
         if reconciled.verdict in ("consistent", "unchecked"):
-            verdict = Verdict({}, baseline, confirmed=True)
+            verdict = Verdict({}, baseline, confirmed=True, inputs=inputs)
         elif blamed and reconciled.verdict == "isolated":
-            verdict = Verdict(self._sensor_errors(reconciled, window, last.errors), baseline, last.confirmed)
+            errors = self._sensor_errors(reconciled, window, last.errors)
+            verdict = Verdict(errors, baseline, last.confirmed, inputs=last.inputs)
         elif blamed:
             verdict = replace(last, errors={}, inconsistent=_inconsistent(reconciled))
         else:
             # New corrections ought to mend the misfit. If the last ones did not, something else is wrong.
             unmended = last.renewed and reconciled.verdict == "unexplained" and not self._corrects
-            verdict = Verdict({}, learnt, renewed=True, inconsistent=_inconsistent(reconciled) if unmended else None)
+            note = _inconsistent(reconciled) if unmended else None
+            verdict = Verdict({}, learnt, renewed=True, inconsistent=note, inputs=inputs)
         VERDICT.write(memory, verdict)
         return verdict
 
@@ -139,9 +147,17 @@ class GrossErrorDetection:
         return errors
 
     def _model_explains(
-        self, reconciled: Reconciled, window: WindowStatistics, manual: frozenset[str], allowed: int
+        self,
+        reconciled: Reconciled,
+        window: WindowStatistics,
+        manual: frozenset[str],
+        moves: Mapping[str, float],
+        allowed: int,
     ) -> bool:
-        """Whether at most so many of the model's errors, each of a likely size, explain the misfit."""
+        """Whether at most so many of the model's errors, each of a likely size, explain the misfit.
+
+        The inputs have made these `moves` since the baseline fitted.
+        """
         reconciler, fit = self._solvers_for(manual)
         values, read = (
             self._plant.model.named(reconciled.steady.values),
@@ -151,8 +167,15 @@ class GrossErrorDetection:
         sigmas = np.array([np.hypot(reconciled.sigmas[name], signal.uncertainty) for name, signal in signals.items()])
         misfit = np.array([signal.mean - values[name] for name, signal in signals.items()]) / sigmas
         effects = fit.sensitivity(reconciled.steady)[read] / sigmas[:, None]
-        # A parameter may always be wrong. An equation that needed an offset may need as much again.
-        sizes = [abs(values[rival.name]) if rival.kind == "offset" else rival.prior for rival in self._rivals]
+
+        # A parameter may always be wrong. An equation that needed a correction may need as much again, and a wrong
+        # gain adds to that in proportion to the move.
+        def offset_size(offset: Unknown) -> float:
+            gains = [gain for gain in self._gains if gain.subject == offset.subject]
+            made = (values[gain.name] * (values[gain.cause] - values[f"origin={gain.cause}"]) for gain in gains)
+            return hypot(values[offset.name], *made, *(gain.prior * moves[gain.cause] for gain in gains))
+
+        sizes = [offset_size(rival) if rival.kind == "offset" else rival.prior for rival in self._rivals]
         adjusted, rivals = effects[:, : len(reconciler.unknowns)], effects[:, len(reconciler.unknowns) :] * sizes
         misfit, rivals = (part - adjusted @ np.linalg.lstsq(adjusted, part)[0] for part in (misfit, rivals))
 
