@@ -86,7 +86,7 @@ class Advisor:
     def _decide(self, cycle_input: CycleInput, corrected: CorrectedModel, memory: Memory) -> Proposal:
         needs, drto = self._strategy.needs, self.plant.setup.settings.drto
         # A grade change or a batch does not end where constant set-points would lead.
-        if corrected.prediction and needs.dynamics and drto.campaign is None and drto.terminal != "free":
+        if corrected.prediction and not (needs.dynamics and (drto.campaign or drto.terminal == "free")):
             cut_margins(self.plant.setup, cycle_input, corrected)
         proposal = self._strategy.propose(cycle_input, corrected, memory)
         if corrected.prediction and not proposal.hold and not needs.dynamics:

@@ -1,12 +1,14 @@
-"""Margins give way before limits do. The governor sees to that for its strategies, and this for those that plan.
+"""Margins give way before limits do.
 
-A plan keeps each limit and its margin as one constraint, so it might break one limit to gain another's margin. For each
-rank in turn, the shortfalls s are therefore taken off the margins beforehand:
+A strategy keeps each limit and its margin as one constraint, so it might break one limit to gain another's margin. For
+each rank in turn, the shortfalls s are therefore taken off the margins beforehand:
 
     min |s|^2   subject to   g + G du + margin - s <= 0,   0 <= s <= margin,   du within the set-points' ranges
 
 g and G are the predicted excess and its response, at the end of the horizon. The higher ranks keep their margins.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,9 +31,10 @@ def cut_margins(setup: Setup, cycle_input: CycleInput, corrected: CorrectedModel
     limits, room = prediction.limits, Room.of(cycle_input.loops, steps)
     response = prediction.response[-1] * steps * room.movable
     units = np.linalg.norm(response, axis=1)
-    units = np.where(units > 0, units, np.inf)  # a limit that no set-point affects drops out
+    units = np.where((units > 0) & prediction.binding, units, np.inf)  # the other limits drop out
     excess, response = prediction.excess[-1] / units, response / units[:, None]
     margins, counted = np.array([corrected.backoff.get(limit.name, 0.0) for limit in limits]) / units, []
+    near = prediction.margins.copy()
     for level in rank_levels(limits):
         counted += level
         if (excess + margins)[counted].max() <= 0 or not margins[level].any():
@@ -45,6 +48,8 @@ def cut_margins(setup: Setup, cycle_input: CycleInput, corrected: CorrectedModel
                 message = f"the margin of {name} is cut from {wanted:.3g} to {most:.3g}: no set-points give it more"
                 corrected.backoff[name] = most
                 corrected.notes.append(BACKOFF_SHORT(message, limit=name, wanted=wanted, most=most))
+                near[:, at] = near[:, at].clip(max=most)
+    corrected.prediction = replace(prediction, margins=near)
 
 
 def _shortfalls(response: Array, free: Array, most: Array, room: Room) -> Array:
