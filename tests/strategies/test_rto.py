@@ -120,7 +120,7 @@ def test_the_way_bends_round_a_limit(tmp_path):
 def test_with_no_feasible_point_it_comes_as_near_as_it_can_and_says_so(tmp_path):
     run = record(oven(tmp_path), "rto", FROM_COLD, "plant.limits.T.max=10", until=1000)
     assert (run.final["duty"], run.decisions[-1].reason) == (
-        approx(0, abs=1e-5),
+        approx(0, abs=0.02),  # a hundredth of max_step: a new optimum that restores less is not worth a move
         "T is above its limit of 10; the model exceeds T.max by 10, and no move helps",
     )
 
