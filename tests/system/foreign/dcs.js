@@ -51,7 +51,7 @@ function serve(space, parent, { id, type, value, writable, ceiling, drives, clea
       done(error, status);
     };
     if (sourceTimestamp || serverTimestamp) return answer(null, opcua.StatusCodes.BadWriteNotSupported);
-    if (ceiling !== undefined) variant.value = Math.min(variant.value, ceiling);
+    if (ceiling !== undefined) variant.value = Math.min(variant.value, Math.fround(ceiling)); // as a Float holds it
     return original.call(variable, context, request, answer);
   };
   return set;
